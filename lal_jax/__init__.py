@@ -1,0 +1,50 @@
+"""How bad can a model's next losses be? Limits with finite-sample guarantees, in JAX."""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from lal_jax._core import pure_xla
+from lal_jax.limits import (
+    Curve,
+    LossBuffer,
+    Selection,
+    curve,
+    exceedance,
+    limit,
+    min_calibration_size,
+    miscoverage,
+    rank,
+    select,
+)
+
+if TYPE_CHECKING:
+    from lal_jax import plot as plot
+
+__version__ = "0.1.0"
+__all__ = [
+    "Curve",
+    "LossBuffer",
+    "Selection",
+    "curve",
+    "exceedance",
+    "limit",
+    "min_calibration_size",
+    "miscoverage",
+    "pure_xla",
+    "rank",
+    "select",
+]
+
+# These load on first use, which keeps flax, optax and matplotlib out of `import lal_jax`.
+_SUBPACKAGES = ("plot",)
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_SUBPACKAGES])

@@ -1,0 +1,47 @@
+"""Mapping in blocks, so that memory follows the inputs and outputs rather than the work between them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+
+def block_size(elements_per_item: int, *, cpu_elements: int = 1 << 18) -> int:
+    """How many items to process at once: enough to fill a CPU's cache, or to keep an accelerator busy."""
+    budget = cpu_elements if jax.default_backend() == "cpu" else 1 << 25
+    return max(1, budget // max(1, elements_per_item))
+
+
+def even_blocks(length: int, largest: int) -> tuple[int, int]:
+    """The number and size of the fewest equal blocks, of at most `largest` items, that hold `length`."""
+    count = max(1, -(-length // largest))
+    return count, -(-length // count)
+
+
+def pad_rows(rows: jax.Array, length: int) -> jax.Array:
+    """Repeat the last row up to `length`. Zeros might be input that the mapped function cannot take."""
+    missing = length - len(rows)
+    return (
+        jnp.concatenate([rows, jnp.broadcast_to(rows[-1:], (missing, *rows.shape[1:]))]) if missing else rows
+    )
+
+
+def map_blocks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
+    """`jax.vmap(function)(items)`, at most `size` items at a time. The function is traced once."""
+    if size == 1:
+        return lax.map(function, items)
+    return map_batches(jax.vmap(function), items, size)
+
+
+def map_batches(function: Callable[[Any], Any], items: Any, size: int) -> Any:
+    """`function(items)` for a function that treats rows independently, at most `size` rows at a time."""
+    length = len(jax.tree.leaves(items)[0])
+    count, size = even_blocks(length, size)
+    if count == 1:
+        return function(items)
+    blocks = jax.tree.map(lambda x: pad_rows(x, count * size).reshape(count, size, *x.shape[1:]), items)
+    return jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:length], lax.map(function, blocks))

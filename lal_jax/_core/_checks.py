@@ -1,0 +1,69 @@
+"""Errors for bad concrete values. Traced values cannot raise, so kernels turn those into NaN."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+
+from lal_jax._core._inputs import AnyArray, is_concrete
+
+
+def require(test: Callable[..., Any], message: str, *arrays: AnyArray, where: AnyArray | None = None) -> None:
+    """Raise unless `test` holds at every unmasked entry. The error shows the first array's offender."""
+    if not is_concrete(*arrays, where):
+        return
+    host = [np.asarray(array) for array in arrays]
+    with np.errstate(invalid="ignore"):
+        passed = np.asarray(test(*host), bool)
+    if where is not None:
+        passed = passed | ~np.asarray(where)
+    if not passed.all():
+        index = tuple(int(i) for i in np.argwhere(~passed)[0])
+        place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
+        raise ValueError(f"{message} Got {np.broadcast_to(host[0], passed.shape)[index]!s}{place}.")
+
+
+def require_no_nan(array: AnyArray, name: str, where: AnyArray | None = None) -> None:
+    message = f"{name} must not hold NaN or missing values: fix them, or leave those entries out."
+    require(lambda x: x == x, message, array, where=where)
+
+
+def require_finite(array: AnyArray, name: str, where: AnyArray | None = None) -> None:
+    message = f"{name} must be finite, with no NaN or missing values: fix them, or leave those rows out."
+    require(np.isfinite, message, array, where=where)
+
+
+def check_option(value: object, options: Collection[str], name: str) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def check_callable(value: object, name: str) -> None:
+    if not callable(value):
+        raise TypeError(
+            f"{name} must be a function, got a {type(value).__name__}. Check the order of the arguments."
+        )
+
+
+def as_size(value: Any, name: str, minimum: int = 1) -> int:
+    """A whole number that sets a shape or a loop's length, and so cannot be traced."""
+    if not is_concrete(value):
+        raise TypeError(f"{name} sets a shape, so it cannot be traced. Pass a Python integer.")
+    number = value.item() if getattr(value, "shape", None) == () and hasattr(value, "item") else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real) or not float(number).is_integer():
+        got = repr(number) if np.isscalar(number) else f"a {type(number).__name__}"
+        raise TypeError(f"{name} must be a whole number, got {got}.")
+    if number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {number}.")
+    return int(float(number)) if isinstance(number, float) else int(number)  # type: ignore[call-overload]
+
+
+def broadcast_shape(**arrays: AnyArray) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*(array.shape for array in arrays.values()))
+    except ValueError:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+        raise ValueError(f"These shapes must broadcast with each other: {shapes}.") from None

@@ -1,0 +1,113 @@
+"""NumPy's vectorised sort and partition as CPU kernels, and the switch that turns them off.
+
+XLA's own CPU sort is about twenty times slower. `jax.pure_callback` can hang on one core, so these use
+`buffer_callback`, which also spares a copy.
+"""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+try:
+    from jax.experimental.buffer_callback import buffer_callback
+except ImportError:  # the API is experimental
+    buffer_callback = None  # type: ignore[assignment]
+
+_BLOCK_ELEMENTS = 1 << 16  # rows are copied, ordered and read while they are still in cache
+_THREAD_ELEMENTS = 1 << 18  # the least work that pays for starting a thread
+_pure_xla = jax.make_user_context(os.environ.get("LAL_JAX_PURE_XLA", "0") not in ("", "0"))
+
+
+def pure_xla(enabled: bool = True) -> AbstractContextManager[None]:
+    """Run the accelerators' code on the CPU too, with no host callback.
+
+    Results are the same. Use it to `jax.export` for the CPU, or set `LAL_JAX_PURE_XLA=1` for a whole program.
+
+    >>> with lal.pure_xla():
+    ...     float(lal.limit(jnp.arange(1, 20), 0.1))
+    18.0
+    """
+    return _pure_xla(enabled)
+
+
+def on_cpu_or_xla(
+    kernel: Callable[..., None], xla: Callable[..., jax.Array], shape: tuple[int, ...], *arrays: jax.Array
+) -> jax.Array:
+    """Run `kernel(out, *arrays)` on the CPU and `xla(*arrays)` elsewhere, along the last axis."""
+    if buffer_callback is None or _pure_xla.value:
+        return xla(*arrays)
+
+    def callback(_: Any, out: Any, *buffers: Any) -> None:
+        kernel(*(np.asarray(buffer).reshape(-1, buffer.shape[-1]) for buffer in (out, *buffers)))
+
+    def cpu(*arrays: jax.Array) -> jax.Array:
+        result = jax.ShapeDtypeStruct(shape, arrays[0].dtype)
+        out = buffer_callback(callback, result, vmap_method="broadcast_all")(*arrays)
+        # A callback's result does not say how it is sharded; this takes that from the inputs at no cost.
+        for array in arrays:
+            out = jnp.where(jnp.ones_like(array[..., :1], bool), out, 0)
+        return out
+
+    return lax.platform_dependent(*arrays, cpu=cpu, default=xla)
+
+
+def _for_each_block(work: Callable[[slice], None], rows: np.ndarray) -> None:
+    step = max(1, _BLOCK_ELEMENTS // rows.shape[1])
+    blocks = deque(slice(start, start + step) for start in range(0, len(rows), step))
+
+    def drain() -> None:
+        while True:
+            try:
+                block = blocks.popleft()
+            except IndexError:
+                return
+            work(block)
+
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    helpers = min(cores, len(blocks), rows.size // _THREAD_ELEMENTS) - 1
+    if helpers < 1:
+        return drain()
+    with ThreadPoolExecutor(helpers) as pool:  # NumPy releases the GIL while it sorts
+        running = [pool.submit(drain) for _ in range(helpers)]
+        drain()
+        for helper in running:
+            helper.result()
+
+
+def sort_rows(out: np.ndarray, rows: np.ndarray) -> None:
+    def work(block: slice) -> None:
+        out[block] = rows[block]
+        out[block].sort(axis=1)
+
+    _for_each_block(work, rows)
+
+
+def select_rows(out: np.ndarray, rows: np.ndarray, indices: np.ndarray) -> None:
+    first = int(indices[0, 0])
+    same_in_all_rows = bool((indices == indices[:1]).all())
+    # Short rows sort faster than they partition.
+    partition = rows.shape[1] > 256 and indices.shape[1] == 1 and same_in_all_rows
+
+    def work(block: slice) -> None:
+        ordered = rows[block].copy()
+        if partition:
+            ordered.partition(first, axis=1)
+        else:
+            ordered.sort(axis=1)
+        out[block] = (
+            ordered[:, indices[0]] if same_in_all_rows else np.take_along_axis(ordered, indices[block], 1)
+        )
+        largest = ordered[:, first:].max(axis=1) if partition else ordered[:, -1]
+        out[block][np.isnan(largest)] = np.nan
+
+    _for_each_block(work, rows)

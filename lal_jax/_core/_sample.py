@@ -1,0 +1,166 @@
+"""Limits, curves and selection on a checked sample of losses. Every method's guarantee ends here."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lal_jax._core._checks import as_size, broadcast_shape, require, require_no_nan
+from lal_jax._core._inputs import (
+    AnyArray,
+    ArrayLike,
+    as_array,
+    as_floats,
+    as_mask,
+    check_broadcasts_to,
+    is_concrete,
+    with_ndim,
+    with_trailing,
+)
+from lal_jax._core._levels import as_beta, as_m
+from lal_jax._core._order import order_statistics, sort
+from lal_jax._core._ranks import Levels, miscoverage_table, ranks
+
+
+class Curve(NamedTuple):
+    """All n + 1 steps of a limit: `limit[..., j]` is exceeded with probability at most `alpha[..., j]`."""
+
+    limit: jax.Array
+    alpha: jax.Array
+
+
+class Selection(NamedTuple):
+    """The candidate with the least limit, that limit, and every candidate's limit."""
+
+    index: jax.Array  # type: ignore[assignment]
+    limit: jax.Array
+    limits: jax.Array
+
+
+class Sample(NamedTuple):
+    """Losses along the last axis, with an optional mask and an optional bound for each row."""
+
+    losses: AnyArray
+    mask: AnyArray | None = None
+    upper: AnyArray | None = None
+
+    def counts(self, level_ndim: int = 0) -> AnyArray:
+        """The number of losses in each row, with room for the levels' axes."""
+        *batch, n = self.losses.shape
+        if self.mask is None:
+            return np.full((1,) * (len(batch) + level_ndim), n)
+        mask = np.asarray(self.mask) if is_concrete(self.mask) else self.mask
+        return with_trailing(mask.sum(axis=-1) * (n if mask.shape[-1] == 1 else 1), level_ndim)
+
+    def filled(self) -> jax.Array:
+        """The losses, with masked ones moved past all others."""
+        return self.losses if self.mask is None else jnp.where(self.mask, self.losses, jnp.inf)
+
+    def bound(self) -> jax.Array:
+        """What stands for rank n + 1 in each row, as (..., 1); NaN where the losses contradict it."""
+        if self.upper is None:
+            return jnp.full((1,) * self.losses.ndim, jnp.inf, self.losses.dtype)
+        upper = self.upper.astype(self.losses.dtype)
+        holds = jnp.all(self.losses <= upper, axis=-1, keepdims=True, where=self.mask)
+        return jnp.where(holds, upper, jnp.nan)
+
+
+def as_sample(
+    losses: ArrayLike,
+    *,
+    axis: int = -1,
+    where: ArrayLike | None = None,
+    upper: ArrayLike = math.inf,
+    name: str = "losses",
+    allow_nan: bool = False,
+) -> Sample:
+    values = as_array(losses, name)
+    if values.ndim == 0:
+        raise ValueError(
+            f"{name} is a single number. Pass one value for each example, not their mean, "
+            "and check the order of the arguments."
+        )
+    if as_size(axis, "axis", minimum=-values.ndim) >= values.ndim:
+        raise ValueError(f"axis {axis} is out of range for {name} of shape {values.shape}.")
+    mask = as_mask(where, values.shape)
+    if mask is not None and isinstance(values, np.ndarray) and is_concrete(mask):
+        values = np.where(mask, values, values.dtype.type(0))  # masked values must not even overflow
+    values = as_floats(values, name, rounding="up")
+    if not allow_nan:
+        require_no_nan(values, name, mask)
+    if axis not in (-1, values.ndim - 1):
+        values, mask = (None if x is None else _move_last(x, axis) for x in (values, mask))
+    if isinstance(upper, float) and upper == math.inf:
+        return Sample(values, mask)
+    return Sample(values, mask, _as_upper(upper, values, mask, name))
+
+
+def _move_last(array: AnyArray, axis: int) -> AnyArray:
+    return (np if isinstance(array, np.ndarray) else jnp).moveaxis(array, axis, -1)
+
+
+def _as_upper(upper: ArrayLike, losses: AnyArray, mask: AnyArray | None, name: str) -> AnyArray:
+    bound = as_floats(upper, "upper", rounding="up")
+    require_no_nan(bound, "upper")
+    check_broadcasts_to(bound, losses.shape[:-1], "upper")
+    bound = np.asarray(bound) if is_concrete(bound) else bound
+    if bound.dtype.itemsize > losses.dtype.itemsize:  # x64 mode, with float32 losses
+        narrow, xp = bound.astype(losses.dtype), np if is_concrete(bound) else jnp
+        bound = xp.where(narrow.astype(bound.dtype) < bound, xp.nextafter(narrow, np.float32("inf")), narrow)
+    bound = with_ndim(bound[..., None], losses.ndim)
+    require(np.less_equal, f"upper must bound every loss, but {name} exceeds it.", losses, bound, where=mask)
+    return bound
+
+
+def limit_of(sample: Sample, levels: Levels, *, candidates: int = 1) -> jax.Array:
+    """The limit at level alpha / candidates, with the levels' axes after the batch's."""
+    counts = sample.counts(len(levels.shape))
+    return take_ranks(sample, ranks(counts, levels, sample.losses.shape[-1], candidates=candidates), counts)
+
+
+@jax.jit
+def take_ranks(sample: Sample, k: jax.Array, counts: jax.Array) -> jax.Array:
+    """The k-th smallest losses: the bound for k = count + 1 and NaN for k = 0."""
+    batch = sample.losses.shape[:-1]
+    shape = batch + k.shape[len(batch) :]
+    flat = (*batch, math.prod(shape[len(batch) :]))
+    k, beyond = (jnp.broadcast_to(x, shape).reshape(flat) for x in (k, k > counts))
+    values, bound = order_statistics(sample.filled(), k), sample.bound()
+    invalid = (k < 1) | jnp.isnan(values) | jnp.isnan(bound)
+    return jnp.where(invalid, jnp.nan, jnp.where(beyond, bound, values)).reshape(shape)
+
+
+def curve_of(sample: Sample, beta: ArrayLike = 1.0, m: ArrayLike = 1) -> Curve:
+    beta, m = as_beta(beta), as_m(m)
+    counts = sample.counts(len(broadcast_shape(beta=beta, m=m)))
+    return _curve(sample, miscoverage_table(counts, beta, m, sample.losses.shape[-1]), sample.counts())
+
+
+@jax.jit
+def _curve(sample: Sample, table: jax.Array, counts: jax.Array) -> Curve:
+    *batch, n = sample.losses.shape
+    ordered = jnp.pad(sort(sample.filled()), [(0, 0)] * len(batch) + [(0, 1)])
+    bound = sample.bound()
+    limits = jnp.where(with_ndim(jnp.arange(n + 1), ordered.ndim) < counts[..., None], ordered, bound)
+    limits = jnp.where(jnp.isnan(ordered).any(axis=-1, keepdims=True) | jnp.isnan(bound), jnp.nan, limits)
+    limits = limits.reshape(*batch, *(1,) * (table.ndim - ordered.ndim), n + 1)
+    return Curve(*jnp.broadcast_arrays(limits, table[..., 1:]))
+
+
+def select_of(sample: Sample, levels: Levels, *, corrected: bool = True) -> Selection:
+    """Pick among the rows of a sample. Rows with NaN count toward the correction but are never picked."""
+    selection = _pick_least(limit_of(sample, levels, candidates=len(sample.losses) if corrected else 1))
+    if is_concrete(selection.limit, *levels[:3]) and np.isnan(selection.limit).any():
+        raise ValueError("Every candidate's losses hold NaN, so there is none to select.")
+    return selection
+
+
+@jax.jit
+def _pick_least(limits: jax.Array) -> Selection:
+    least = jnp.nanmin(limits, axis=0)
+    index = jnp.argmax(limits == least[None], axis=0)
+    return Selection(index, jnp.take_along_axis(limits, index[None], axis=0)[0], limits)

@@ -1,0 +1,107 @@
+"""A fixed-shape store of losses for compiled loops."""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike, Curve
+
+_SATURATED = 2**30 - 1  # an overflowed count stops here, so that it cannot wrap round and look valid
+
+
+@core.pytree
+class LossBuffer:
+    """Collects per-example losses batch by batch, inside `jit` or `scan`.
+
+    Nothing is overwritten: going past the capacity raises when the count is concrete, and makes every later
+    limit NaN when it is traced. `count` is the number of losses offered; the first `count` of `losses` hold
+    them.
+
+    >>> buffer = lal.LossBuffer.empty(8).update([3.0, 1.0]).update([2.0, 9.0], where=[True, False])
+    >>> int(buffer.count), float(buffer.limit(0.25))
+    (3, 3.0)
+    """
+
+    losses: jax.Array
+    count: jax.Array
+
+    @classmethod
+    def empty(cls, capacity: int) -> LossBuffer:
+        """A buffer with room for `capacity` losses."""
+        return cls(jnp.zeros(core.as_size(capacity, "capacity"), float), jnp.zeros((), jnp.int32))
+
+    @property
+    def capacity(self) -> int:
+        return self.losses.shape[-1]
+
+    def update(self, losses: ArrayLike, where: ArrayLike | None = None) -> LossBuffer:
+        """A buffer that also holds the losses, of shape (batch,), that `where` marks."""
+        sample = core.as_sample(losses, where=where)
+        if sample.losses.ndim != 1:
+            raise ValueError(
+                f"losses must be (batch,), one for each example; got {sample.losses.shape}. "
+                "Reduce over the other axes, or ravel them if every entry is an example."
+            )
+        return self._extended(sample.losses, sample.mask, sample.counts())
+
+    def merge(self, other: LossBuffer) -> LossBuffer:
+        """A buffer of this capacity that holds the losses of both."""
+        if not isinstance(other, LossBuffer):
+            raise TypeError(
+                f"other must be a LossBuffer, got a {type(other).__name__}. Use update for losses."
+            )
+        other._check_count()
+        count = core.replicate(other.count)
+        added = jnp.where(count > other.capacity, _SATURATED, count)
+        return self._extended(core.replicate(other.losses), other._filled(), added)
+
+    def limit(
+        self, alpha: ArrayLike, *, beta: ArrayLike = 1.0, m: ArrayLike = 1, upper: ArrayLike = math.inf
+    ) -> jax.Array:
+        """`lal.limit` of the losses so far."""
+        return core.limit_of(self._sample(upper), core.as_levels(alpha, beta, m))
+
+    def curve(self, *, beta: ArrayLike = 1.0, m: ArrayLike = 1, upper: ArrayLike = math.inf) -> Curve:
+        """`lal.curve` of the losses so far, padded to `capacity + 1` steps."""
+        return core.curve_of(self._sample(upper), beta, m)
+
+    def _filled(self) -> jax.Array:
+        count = np.asarray(self.count) if core.is_concrete(self.count) else core.replicate(self.count)
+        return core.with_ndim(np.arange(self.capacity, dtype=np.int32), count.ndim + 1) < count[..., None]
+
+    def _check_count(self) -> None:
+        message = f"The buffer overflowed: its capacity of {self.capacity} must cover the number of losses."
+        core.require(lambda count: count <= self.capacity, message, self.count)
+
+    def _sample(self, upper: ArrayLike) -> core.Sample:
+        self._check_count()
+        losses = core.replicate(self.losses)
+        if not core.is_concrete(self.count):
+            losses = jnp.where(core.replicate(self.count)[..., None] > self.capacity, jnp.nan, losses)
+        return core.as_sample(losses, where=self._filled(), upper=upper)
+
+    def _extended(self, losses: jax.Array, mask: jax.Array | None, added: jax.Array) -> LossBuffer:
+        if self.losses.ndim != 1 or losses.ndim != 1:
+            raise ValueError("This is a batch of buffers. Update or merge it under jax.vmap.")
+        if core.is_concrete(self.count, added) and int(self.count) + int(added) > self.capacity:
+            raise ValueError(
+                f"The buffer would overflow: it holds {int(self.count)} losses, {int(added)} more arrive, "
+                f"and its capacity is {self.capacity}. Start with a larger capacity."
+            )
+        return _append(jax.tree.map(core.replicate, self), losses, mask, added)
+
+
+@jax.jit
+def _append(buffer: LossBuffer, losses: jax.Array, mask: jax.Array | None, added: jax.Array) -> LossBuffer:
+    if mask is None:
+        slots = buffer.count + jnp.arange(len(losses), dtype=jnp.int32)
+    else:
+        mask = jnp.broadcast_to(mask, losses.shape)
+        slots = jnp.where(mask, buffer.count + jnp.cumsum(mask, dtype=jnp.int32) - 1, buffer.capacity)
+    stored = buffer.losses.at[slots].set(losses.astype(buffer.losses.dtype), mode="drop")
+    return LossBuffer(stored, jnp.minimum(buffer.count + added.astype(jnp.int32), _SATURATED))

@@ -1,0 +1,144 @@
+"""Limits from held-out losses: Theorems 1 and 2 and Corollary 1 of Hult, Zachariah and Stoica (2023)."""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike, Curve, Selection
+
+
+def limit(
+    losses: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    beta: ArrayLike = 1.0,
+    m: ArrayLike = 1,
+    axis: int = -1,
+    where: ArrayLike | None = None,
+    upper: ArrayLike = math.inf,
+) -> jax.Array:
+    """A value that at least a fraction beta of the next m losses stay under, with probability 1 - alpha.
+
+    The given and the future losses must be exchangeable, so the model must not have learnt from either.
+    m may be `math.inf`. With too few losses the limit is `upper`, a known bound on the loss.
+
+    Examples lie along `axis`, and `where` marks the ones to use. The result has the other axes of `losses`,
+    then the shape that alpha, beta and m broadcast to.
+
+    >>> lal.limit(jnp.arange(1, 100), [0.1, 0.01, 0.001]).tolist()
+    [90.0, 99.0, inf]
+    """
+    sample = core.as_sample(losses, axis=axis, where=where, upper=upper)
+    return core.limit_of(sample, core.as_levels(alpha, beta, m))
+
+
+def curve(
+    losses: ArrayLike,
+    *,
+    beta: ArrayLike = 1.0,
+    m: ArrayLike = 1,
+    axis: int = -1,
+    where: ArrayLike | None = None,
+    upper: ArrayLike = math.inf,
+) -> Curve:
+    """Every limit that the losses support, each with the least alpha at which it holds.
+
+    Both fields have the other axes of `losses`, then the shape of beta and m, then n + 1 steps. The last
+    step is `upper` at alpha 0, and it repeats once for each masked loss.
+
+    >>> steps = lal.curve([3.0, 1.0, 2.0])
+    >>> steps.limit.tolist(), steps.alpha.tolist()
+    ([1.0, 2.0, 3.0, inf], [0.75, 0.5, 0.25, 0.0])
+    """
+    return core.curve_of(core.as_sample(losses, axis=axis, where=where, upper=upper), beta, m)
+
+
+def exceedance(
+    losses: ArrayLike,
+    threshold: ArrayLike,
+    *,
+    beta: ArrayLike = 1.0,
+    m: ArrayLike = 1,
+    axis: int = -1,
+    where: ArrayLike | None = None,
+) -> jax.Array:
+    """The least alpha at which the limit is at most `threshold`; 1 if there is none.
+
+    This reads the curve the other way. The result has the other axes of `losses`, then the shape that
+    threshold, beta and m broadcast to.
+
+    >>> float(lal.exceedance([3.0, 1.0, 2.0], 2.5))
+    0.5
+    """
+    losses, threshold = core.as_array(losses, "losses"), core.as_array(threshold, "threshold")
+    core.require_no_nan(threshold, "threshold")
+    sample = core.as_sample(losses, axis=axis, where=where)
+    beta, m = core.as_beta(beta), core.as_m(m)
+    ndim = len(core.broadcast_shape(threshold=threshold, beta=beta, m=m))
+    threshold, counts = core.with_ndim(threshold, ndim), sample.counts(ndim)
+
+    k = _rank_of(sample, core.as_floats(threshold, "threshold", rounding="down"), counts)
+    if isinstance(losses, np.ndarray) and losses.dtype != sample.losses.dtype and core.is_concrete(k):
+        k = _rank_on_host(np.moveaxis(losses, axis, -1), sample.mask, np.asarray(threshold), counts)
+    alpha = jnp.asarray(core.miscoverage_at(counts, abs(k), beta, m, sample.losses.shape[-1]), float)
+    return jnp.where(
+        k < 0, jnp.nan, jnp.where(k > counts, alpha, jnp.maximum(alpha, jnp.finfo(alpha.dtype).tiny))
+    )
+
+
+@jax.jit
+def _rank_of(sample: core.Sample, threshold: jax.Array, counts: jax.Array) -> jax.Array:
+    """The last rank whose limit is at most the threshold, or -1 where NaN leaves that open."""
+    dtype = jnp.promote_types(sample.losses.dtype, threshold.dtype)
+    losses = sample.filled().astype(dtype)
+    k = core.count_at_most(losses, threshold.astype(dtype).ravel()).reshape(
+        losses.shape[:-1] + threshold.shape
+    )
+    threshold = core.with_ndim(threshold, k.ndim)
+    unknown = core.with_trailing(jnp.isnan(losses).any(axis=-1), k.ndim - losses.ndim + 1) | jnp.isnan(
+        threshold
+    )
+    return jnp.where(unknown, -1, jnp.where(threshold == jnp.inf, counts + 1, k))
+
+
+def _rank_on_host(
+    losses: np.ndarray, mask: np.ndarray | None, threshold: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
+    """As `_rank_of`, in the losses' own precision: narrowing would part a loss from an equal threshold."""
+    ordered = np.sort(losses if mask is None else np.where(mask, losses, np.inf))
+    search = np.vectorize(
+        lambda row: row.searchsorted(threshold.ravel(), "right"), [int], signature="(n)->(l)"
+    )
+    k = search(ordered).reshape(losses.shape[:-1] + threshold.shape)
+    return np.where(threshold == np.inf, counts + 1, k)
+
+
+def select(
+    losses: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    beta: ArrayLike = 1.0,
+    m: ArrayLike = 1,
+    where: ArrayLike | None = None,
+) -> Selection:
+    """Pick the candidate with the least limit, with a guarantee that survives the picking.
+
+    Each of the H candidates gets its limit at alpha / H, so all hold together. No candidate may have learnt
+    from these examples. One whose losses hold NaN, such as a diverged model, counts toward H, shows as NaN
+    in `limits`, and is never picked.
+
+    losses is (H, n). `index` and `limit` have the levels' shape, and `limits` has H in front of it.
+
+    >>> best = lal.select([jnp.arange(1.0, 40) * 2, jnp.arange(1.0, 40)], 0.1)
+    >>> int(best.index), float(best.limit)
+    (1, 38.0)
+    """
+    sample = core.as_sample(losses, where=where, allow_nan=True)
+    if sample.losses.ndim != 2 or len(sample.losses) == 0:
+        raise ValueError(f"losses must be (candidates, n), one row a candidate; got {sample.losses.shape}.")
+    return core.select_of(sample, core.as_levels(alpha, beta, m))

@@ -1,0 +1,10 @@
+"""Pictures. Every function takes `ax=` and returns the axes that it drew on."""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError("lal_jax.plot needs matplotlib. Install it, or the `plot` extra.") from error
+
+from lal_jax.plot._curve import curve
+
+__all__ = ["curve"]

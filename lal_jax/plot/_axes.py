@@ -1,0 +1,29 @@
+"""What all pictures share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def one_label_each(labels: str | Sequence[str] | None, count: int) -> list[str | None]:
+    if labels is None:
+        return [None] * count
+    names: list[str | None] = [labels] if isinstance(labels, str) else [str(label) for label in labels]
+    if len(names) != count:
+        raise ValueError(f"labels must name each of the {count} lines, but there are {len(names)}.")
+    return names
+
+
+def add_legend(ax: Axes) -> None:
+    """One entry for each distinct label, if there is any."""
+    handles, labels = ax.get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))
+    if entries:
+        ax.legend(entries.values(), entries.keys(), fontsize="small")

@@ -1,0 +1,108 @@
+"""The LAL curve."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from lal_jax._core import Curve
+from lal_jax.plot._axes import add_legend, axes_or_new, one_label_each
+
+
+def curve(
+    curves: Curve | Sequence[Curve] | Mapping[str, Curve],
+    *,
+    labels: str | Sequence[str] | None = None,
+    mean: bool = True,
+    log: bool = False,
+    histogram: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw limits across and alpha up, as steps.
+
+    `curves` is a curve, a batch or list of them, or a dict from label to curve. `mean` marks the mean loss,
+    `log` makes the loss axis logarithmic, and `histogram` shows the share of losses in each bin. Below the
+    least alpha that has a finite limit, a dotted line runs to an arrow at the right edge.
+
+    >>> lal.plot.curve(lal.curve([3.0, 1.0, 2.0]), labels="model").get_xlabel()
+    'loss'
+    """
+    if isinstance(curves, Mapping):
+        labels = list(curves) if labels is None else labels
+        curves = list(curves.values())
+    rows = _rows(curves)
+    names = one_label_each(labels, len(rows))
+    ax = axes_or_new(ax)
+    if log:
+        _logarithmic(ax, np.concatenate([limits for limits, _ in rows]))
+
+    tails = []
+    drawn: list[np.ndarray] = []
+    for (limits, alphas), name in zip(rows, names, strict=True):
+        finite = np.isfinite(limits)
+        x, y = limits[finite], alphas[finite]
+        top = np.min(alphas[limits == -np.inf], initial=1.0)
+        (line,) = ax.step(np.r_[x[:1], x], np.r_[[top][: len(x)], y], where="post", label=name)
+        if limits[-1] == np.inf:
+            tails.append((x[-1] if len(x) else None, y[-1] if len(x) else top, line.get_color()))
+        losses = limits[alphas > 0]  # alpha is 0 only at the bound and at masked steps
+        if not any(np.array_equal(losses, other) for other in drawn):
+            drawn.append(losses)
+            _describe_losses(ax, losses, line.get_color(), mean, histogram)
+
+    if mean and any(len(losses) and np.isfinite(losses).all() for losses in drawn):
+        ax.plot([], [], color="gray", linestyle="--", linewidth=1, label="mean loss")
+    _mark_infinite(ax, tails)
+    ax.set(xlabel="loss", ylabel=r"$\alpha$: chance that the limit is exceeded", ylim=(-0.02, 1.02))
+    ax.yaxis.set_major_formatter(PercentFormatter(1.0))
+    add_legend(ax)
+    return ax
+
+
+def _rows(curves: Curve | Sequence[Curve]) -> list[tuple[np.ndarray, np.ndarray]]:
+    listed = [curves] if isinstance(curves, Curve) else curves
+    if not isinstance(listed, Sequence) or not listed or not all(isinstance(c, Curve) for c in listed):
+        raise TypeError("curves must be a Curve, or a list or dict of them. Pass lal.curve(losses).")
+    rows: list[tuple[np.ndarray, np.ndarray]] = []
+    for item in listed:
+        limits, alphas = (np.asarray(x, float).reshape(-1, x.shape[-1]) for x in item)
+        if np.isnan(limits).any() or np.isnan(alphas).any():
+            raise ValueError("curves holds NaN, from a NaN loss or an invalid level. Leave that curve out.")
+        rows += zip(limits, alphas, strict=True)
+    return rows
+
+
+def _logarithmic(ax: Axes, limits: np.ndarray) -> None:
+    if (limits > 0).all():
+        ax.set_xscale("log")
+    else:  # a plain log axis would hide zero and negative losses
+        sizes = np.abs(limits[np.isfinite(limits) & (limits != 0)])
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())) if len(sizes) else 1.0)
+
+
+def _describe_losses(ax: Axes, losses: np.ndarray, color: Any, mean: bool, histogram: bool) -> None:
+    finite = losses[np.isfinite(losses)]
+    if mean and 0 < len(finite) == len(losses):
+        ax.axvline(losses.mean(), color=color, linestyle="--", linewidth=1)
+    if histogram and len(finite):
+        scale = ax.xaxis.get_transform()
+        edges = scale.inverted().transform(np.histogram_bin_edges(scale.transform(finite), 25)).tolist()
+        # The round trip through a logarithm must not push the extremes out.
+        edges[0], edges[-1] = min(edges[0], finite.min()), max(edges[-1], finite.max())
+        ax.hist(finite, edges, weights=np.full(len(finite), 1 / len(losses)), color=color, alpha=0.25)
+
+
+def _mark_infinite(ax: Axes, tails: list[tuple[Any, float, Any]]) -> None:
+    left, right = ax.get_xlim()
+    for start, alpha, color in tails:
+        span = [left if start is None else start, right]
+        ax.plot(span, [alpha, alpha], color=color, linestyle=":", scalex=False)
+        ax.plot(
+            [1], [alpha], ">", color=color, transform=ax.get_yaxis_transform(), clip_on=False, scalex=False
+        )
+    if tails:
+        ax.plot([], [], ":>", color="gray", label="limit is infinite below", scalex=False)

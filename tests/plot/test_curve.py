@@ -1,0 +1,46 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import lal_jax as lal
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_steps_mean_and_infinite_sign():
+    ax = plt.subplots()[1]
+    assert lal.plot.curve(lal.curve([6, 1, 2, 99], where=[True, True, True, False]), ax=ax) is ax
+    np.testing.assert_array_equal(ax.lines[0].get_xydata(), [[1, 1], [1, 0.75], [2, 0.5], [6, 0.25]])
+    assert ax.lines[1].get_xdata()[0] == 3
+    assert legend(ax) == ["mean loss", "limit is infinite below"]
+
+
+def test_a_bounded_loss_has_no_infinite_sign():
+    ax = lal.plot.curve({"a": lal.curve([1, 2], upper=5), "b": lal.curve([3], upper=5)}, mean=False)
+    assert legend(ax) == ["a", "b"]
+
+
+@pytest.mark.parametrize(("losses", "scale"), [([0.1, 1, 10], "log"), ([0, 1, 10], "symlog")])
+def test_log_axis_and_histogram_keep_every_loss(losses, scale):
+    ax = lal.plot.curve(lal.curve(losses), log=True, histogram=True)
+    assert ax.get_xscale() == scale
+    assert sum(bar.get_height() for bar in ax.patches) == pytest.approx(1)
+
+
+def test_a_curve_with_no_finite_step_still_draws():
+    assert "limit is infinite below" in legend(lal.plot.curve(lal.curve([np.inf, np.inf])))
+
+
+def test_bad_input():
+    with pytest.raises(TypeError, match=r"lal\.curve"):
+        lal.plot.curve(np.ones(3))
+    with pytest.raises(ValueError, match="labels"):
+        lal.plot.curve(lal.curve(np.ones((2, 3))), labels="one")

@@ -1,0 +1,144 @@
+"""The promises that every public array function keeps; docs/contract.md states them."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import lal_jax as lal
+from tests.contract_cases import CASES
+
+
+def cases(keep=lambda case: True):
+    return pytest.mark.parametrize("case", [pytest.param(c, id=name) for name, c in CASES.items() if keep(c)])
+
+
+@pytest.fixture(autouse=True)
+def strict_jax():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
+
+
+def assert_same(actual, expected):
+    for ours, theirs in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(
+            np.asarray(ours, float), np.asarray(theirs, float), rtol=2e-4, atol=1e-5, equal_nan=False
+        )
+
+
+def row(tree, index):
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+@cases()
+def test_jit_equals_eager_and_does_not_retrace(case):
+    traces = []
+    jitted = jax.jit(lambda *arguments: traces.append(1) or case.call(*arguments))
+    first, *rest = case.arguments
+    for values in (first, first[::-1] * np.float32(0.5)):
+        assert_same(jitted(values, *rest), case.call(values, *rest))
+    assert len(traces) == 1
+
+
+@cases()
+def test_vmap_keeps_a_nan_in_its_own_row(case, both_paths):
+    first, *rest = case.arguments
+    spoilt = first.copy()
+    spoilt.flat[0] = np.nan
+    results = jax.jit(jax.vmap(lambda x: case.call(x, *rest)))(np.stack([first, spoilt]))
+    assert_same(row(results, 0), case.call(*case.arguments))
+    for leaf in jax.tree.leaves(row(results, 1)):
+        assert np.isnan(leaf).any() if leaf.dtype.kind == "f" else case.takes_data or leaf.ravel()[0] == 0
+
+
+@pytest.mark.slow
+@cases()
+def test_scan(case, both_paths):
+    stacked = [np.stack([x, x]) for x in case.arguments]
+    results = jax.lax.scan(lambda _, xs: (None, case.call(*xs)), None, stacked)[1]
+    assert_same(row(results, 1), case.call(*case.arguments))
+
+
+@pytest.mark.slow
+@cases()
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+def test_sharded_input(case, kind, both_paths):
+    mesh = jax.make_mesh((4,), ("data",), (kind,))
+    rows = NamedSharding(mesh, PartitionSpec("data"))
+    sharded = [jax.device_put(x, rows) if x.ndim and len(x) % 4 == 0 else x for x in case.arguments]
+    expected = case.call(*case.arguments)
+    assert_same(case.call(*sharded), expected)
+    assert_same(jax.jit(case.call)(*sharded), expected)
+    with jax.set_mesh(mesh):
+        assert_same(jax.jit(case.call)(*sharded), expected)
+
+
+@pytest.mark.slow
+@cases(lambda case: case.differentiable)
+def test_gradient_equals_a_finite_difference(case, both_paths):
+    with jax.enable_x64():
+        first, *rest = [x.astype(float) if x.dtype.kind == "f" else x for x in case.arguments]
+        jitter, direction = np.random.default_rng(1).normal(size=(2, *first.shape))
+        first = first + 1e-3 * jitter  # ties have no derivative
+        total = jax.jit(lambda x: sum(leaf.sum() for leaf in jax.tree.leaves(case.call(x, *rest))))
+        slope = (total(first + 1e-7 * direction) - total(first - 1e-7 * direction)) / 2e-7
+        assert slope != 0
+        assert np.sum(np.asarray(jax.jit(jax.grad(total))(first)) * direction) == pytest.approx(
+            float(slope), rel=1e-4
+        )
+
+
+@cases()
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_lowers_for_accelerators(case, platform):
+    program = jax.export.export(jax.jit(case.call), platforms=[platform])(*case.arguments).mlir_module()
+    assert not re.search(r"custom_call @\w*callback", program)
+    assert not re.search(r"[<x]f64>", program)
+    for line in program.splitlines():
+        if "stablehlo.dot_general" in line and "xf32>" in line:
+            assert "HIGHEST" in line
+
+
+@pytest.mark.slow
+@cases()
+def test_x64_agrees_with_float32(case, both_paths):
+    expected = case.call(*case.arguments)
+    with jax.enable_x64():
+        wide = [
+            np.array(str(x), float) if x.ndim == 0 else x.astype(float) if x.dtype.kind == "f" else x
+            for x in case.arguments
+        ]
+        result = jax.jit(case.call)(*wide)
+        assert all(leaf.dtype != np.float32 for leaf in jax.tree.leaves(result))
+        assert_same(result, expected)
+        assert_same(jax.jit(case.call)(*case.arguments), expected)
+
+
+@cases(lambda case: case.takes_data)
+def test_lists_pandas_and_half_precision(case):
+    first, *rest = case.arguments
+    expected = case.call(first, *rest)
+    frames = [pd.Series(first) if first.ndim == 1 else pd.DataFrame(first)] if first.ndim < 3 else []
+    for values in (first.tolist(), first.astype(float), jnp.asarray(first, jnp.bfloat16), *frames):
+        result = case.call(values, *rest)
+        assert_same(result, expected)
+        assert all(leaf.dtype.itemsize != 2 for leaf in jax.tree.leaves(result))
+    assert_same(case.call(np.ceil(first).astype(int), *rest), case.call(np.ceil(first), *rest))
+
+
+@cases(lambda case: case.refuses_nan)
+def test_a_concrete_nan_is_refused(case):
+    spoilt = case.arguments[0].copy()
+    spoilt.flat[0] = np.nan
+    with pytest.raises(ValueError, match=r"(?i)nan"):
+        case.call(spoilt, *case.arguments[1:])
+
+
+def test_every_public_function_has_a_case():
+    not_array_functions = {"pure_xla"}
+    public = {name for name in lal.__all__ if name.islower()}
+    assert public - not_array_functions <= set(CASES)

@@ -1,0 +1,62 @@
+"""What importing the package does, and which module may import which."""
+
+import ast
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+FLOORS = {"_core": 1, "training": 3, "plot": 3, "trial": 3}  # all others are on floor 2
+ONLY_IMPORTER = {"flax": "training", "optax": "training", "matplotlib": "plot"}
+
+
+def run_python(code):
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT, timeout=120)
+
+
+def test_import_is_light():
+    run_python("""
+import sys, jax
+options = dict(jax.config.values)
+import lal_jax
+assert not {"flax", "optax", "matplotlib", "scipy.stats"} & set(sys.modules)
+assert not jax._src.xla_bridge.backends_are_initialized()
+assert all(jax.config.values[name] == value for name, value in options.items())
+""")
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
+def test_one_core_does_not_hang():
+    run_python("""
+import os
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import jax, lal_jax as lal
+losses = jax.random.uniform(jax.random.key(0), (64, 10_000))
+for _ in range(20):
+    assert 0.89 < jax.jit(lambda x: lal.limit(2 * x, 0.1).mean() / 2)(losses) < 0.91
+assert lal.curve(losses).limit.shape == (64, 10_001)
+""")
+
+
+def imported_modules(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("lal_jax/*/*.py")), ids=lambda p: f"{p.parent.name}/{p.name}"
+)
+def test_imports_point_down(path):
+    package = path.parent.name
+    for module in imported_modules(path):
+        top, other = [*module.split("."), ""][:2]
+        assert ONLY_IMPORTER.get(top, package) == package
+        if top == "lal_jax" and other != package:
+            assert FLOORS.get(other, 2) < FLOORS.get(package, 2), f"{package} imports {module}"
