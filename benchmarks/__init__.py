@@ -1,0 +1,1 @@
+"""Times lal_jax beside its peers. Run `python -m benchmarks` from the repository's root."""

@@ -1,0 +1,101 @@
+"""Time our call and its peers on the same data, check that they agree, and print a Markdown table."""
+
+import statistics
+import time
+import tracemalloc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+
+class Peer(NamedTuple):
+    name: str
+    call: Callable
+    target: float | None = None  # the least ratio of the peer's time to ours that we aim for
+    check: Callable | None = None  # replaces the row's check
+    scale: float = 1.0  # for a slow peer that is timed on a part of the work
+
+
+class Row(NamedTuple):
+    name: str
+    ours: Callable
+    arguments: tuple
+    peers: list[Peer]
+    check: Callable
+    jit: bool = True
+
+
+def close(rtol=1e-5, atol=0.0):
+    return lambda ours, theirs: np.testing.assert_allclose(ours, theirs, rtol=rtol, atol=atol)
+
+
+def _once(call):
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - start, result
+
+
+def _medians(calls, rounds=3, seconds_a_turn=0.15):
+    """Contestants take turns, so that a drift in the machine's speed reaches them all."""
+    times = [[] for _ in calls]
+    for _ in range(rounds):
+        for call, samples in zip(calls, times, strict=True):
+            if sum(samples) < 3:
+                time.sleep(0.1)  # BLAS threads spin for a while after the previous contestant
+                end = time.perf_counter() + seconds_a_turn
+                samples.append(_once(call)[0])
+                while time.perf_counter() < end:
+                    samples.append(_once(call)[0])
+    return [statistics.median(samples) for samples in times]
+
+
+def _host_peak(call):
+    tracemalloc.start()
+    jax.block_until_ready(call())
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def measure(row):
+    """Yield one line of the table for each peer."""
+    arguments = jax.device_put(row.arguments) if row.jit else row.arguments
+    function = jax.jit(row.ours) if row.jit else row.ours
+    first, answer = _once(lambda: function(*arguments))
+    for peer in row.peers:
+        (peer.check or row.check)(answer, jax.block_until_ready(peer.call()))
+    ours, *theirs = _medians([lambda: function(*arguments), *(peer.call for peer in row.peers)])
+
+    memory = ""
+    if row.jit:
+        usage = function.lower(*arguments).compile().memory_analysis()
+        peak = (
+            usage.temp_size_in_bytes + usage.output_size_in_bytes + _host_peak(lambda: function(*arguments))
+        )
+        memory = f"{peak / 1e6:.1f}"
+    lead = [row.name, _milliseconds(ours), f"{max(first - ours, 0):.2f}", memory]
+    if not row.peers:
+        yield [*lead, "", "", "", ""]
+    for peer, seconds in zip(row.peers, theirs, strict=True):
+        ratio = seconds * peer.scale / ours
+        target = (
+            ""
+            if peer.target is None
+            else f"{peer.target:.3g}" + (" **missed**" if ratio < peer.target else "")
+        )
+        yield [*lead, peer.name, _milliseconds(seconds * peer.scale), f"{ratio:,.2f}", target]
+        lead = [""] * 4
+
+
+def _milliseconds(seconds):
+    return f"{seconds * 1e3:,.0f}" if seconds > 0.1 else f"{seconds * 1e3:.3g}"
+
+
+def print_table(rows):
+    header = ["Work", "Ours, ms", "Compile, s", "Peak, MB", "Peer", "Peer, ms", "Ratio", "Target"]
+    print("|", " | ".join(header), "|\n| --- | ---: | ---: | ---: | --- | ---: | ---: | ---: |")
+    for row in rows:
+        for cells in measure(row):
+            print("|", " | ".join(cells), "|", flush=True)

@@ -1,0 +1,22 @@
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("[a-z]*.py"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+def test_quick_mode_prints_figures_and_saves_its_picture(path, request, monkeypatch, tmp_path, capsys):
+    source = path.read_text()
+    if "from _datasets" in source or "from _airfoil" in source:
+        request.getfixturevalue("data_folder")
+    monkeypatch.setattr(sys, "argv", [str(path), "--quick", "--output", str(tmp_path)])
+    runpy.run_path(str(path), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert any(character.isdigit() for character in printed) and "nan" not in printed.split()
+    if "save(" in source:
+        assert plt.imread(tmp_path / f"{path.stem}.png").std() > 0
