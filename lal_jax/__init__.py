@@ -17,27 +17,35 @@ from lal_jax.limits import (
     rank,
     select,
 )
+from lal_jax.parallel import CoverageCheck, Estimate, check_coverage, grid, monte_carlo, sweep
 
 if TYPE_CHECKING:
     from lal_jax import plot as plot
+    from lal_jax import training as training
 
 __version__ = "0.1.0"
 __all__ = [
+    "CoverageCheck",
     "Curve",
+    "Estimate",
     "LossBuffer",
     "Selection",
+    "check_coverage",
     "curve",
     "exceedance",
+    "grid",
     "limit",
     "min_calibration_size",
     "miscoverage",
+    "monte_carlo",
     "pure_xla",
     "rank",
     "select",
+    "sweep",
 ]
 
 # These load on first use, which keeps flax, optax and matplotlib out of `import lal_jax`.
-_SUBPACKAGES = ("plot",)
+_SUBPACKAGES = ("plot", "training")
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import lal_jax as lal
@@ -28,6 +29,29 @@ class Case(NamedTuple):
 
 X, MASK, ALPHA = data(24), np.arange(24) % 6 != 5, np.float32(0.2)
 
+
+def limit_at(alpha, losses):
+    return lal.limit(losses, alpha)
+
+
+def noisy_limit(key, losses):
+    return lal.limit(losses, 0.2) * jax.random.uniform(key, dtype=jnp.float32).astype(losses.dtype)
+
+
+def covered(key, losses):
+    limit = noisy_limit(key, losses)
+    return jnp.where(jnp.isnan(limit), jnp.nan, (limit > 2).astype(float))
+
+
+def scaled(factor, x):
+    return factor * x.astype(float)
+
+
+def monitored(params):
+    monitor = lal.training.monitor(jnp.square, 0.2, every=1, max_evaluations=1)
+    return lal.training.report(monitor.update(params, monitor.init(params), params)[1]).limits
+
+
 CASES = {
     "rank": Case(lambda a: lal.rank(30, a, beta=0.9, m=7), (data(24) / 8,), False, False),
     "miscoverage": Case(lambda b: lal.miscoverage(30, 25, beta=b, m=7), (data(24) / 8,), False, False),
@@ -36,5 +60,22 @@ CASES = {
     "curve": Case(lambda x, w: lal.curve(x, beta=0.7, m=math.inf, where=w, upper=99.0).limit, (X, MASK)),
     "exceedance": Case(lambda x, t: lal.exceedance(x, t, m=3), (X, data(3)), False),
     "select": Case(lambda x, a: lal.select(x, a).limits, (data(4, 24), ALPHA), refuses_nan=False),
+    "grid": Case(lambda x: lal.grid(a=x, b=[1.0, 2.0])["a"], (X,), takes_data=False, refuses_nan=False),
+    "sweep": Case(
+        lambda x, a: lal.sweep(limit_at, a, x, batch_size=2),
+        (X, data(5) / 10 + 0.1),
+        takes_data=False,
+        refuses_nan=False,
+    ),
+    "monte_carlo": Case(
+        lambda x: lal.monte_carlo(KEY, noisy_limit, 50, x).mean, (X,), takes_data=False, refuses_nan=False
+    ),
+    "check_coverage": Case(
+        lambda x: lal.check_coverage(KEY, covered, 50, x, target=0.5).coverage, (X,), False, False, False
+    ),
+    "training.per_example_losses": Case(
+        lambda x: lal.training.per_example_losses(scaled, 2.0, x, batch_size=5), (X,), refuses_nan=False
+    ),
+    "training.monitor": Case(monitored, (X,), False, False, False),
     "LossBuffer": Case(lambda x, w: lal.LossBuffer.empty(30).update(x, w).limit(0.2), (X, MASK)),
 }

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 
 def block_size(elements_per_item: int, *, cpu_elements: int = 1 << 18) -> int:
@@ -45,3 +47,31 @@ def map_batches(function: Callable[[Any], Any], items: Any, size: int) -> Any:
         return function(items)
     blocks = jax.tree.map(lambda x: pad_rows(x, count * size).reshape(count, size, *x.shape[1:]), items)
     return jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:length], lax.map(function, blocks))
+
+
+def footprint(function: Callable[..., Any], item: Any, *shared: Any) -> int:
+    """The size of the largest array that a user's function makes from one item, found by tracing it."""
+    jaxpr = jax.make_jaxpr(function)(item, *shared).jaxpr
+    varying, largest = set(jaxpr.invars[: len(jax.tree.leaves(item))]), 1
+    for equation in jaxpr.eqns:
+        if any(not isinstance(v, Literal) and v in varying for v in equation.invars):
+            varying.update(equation.outvars)
+            largest = max(largest, _largest_array(equation))
+    return largest
+
+
+def _largest_array(equation: JaxprEqn) -> int:
+    sizes = [math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars]
+    sizes += [_largest_array(inner) for jaxpr in jaxprs_in_params(equation.params) for inner in jaxpr.eqns]
+    return max(sizes, default=1)
+
+
+@jax.custom_batching.custom_vmap
+def any_in_batch(flag: jax.Array) -> jax.Array:
+    """The flag, or under `vmap` whether any is set. `lax.cond` on a batched flag would run both branches."""
+    return flag
+
+
+@any_in_batch.def_vmap
+def _any_in_batch(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return any_in_batch(flags.any()), False

@@ -67,3 +67,11 @@ def broadcast_shape(**arrays: AnyArray) -> tuple[int, ...]:
     except ValueError:
         shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
         raise ValueError(f"These shapes must broadcast with each other: {shapes}.") from None
+
+
+def as_scalar(array: AnyArray, name: str) -> AnyArray:
+    if array.shape != ():
+        raise ValueError(
+            f"{name} must be a single number, got shape {array.shape}. Use jax.vmap for several."
+        )
+    return array

@@ -155,3 +155,33 @@ def with_ndim(array: AnyArray, ndim: int) -> AnyArray:
 def with_trailing(array: AnyArray, count: int) -> AnyArray:
     """Add trailing axes, to line a batch up with the levels that follow it."""
     return array.reshape(array.shape + (1,) * count) if count else array
+
+
+def as_rows(tree: Any, name: str) -> tuple[Any, int]:
+    """A pytree of arrays with one leading length, and that length. Lists of numbers count as arrays."""
+
+    def is_numbers(node: Any) -> bool:
+        return isinstance(node, list | range) and all(np.isscalar(x) or isinstance(x, list) for x in node)
+
+    def convert(leaf: Any) -> AnyArray:
+        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return replicate(leaf)
+        array = as_array(leaf, name)
+        narrow = jax.dtypes.canonicalize_dtype(array.dtype)
+        if array.dtype == narrow:
+            return array
+        if array.dtype.kind == "f":
+            return as_floats(array, name)
+        if np.any(array.astype(narrow) != array):
+            raise ValueError(
+                f"{name} holds integers that overflow {narrow}. Pass floats, or set JAX_ENABLE_X64=1."
+            )
+        return array.astype(narrow)
+
+    rows = jax.tree.map(convert, tree, is_leaf=is_numbers)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(rows)]
+    if not shapes or () in shapes or len({shape[0] for shape in shapes}) != 1 or shapes[0][0] == 0:
+        raise ValueError(
+            f"{name} must be arrays of one length, at least 1, along their first axis; got shapes {shapes}."
+        )
+    return rows, shapes[0][0]

@@ -6,5 +6,6 @@ except ImportError as error:
     raise ImportError("lal_jax.plot needs matplotlib. Install it, or the `plot` extra.") from error
 
 from lal_jax.plot._curve import curve
+from lal_jax.plot._runs import coverage, history, sweep
 
-__all__ = ["curve"]
+__all__ = ["coverage", "curve", "history", "sweep"]

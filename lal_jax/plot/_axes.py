@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.axes import Axes
 
 
@@ -27,3 +28,15 @@ def add_legend(ax: Axes) -> None:
     entries = dict(zip(labels, handles, strict=True))
     if entries:
         ax.legend(entries.values(), entries.keys(), fontsize="small")
+
+
+def line_with_gaps(ax: Axes, x: np.ndarray, y: np.ndarray, label: str | None) -> None:
+    """A line whose infinite and NaN values show at the top edge, where matplotlib would hide them."""
+    (line,) = ax.plot(x, np.where(np.isfinite(y), y, np.nan), "o-", markersize=4, label=label)
+    for gaps, marker, name in ((y == np.inf, "^", "infinite"), (np.isnan(y), "x", "NaN")):
+        if gaps.any():
+            edge = ax.get_xaxis_transform()
+            ax.plot(
+                x[gaps], np.ones(gaps.sum()), marker, color=line.get_color(), transform=edge, clip_on=False
+            )
+            ax.plot([], [], marker, color="gray", label=name)

@@ -1,0 +1,115 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from flax import nnx
+
+import lal_jax as lal
+from benchmarks.harness import Peer, Row, close
+from examples._mlp import MLP, digits, train
+
+KEY = jax.random.key(0)
+
+
+def coverage_row(name, draw, draw_numpy):
+    runs, n, m, i = 200_000, 150, 30, 24
+    k, rng = lal.rank(n, 0.1, beta=0.8, m=m), np.random.default_rng(0)
+
+    def covered(key):
+        losses = draw(key, (n + m,))
+        return jnp.sum(losses[n:] <= lal.limit(losses[:n], 0.1, beta=0.8, m=m)) >= i
+
+    def loop():
+        draws = (draw_numpy(rng, n + m) for _ in range(runs))
+        return np.mean([np.sum(x[n:] <= np.sort(x[:n])[k - 1]) >= i for x in draws])
+
+    def vectorised():
+        x = draw_numpy(rng, (runs, n + m))
+        return np.mean(np.sum(x[:, n:] <= np.sort(x[:, :n])[:, k - 1 : k], axis=1) >= i)
+
+    def ours(key):
+        return lal.check_coverage(key, covered, runs, target=0.9).coverage
+
+    peers = [Peer("NumPy loop", loop, 30), Peer("NumPy, vectorised", vectorised, 2)]
+    return Row(f"200,000 coverage runs, {name} losses", ours, (KEY,), peers, close(0, atol=0.004))
+
+
+def sweep_row(name, fn, points, shared, target):
+    one, rows = jax.jit(fn), list(points)
+    peers = [
+        Peer("loop over one jitted run", lambda: np.stack([one(point, *shared) for point in rows]), target)
+    ]
+    return Row(
+        name, lambda points, *shared: lal.sweep(fn, points, *shared), (points, *shared), peers, close(0.02)
+    )
+
+
+def mlp_loss(weight_decay, training, held_out):
+    model = MLP((64,))
+    return model.losses(
+        train(model, KEY, weight_decay, training, epochs=20, batch_size=100), *held_out
+    ).mean()
+
+
+def tiny_loss(rate, x, y):
+    """Logistic regression by 200 steps of gradient descent."""
+
+    def loss(w):
+        return optax.sigmoid_binary_cross_entropy(x @ w, y).mean()
+
+    return loss(jax.lax.fori_loop(0, 200, lambda _, w: w - rate * jax.grad(loss)(w), jnp.zeros(x.shape[1])))
+
+
+def hook_rows():
+    model, rng = MLP((250, 250, 250)), np.random.default_rng(0)
+    batch = jnp.asarray(rng.random((1024, 784), np.float32)), jnp.asarray(rng.integers(0, 10, 1024))
+    params = model.init(KEY, batch[0])
+
+    def stepper(optimizer, metric=None):
+        graph, metric_state = nnx.split(metric)
+
+        @jax.jit
+        def step(params, state, metric_state, batch):
+            def mean_loss(params):
+                losses = model.losses(params, *batch)
+                return losses.mean(), losses
+
+            grads, losses = jax.grad(mean_loss, has_aux=True)(params)
+            if metric is not None:
+                live = nnx.merge(graph, metric_state)
+                live.update(values=losses)
+                metric_state = nnx.state(live)
+            updates, state = optimizer.update(grads, state, params)
+            return losses, optax.apply_updates(params, updates), state, metric_state
+
+        state = optimizer.init(params)
+        return lambda: jax.block_until_ready(step(params, state, metric_state, batch))[0]
+
+    adam = optax.adam(0.01)
+    monitor = lal.training.monitor(lambda p: model.losses(p, *batch), 0.05, every=100, max_evaluations=20)
+    plain = [Peer("plain step", stepper(adam), 1 / 1.03)]
+    yield Row(
+        "MNIST step with the monitor", stepper(optax.chain(adam, monitor)), (), plain, close(), jit=False
+    )
+    yield Row(
+        "MNIST step with the metric",
+        stepper(adam, lal.training.LimitMetric(10_000, 0.05)),
+        (),
+        plain,
+        close(),
+        jit=False,
+    )
+
+
+def rows():
+    yield coverage_row("normal", jax.random.normal, lambda rng, shape: rng.standard_normal(shape, np.float32))
+    yield sweep_row("Sweep of 8 MLPs", mlp_loss, jnp.logspace(-4, -2, 8), digits(900), 1 / 1.1)
+    x = np.random.default_rng(0).normal(size=(100, 8)).astype(np.float32)
+    yield sweep_row(
+        "Sweep of 256 tiny models",
+        tiny_loss,
+        jnp.logspace(-3, 0, 256),
+        (jnp.asarray(x), jnp.asarray(x[:, 0] > 0, float)),
+        3,
+    )
+    yield from hook_rows()

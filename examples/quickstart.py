@@ -1,0 +1,50 @@
+"""Sweep a classifier's weight decay, pick the best, state its guaranteed limit, and check the guarantee."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import lal_jax as lal
+from _mlp import MLP, digits, train
+from _report import options, panels, save
+
+arguments = options(__doc__)
+ALPHA, BETA, M = 0.05, 0.9, 200
+model, (training, held_out) = MLP((64,)), digits(900)
+
+
+def held_out_losses(point, training, held_out):
+    params = train(model, jax.random.key(0), point["weight_decay"], training, epochs=40, batch_size=100)
+    return model.losses(params, *held_out)
+
+
+grid = lal.grid(weight_decay=np.logspace(-6, -1.5, 10))
+losses = lal.sweep(held_out_losses, grid, training, held_out)  # (10 models, 897 images)
+best = lal.select(losses, ALPHA, beta=BETA, m=M)
+
+decay, n = grid["weight_decay"][best.index], losses.shape[1]
+print(f"Of {len(losses)} models, the one with weight decay {decay:.1e} has the least limit.")
+print(f"Its mean cross-entropy on {n} held-out digits is {losses[best.index].mean():.3f}.")
+print(f"With {1 - ALPHA:.0%} confidence, {BETA:.0%} of its next {M} losses stay under {best.limit:.3f}.")
+print(f"So on those digits it gives the right label a probability of at least {jnp.exp(-best.limit):.0%}.")
+
+
+def covered(key, losses):
+    """Select on a random part of the held-out digits, and let the others be the future."""
+    future, past = jnp.split(jax.random.permutation(key, losses, axis=1), [M], axis=1)
+    pick = lal.select(past, ALPHA, beta=BETA, m=M)
+    return jnp.sum(future[pick.index] <= pick.limit) >= round(BETA * M)
+
+
+check = lal.check_coverage(jax.random.key(1), covered, 2000, losses, target=1 - ALPHA)
+verdict = "consistent with" if check.consistent else "below"
+print(f"The claim held in {check.coverage:.1%} of 2,000 random splits, {verdict} the promise.")
+
+left, right = panels(2)
+betas = [0.8, BETA, 0.95]
+lal.plot.sweep(grid["weight_decay"], lal.select(losses, ALPHA, beta=betas, m=M).limits, beta=betas, ax=left)
+left.set(xlabel="weight decay", ylabel="limit on the cross-entropy", yscale="log", title="All models")
+curves = lal.curve(losses[best.index], beta=betas, m=M)
+lal.plot.curve(curves, labels=[rf"$\beta$ = {beta}" for beta in betas], log=True, ax=right)
+right.set(xlabel="cross-entropy", xlim=(1e-3, None), title="The picked model, without the correction")
+save(arguments)

@@ -1,0 +1,123 @@
+"""Check by simulation that a guarantee holds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike
+from lal_jax.parallel._binomial import exact_interval
+from lal_jax.parallel._stream import map_summaries, stream
+
+
+@core.pytree
+class CoverageCheck:
+    """Observed coverage with exact binomial intervals, which hold for all checked levels together.
+
+    `consistent` is one verdict: every interval reaches its target, and no run gave NaN. The other fields have
+    the structure of the trial's result. It unpacks as `coverage, low, high, consistent`.
+    """
+
+    coverage: Any
+    low: Any
+    high: Any
+    consistent: jax.Array
+    target: Any
+    standard_error: Any
+    n_nan: Any
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.coverage, self.low, self.high, self.consistent))
+
+
+def check_coverage(
+    key: jax.Array,
+    trial: Callable[..., Any],
+    n_runs: int,
+    *shared: Any,
+    target: Any,
+    significance: ArrayLike = 0.01,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> CoverageCheck:
+    """Test whether `trial(key, *shared)` is true at least a fraction `target` of the time.
+
+    The trial returns booleans, or 1, 0 and NaN, in any pytree. `target` is one coverage or array for all its
+    leaves, or a pytree like it. A valid method fails with probability at most `significance`, however many
+    levels are checked. The other options are those of `sweep`.
+
+    >>> def covered(key):
+    ...     losses = jax.random.normal(key, (20,))
+    ...     return losses[0] <= lal.limit(losses[1:], 0.1)
+    >>> bool(lal.check_coverage(jax.random.key(0), covered, 10_000, target=0.9).consistent)
+    True
+    """
+    significance = core.as_scalar(core.as_alpha(significance, "significance"), "significance")
+    counts, _ = stream(_Counts, key, trial, n_runs, shared, batch_size, mesh, progress)
+    outputs, structure = jax.tree.flatten(counts, is_leaf=lambda node: isinstance(node, _Counts))
+    like_result = len(outputs) > 1 or isinstance(target, dict)
+    if like_result and isinstance(target, dict | tuple | list) and type(target) is type(counts):
+        targets = jax.tree.leaves(map_summaries(_Counts, _as_target, counts, target))
+    else:
+        targets = [_as_target(output, target) for output in outputs]
+
+    levels = sum(output.hits.size for output in outputs)
+    level = core.as_floats(significance, "significance") / levels
+    checks = [_check(*pair, level) for pair in zip(outputs, targets, strict=True)]
+    fields = {
+        name: jax.tree.unflatten(structure, [vars(check)[name] for check in checks])
+        for name in vars(checks[0])
+    }
+    return CoverageCheck(**fields | {"consistent": jnp.stack([check.consistent for check in checks]).all()})
+
+
+class _Counts(NamedTuple):
+    hits: jax.Array
+    misses: jax.Array
+    n_nan: jax.Array
+    n_other: jax.Array
+
+    @classmethod
+    def of(cls, values: jax.Array, counted: jax.Array) -> _Counts:
+        values = values.astype(float)
+        hit, miss, nan = values == 1, values == 0, jnp.isnan(values)
+        return cls(
+            *(
+                jnp.sum(counted & kind, axis=0, dtype=jnp.int32)
+                for kind in (hit, miss, nan, ~(hit | miss | nan))
+            )
+        )
+
+    def merge(self, other: _Counts) -> _Counts:
+        return jax.tree.map(jnp.add, self, other)
+
+
+def _as_target(counts: _Counts, target: ArrayLike) -> jax.Array:
+    message = "trial must return booleans, or 1, 0 and NaN; use monte_carlo for others."
+    if core.is_concrete(counts.n_other) and np.any(counts.n_other):
+        raise ValueError(message)
+    target = core.as_floats(target, "target")
+    core.require(
+        lambda t: (t >= 0) & (t <= 1), "target must lie in [0, 1]: it is the coverage, 1 - alpha.", target
+    )
+    core.check_broadcasts_to(target, counts.hits.shape, "target")
+    return jnp.broadcast_to(jnp.asarray(target, float), counts.hits.shape)
+
+
+@jax.jit
+def _check(counts: _Counts, target: jax.Array, significance: jax.Array) -> CoverageCheck:
+    hits, misses = (
+        jnp.where(counts.n_other > 0, jnp.nan, x.astype(float)) for x in (counts.hits, counts.misses)
+    )
+    low, high = exact_interval(hits, misses, significance.astype(float))
+    runs = hits + misses
+    consistent = jnp.all((high >= target) & (target >= 0) & (counts.n_nan == 0))
+    error = jnp.sqrt(hits / runs * (misses / runs) / runs)
+    return CoverageCheck(hits / runs, low, high, consistent, target, error, counts.n_nan)

@@ -1,0 +1,128 @@
+"""Choose the devices, divide the work among them, and gather what they return."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+
+from lal_jax import _core as core
+
+AnyMesh: TypeAlias = Mesh | AbstractMesh | None
+_PROGRESS_UPDATES = 100
+
+
+class Layout(NamedTuple):
+    """The work is done in rounds. In a round, each device takes `steps` blocks of `block` items."""
+
+    mesh: AnyMesh
+    rounds: int
+    steps: int
+    block: int
+
+    @property
+    def per_device(self) -> int:
+        return self.steps * self.block
+
+    @property
+    def per_round(self) -> int:
+        return self.per_device * (1 if self.mesh is None else self.mesh.size)
+
+
+def lay_out(
+    function: Callable[..., Any],
+    item: Any,
+    shared: Any,
+    length: int,
+    batch_size: int | None,
+    mesh: Mesh | None,
+    progress: bool,
+) -> Layout:
+    """Divide `length` calls of `function(item, *shared)`."""
+    chosen = _choose_mesh(mesh, jax.tree.leaves((item, shared)))
+    if batch_size is None:
+        largest = core.block_size(core.footprint(function, item, *shared))
+    else:
+        largest = core.as_size(batch_size, "batch_size")
+    per_device = -(-length // (1 if chosen is None else chosen.size))
+    steps, block = core.even_blocks(per_device, largest)
+    rounds, steps = core.even_blocks(steps, math.ceil(steps / _PROGRESS_UPDATES) if progress else steps)
+    return Layout(chosen, rounds, steps, block)
+
+
+def _choose_mesh(mesh: Mesh | None, inputs: list[Any]) -> AnyMesh:
+    """The given mesh, the ambient one, the inputs' or a new one. None means this device alone."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got a {type(mesh).__name__}. See jax.make_mesh.")
+    ambient = jax.sharding.get_abstract_mesh()
+    if ambient.manual_axes:  # nested in another sweep, which has already spread the work
+        return None
+    if mesh is not None:
+        return mesh
+    if not ambient.empty:
+        return ambient
+    for array in inputs:
+        if isinstance(array, jax.Array):
+            sharding = jax.typeof(array).sharding if isinstance(array, jax.core.Tracer) else array.sharding
+            if isinstance(sharding, NamedSharding) and not sharding.mesh.empty:
+                return sharding.mesh
+    return Mesh(np.array(jax.devices()), ("devices",)) if jax.device_count() > 1 else None
+
+
+def share(layout: Layout, tree: Any) -> Any:
+    """Put one copy of each array on every device, once for all rounds."""
+
+    def place(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray | jax.Array) or isinstance(leaf, jax.core.Tracer):
+            return core.replicate(leaf)
+        if isinstance(layout.mesh, Mesh) and not layout.mesh.is_multi_process:
+            return jax.device_put(leaf, NamedSharding(layout.mesh, PartitionSpec()))
+        return jax.device_put(leaf) if layout.mesh is None else core.replicate(leaf)
+
+    return jax.tree.map(place, tree)
+
+
+def on_each_device(layout: Layout, work: Callable[..., Any], *arguments: Any) -> Any:
+    """Stack `work(first, *arguments)` over the devices. `first` is the device's first item in the round."""
+    if layout.mesh is None:
+        return jax.tree.map(lambda x: x[None], work(0, *arguments))
+    axes = layout.mesh.axis_names
+
+    def gathered(*arguments: Any) -> Any:
+        result = work(lax.axis_index(axes) * layout.per_device, *arguments)
+        return jax.tree.map(functools.partial(lax.all_gather, axis_name=axes), result)
+
+    everywhere = PartitionSpec()
+    # check_vma would reject ordinary user code, such as a loop with a constant initial carry.
+    return jax.shard_map(
+        gathered, mesh=layout.mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+    )(*arguments)
+
+
+def each_round(layout: Layout, run: Callable[[int], Any], length: int, progress: bool) -> Iterator[Any]:
+    """Yield `run(start)` for each round, with a progress bar if one is wanted."""
+    if not progress:
+        yield run(0)
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=length, disable=jax.process_index() != 0) as bar:
+        for start in range(0, length, layout.per_round):
+            result = run(start)
+            if not core.is_concrete(*jax.tree.leaves(result)):
+                raise ValueError("progress=True cannot show anything under jit or vmap. Leave it out there.")
+            yield jax.block_until_ready(result)
+            bar.update(min(layout.per_round, length - start))
+
+
+def join_rounds(rounds: list[Any], length: int) -> Any:
+    """Concatenate the rounds' rows and drop the padding."""
+    return jax.tree.map(
+        lambda *parts: (parts[0] if len(parts) == 1 else jax.numpy.concatenate(parts))[:length], *rounds
+    )

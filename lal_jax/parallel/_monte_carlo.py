@@ -1,0 +1,117 @@
+"""Means over many random runs, with their Monte Carlo errors."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from lal_jax import _core as core
+from lal_jax.parallel._stream import map_summaries, stream
+
+
+class Estimate(NamedTuple):
+    """Each field has the structure of the trial's result. `values` is None unless the runs were kept."""
+
+    mean: Any
+    standard_error: Any
+    n_nan: Any
+    values: Any
+
+
+def monte_carlo(
+    key: jax.Array,
+    trial: Callable[..., Any],
+    n_runs: int,
+    *shared: Any,
+    keep: bool = False,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """The mean of `trial(key, *shared)` over `n_runs` keys, streamed in blocks over all devices.
+
+    Run i gets `jax.random.fold_in(key, i)`, whatever the blocks and devices. The trial may return any pytree
+    of arrays. NaN results are left out of the mean, counted in `n_nan` and, outside `jit`, warned of.
+    `keep=True` also returns every run's result. The other options are those of `sweep`.
+
+    >>> estimate = lal.monte_carlo(jax.random.key(0), jax.random.uniform, 10_000)
+    >>> f"{estimate.mean:.1f} +- {estimate.standard_error:.3f}"
+    '0.5 +- 0.003'
+    """
+    moments, values = stream(_Moments, key, trial, n_runs, shared, batch_size, mesh, progress, keep)
+    n_nan = map_summaries(_Moments, lambda m: m.n_nan, moments)
+    counts = jax.tree.leaves(n_nan)
+    if core.is_concrete(*counts) and (most := max(np.max(np.asarray(count), initial=0) for count in counts)):
+        warnings.warn(
+            f"trial returned NaN in {most} of {n_runs} runs; the mean leaves them out.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    mean, error = (map_summaries(_Moments, read, moments) for read in (_mean, _standard_error))
+    return Estimate(mean, error, n_nan, values)
+
+
+class _Sum(NamedTuple):
+    """A float with the part that rounding took from it, so that long sums keep their precision."""
+
+    value: jax.Array
+    lost: jax.Array
+
+    def add(self, term: jax.Array) -> _Sum:
+        term = term + self.lost
+        total = self.value + term
+        kept = total - self.value
+        return _Sum(total, (self.value - (total - kept)) + (term - kept))
+
+
+class _Moments(NamedTuple):
+    n_finite: jax.Array
+    n_nan: jax.Array
+    infinity: jax.Array  # the sum of the infinite values
+    mean: _Sum
+    squares: _Sum  # about the mean
+
+    @classmethod
+    def of(cls, values: jax.Array, counted: jax.Array) -> _Moments:
+        values = core.as_floats(values, "trial's result")
+        finite = counted & jnp.isfinite(values)
+        n_finite = finite.sum(axis=0, dtype=jnp.int32)
+        n = jnp.maximum(n_finite, 1).astype(values.dtype)
+        mean = jnp.where(finite, values, 0).sum(axis=0) / n
+        deviations = jnp.where(finite, values - mean[None], 0)
+        correction = deviations.sum(axis=0) / n
+        squares = jnp.square(deviations).sum(axis=0) - n * correction**2
+        n_nan = jnp.sum(counted & jnp.isnan(values), axis=0, dtype=jnp.int32)
+        infinity = jnp.where(counted & jnp.isinf(values), values, 0).sum(axis=0)
+        return cls(n_finite, n_nan, infinity, _Sum(mean, correction), _Sum(squares, jnp.zeros_like(squares)))
+
+    def merge(self, other: _Moments) -> _Moments:
+        """The pairwise update of Chan, Golub and LeVeque."""
+        n_finite, dtype = self.n_finite + other.n_finite, self.infinity.dtype
+        share = other.n_finite.astype(dtype) / jnp.maximum(n_finite, 1).astype(dtype)
+        gap = (other.mean.value - self.mean.value) + (other.mean.lost - self.mean.lost)
+        mean = jax.tree.map(
+            lambda a, b: jnp.where(self.n_finite > 0, a, b), self.mean.add(gap * share), other.mean
+        )
+        between = gap * (share * self.n_finite.astype(dtype)) * gap
+        squares = self.squares.add(other.squares.value + other.squares.lost + between)
+        return _Moments(n_finite, self.n_nan + other.n_nan, self.infinity + other.infinity, mean, squares)
+
+
+@jax.jit
+def _mean(moments: _Moments) -> jax.Array:
+    finite_mean = jnp.where(moments.n_finite > 0, moments.mean.value + moments.mean.lost, jnp.nan)
+    return jnp.where(moments.infinity == 0, finite_mean, moments.infinity)
+
+
+@jax.jit
+def _standard_error(moments: _Moments) -> jax.Array:
+    n = moments.n_finite.astype(moments.infinity.dtype)
+    error = jnp.sqrt(jnp.maximum(moments.squares.value + moments.squares.lost, 0) / (n - 1) / n)
+    return jnp.where((moments.infinity == 0) & (n != 1), error, jnp.inf)

@@ -1,0 +1,98 @@
+"""Run a trial many times and reduce its results as they come, so that memory does not grow with the runs."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh
+
+from lal_jax import _core as core
+from lal_jax.parallel._devices import Layout, each_round, join_rounds, lay_out, on_each_device, share
+
+_MOST_RUNS = 2 * 10**9  # counts are exact 32-bit integers
+
+
+class Summary(Protocol):
+    """A mergeable summary of one of a trial's outputs. All zeros stands for no runs."""
+
+    @classmethod
+    def of(cls, values: jax.Array, counted: jax.Array) -> Self: ...
+
+    def merge(self, other: Self) -> Self: ...
+
+
+def stream(
+    summary: type[Summary],
+    key: jax.Array,
+    trial: Callable[..., Any],
+    n_runs: int,
+    shared: Any,
+    batch_size: int | None,
+    mesh: Mesh | None,
+    progress: bool,
+    keep: bool = False,
+) -> tuple[Any, Any]:
+    """A summary for each output of `trial(fold_in(key, run), *shared)`, and every run's values if kept."""
+    key, n_runs = core.as_key(key), core.as_size(n_runs, "n_runs")
+    core.check_callable(trial, "trial")
+    if n_runs > _MOST_RUNS:
+        raise ValueError(
+            f"n_runs is {n_runs:,}, and at most {_MOST_RUNS:,} can be counted. Split it over several keys."
+        )
+    shared = jax.tree.map(core.replicate, shared)
+    layout = lay_out(trial, key, shared, n_runs, batch_size, mesh, progress)
+    key, shared = share(layout, (key, shared))
+
+    def run(start: int) -> Any:
+        return _run_round(summary, trial, layout, keep, jnp.int32(start), jnp.int32(n_runs), key, shared)
+
+    total, kept = None, []
+    for summaries, values in each_round(layout, run, n_runs, progress):
+        total = summaries if total is None else _merge(summary, total, summaries)
+        kept.append(values)
+    return total, join_rounds(kept, n_runs)
+
+
+def map_summaries(summary: type[Summary], function: Callable[..., Any], *trees: Any) -> Any:
+    return jax.tree.map(function, *trees, is_leaf=lambda node: isinstance(node, summary))
+
+
+@functools.partial(jax.jit, static_argnames="summary")
+def _merge(summary: type[Summary], first: Any, second: Any) -> Any:
+    return map_summaries(summary, summary.merge, first, second)
+
+
+@functools.partial(jax.jit, static_argnames=("summary", "trial", "layout", "keep"))
+def _run_round(
+    summary: type[Summary], trial: Callable[..., Any], layout: Layout, keep: bool, *arguments: Any
+) -> tuple[Any, Any]:
+    def work(first: jax.Array, start: jax.Array, n_runs: jax.Array, key: jax.Array, shared: Any) -> Any:
+        @jax.jit  # traced once, for the shapes and for the loop
+        def run_block(begin: jax.Array) -> tuple[Any, Any]:
+            runs = begin + jnp.arange(layout.block, dtype=jnp.int32)
+            values = core.map_blocks(
+                lambda run: trial(jax.random.fold_in(key, run), *shared), runs, layout.block
+            )
+            if not jax.tree.leaves(values):
+                raise ValueError("trial returned no value. It must return an array, or a pytree of them.")
+            return jax.tree.map(
+                lambda x: summary.of(x, core.with_trailing(runs < n_runs, x.ndim - 1)), values
+            ), values
+
+        def step(carry: tuple[jax.Array, Any], _: None) -> tuple[tuple[jax.Array, Any], Any]:
+            summaries, values = run_block(carry[0])
+            return (carry[0] + layout.block, _merge(summary, carry[1], summaries)), values if keep else None
+
+        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), run_block.eval_shape(start)[0])
+        (_, total), values = lax.scan(step, (start + first, nothing), length=layout.steps)
+        return total, values
+
+    totals, values = on_each_device(layout, work, *arguments)
+    first, rest = (jax.tree.map(lambda x, part=part: x[part], totals) for part in (0, slice(1, None)))
+    total = lax.scan(lambda total, other: (_merge(summary, total, other), None), first, rest)[0]
+    return total, jax.tree.map(lambda x: x.reshape(layout.per_round, *x.shape[3:]), values)

@@ -1,0 +1,84 @@
+"""One compiled program over a grid of hyperparameters."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from lal_jax import _core as core
+from lal_jax.parallel._devices import Layout, each_round, join_rounds, lay_out, on_each_device, share
+
+_MOST_POINTS = 10**8
+
+
+def grid(**axes: Any) -> dict[str, Any]:
+    """Every combination of the axes' values, as flat arrays. The last axis changes fastest.
+
+    An axis is a list, an array (of PRNG keys too) or a pytree of arrays, with one value in each row.
+
+    >>> points = lal.grid(width=[8, 16], seed=range(3))
+    >>> points["width"].tolist(), points["seed"].tolist()
+    ([8, 8, 8, 16, 16, 16], [0, 1, 2, 0, 1, 2])
+    """
+    if not axes:
+        raise ValueError("grid needs at least one axis, as in grid(rate=[0.1, 0.01]).")
+    listed = {
+        name: list(axis) if isinstance(axis, tuple) and np.isscalar(next(iter(axis), 0)) else axis
+        for name, axis in axes.items()
+    }
+    values, lengths = zip(*(core.as_rows(axis, name) for name, axis in listed.items()), strict=True)
+    if (points := math.prod(lengths)) > _MOST_POINTS:
+        raise ValueError(
+            f"This grid would have {points:,} points, and at most {_MOST_POINTS:,} fit. Use fewer values."
+        )
+    indices = np.unravel_index(np.arange(points), lengths)
+    return {name: _take(axis, index) for name, axis, index in zip(axes, values, indices, strict=True)}
+
+
+def sweep(
+    fn: Callable[..., Any],
+    grid: Any,
+    *shared: Any,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Any:
+    """Stack `fn(point, *shared)` over the points of a grid, compiled once and spread over all devices.
+
+    `grid` is any pytree of arrays with one point in each row. `shared` holds the arrays that all points use.
+    A device vectorises at most `batch_size` points at once; the default follows the size of `fn`'s arrays.
+    Points never mix, so one that diverges spoils only its own row.
+
+    >>> lal.sweep(lambda point, x: point["scale"] * x.sum(), lal.grid(scale=[1.0, 2.0]), jnp.ones(3)).tolist()
+    [3.0, 6.0]
+    """
+    core.check_callable(fn, "fn")
+    points, length = core.as_rows(grid, "grid")
+    shared = jax.tree.map(core.replicate, shared)
+    layout = lay_out(fn, _take(points, 0), shared, length, batch_size, mesh, progress)
+    points, shared = share(layout, (points, shared))
+    rounds = each_round(layout, lambda start: _run_round(fn, layout, start, points, shared), length, progress)
+    return join_rounds(list(rounds), length)
+
+
+def _take(rows: Any, index: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.asarray(x)[index], rows)
+
+
+@functools.partial(jax.jit, static_argnames=("fn", "layout"))
+def _run_round(fn: Callable[..., Any], layout: Layout, start: jax.Array, points: Any, shared: Any) -> Any:
+    last = len(jax.tree.leaves(points)[0]) - 1
+
+    def work(first: jax.Array, start: jax.Array, points: Any, shared: Any) -> Any:
+        indices = jnp.minimum(start + jnp.asarray(first, int) + jnp.arange(layout.per_device), last)
+        return core.map_blocks(lambda point: fn(point, *shared), _take(points, indices), layout.block)
+
+    results = on_each_device(layout, work, start, points, shared)
+    return jax.tree.map(lambda x: x.reshape(layout.per_round, *x.shape[2:]), results)

@@ -1,0 +1,78 @@
+"""A limit as a Flax NNX metric."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike
+from lal_jax.limits import LossBuffer
+
+
+class LimitMetric(nnx.Metric):
+    """`lal.limit` of the per-example losses seen since the last reset. They must be held out from training.
+
+    `update` reads the losses from the keyword `argname`, and an optional `mask` of the ones to use. Overflow
+    behaves as in `LossBuffer`. The levels are fixed; for others, or traced ones, use `buffer.limit`.
+
+    >>> metric = lal.training.LimitMetric(capacity=100, alpha=0.1)
+    >>> metric.update(values=jnp.arange(1.0, 20))
+    >>> float(metric.compute())
+    18.0
+    """
+
+    def __init__(
+        self,
+        capacity: int,
+        alpha: ArrayLike,
+        *,
+        beta: ArrayLike = 1.0,
+        m: ArrayLike = 1,
+        argname: str = "values",
+    ) -> None:
+        levels = core.as_levels(alpha, beta, m)[:3]
+        if not core.is_concrete(*levels):
+            raise TypeError(
+                "LimitMetric needs concrete levels. For traced ones, call metric.buffer.limit(alpha)."
+            )
+        # As plain values the levels stay out of the traced state, and the graph stays hashable.
+        self.levels = tuple((tuple(x.ravel().tolist()), x.dtype, x.shape) for x in levels)
+        self.argname = argname
+        empty = LossBuffer.empty(capacity)
+        self.losses = nnx.metrics.MetricState(empty.losses)
+        self.count = nnx.metrics.MetricState(empty.count)
+
+    @property
+    def buffer(self) -> LossBuffer:
+        """The losses so far."""
+        return LossBuffer(self.losses[...], self.count[...])
+
+    def reset(self) -> None:
+        self.count[...] = jnp.zeros_like(self.count[...])
+
+    def update(self, mask: ArrayLike | None = None, **kwargs: Any) -> None:  # type: ignore[override]
+        if self.argname not in kwargs:
+            raise TypeError(
+                f"update needs the per-example losses as the keyword {self.argname}=, got {sorted(kwargs)}."
+            )
+        losses = kwargs[self.argname]
+        if mask is not None and (mask := core.as_array(mask, "mask")).dtype != bool:
+            core.require(lambda x: (x == 0) | (x == 1), "mask must hold booleans, or 0 and 1.", mask)
+            if not core.is_concrete(mask):
+                losses = jnp.where(
+                    jnp.all((mask == 0) | (mask == 1)),
+                    core.as_floats(losses, self.argname, rounding="up"),
+                    jnp.nan,
+                )
+            mask = mask != 0
+        updated = self.buffer.update(losses, mask)
+        self.losses[...], self.count[...] = updated.losses, updated.count
+
+    def compute(self) -> jax.Array:
+        alpha, beta, m = (np.array(values, dtype).reshape(shape) for values, dtype, shape in self.levels)
+        return self.buffer.limit(alpha, beta=beta, m=m)

@@ -1,0 +1,76 @@
+"""Two real processes on loopback. Each runs this file as a script."""
+
+import ipaddress
+import json
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import lal_jax as lal
+
+
+def results():
+    key = jax.random.key(0)
+
+    def limit(key, scale):
+        return lal.limit(scale * jax.random.normal(key, (50,)), 0.1)
+
+    points = lal.grid(scale=[1.0, 2.0, 3.0], key=jax.random.split(key, 3))
+    swept = lal.sweep(
+        lambda point, factor: limit(point["key"], point["scale"] * factor), points, np.float32(2)
+    )
+    estimate = lal.monte_carlo(key, limit, 1001, 1.0, batch_size=100, progress=True)
+    check = lal.check_coverage(key, lambda key: limit(key, 1.0) > 1.2, 1001, target=0.5)
+    floats = [
+        *swept.tolist(),
+        float(estimate.mean),
+        float(estimate.standard_error),
+        float(lal.limit(swept, 0.5)),
+    ]
+    return {"floats": floats, "hits": round(float(check.coverage) * 1001), "devices": jax.device_count()}
+
+
+def host_name_is_loopback():
+    try:
+        return ipaddress.ip_address(socket.gethostbyname(socket.gethostname())).is_loopback
+    except OSError:
+        return False
+
+
+@pytest.mark.slow
+def test_two_processes_agree_with_one():
+    if not host_name_is_loopback():
+        pytest.skip("gloo would listen beyond loopback")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    workers = [
+        subprocess.Popen([sys.executable, __file__, address, str(i)], stdout=subprocess.PIPE)
+        for i in range(2)
+    ]
+    try:
+        outputs = [worker.communicate(timeout=300)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    expected = results()
+    for output in outputs:
+        found = json.loads(output.splitlines()[-1])
+        assert (found["hits"], found["devices"]) == (expected["hits"], 2)
+        np.testing.assert_allclose(found["floats"], expected["floats"], rtol=1e-6)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 1)
+    jax.distributed.initialize(
+        sys.argv[1],
+        2,
+        int(sys.argv[2]),
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=sys.argv[1],
+    )
+    print(json.dumps(results()))
