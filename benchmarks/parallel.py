@@ -51,13 +51,16 @@ def mlp_loss(weight_decay, training, held_out):
     ).mean()
 
 
-def tiny_loss(rate, x, y):
-    """Logistic regression by 200 steps of gradient descent."""
+def tiny_model(per_example):
+    """A linear predictor's loss after 200 steps of gradient descent."""
 
-    def loss(w):
-        return optax.sigmoid_binary_cross_entropy(x @ w, y).mean()
+    def run(rate, x, y):
+        def loss(w):
+            return per_example(x @ w, y).mean()
 
-    return loss(jax.lax.fori_loop(0, 200, lambda _, w: w - rate * jax.grad(loss)(w), jnp.zeros(x.shape[1])))
+        return loss(jax.lax.fori_loop(0, 200, lambda _, w: w - rate * jax.grad(loss)(w), jnp.zeros(8)))
+
+    return run
 
 
 def hook_rows():
@@ -103,13 +106,10 @@ def hook_rows():
 
 def rows():
     yield coverage_row("normal", jax.random.normal, lambda rng, shape: rng.standard_normal(shape, np.float32))
+    yield coverage_row("uniform", jax.random.uniform, lambda rng, shape: rng.random(shape, np.float32))
     yield sweep_row("Sweep of 8 MLPs", mlp_loss, jnp.logspace(-4, -2, 8), digits(900), 1 / 1.1)
     x = np.random.default_rng(0).normal(size=(100, 8)).astype(np.float32)
-    yield sweep_row(
-        "Sweep of 256 tiny models",
-        tiny_loss,
-        jnp.logspace(-3, 0, 256),
-        (jnp.asarray(x), jnp.asarray(x[:, 0] > 0, float)),
-        3,
-    )
+    data, rates = (jnp.asarray(x), jnp.asarray(x[:, 0] > 0, float)), jnp.logspace(-3, 0, 256)
+    for name, loss in (("linear", optax.l2_loss), ("logistic", optax.sigmoid_binary_cross_entropy)):
+        yield sweep_row(f"Sweep of 256 tiny {name} models", tiny_model(loss), rates, data, 3)
     yield from hook_rows()

@@ -19,7 +19,12 @@ def losses(model, images, labels):
 
 
 monitor = lal.training.monitor(
-    lambda params: losses(nnx.merge(graph, params), images, labels), 0.05, every=20, max_evaluations=10
+    lambda params: losses(nnx.merge(graph, params), images, labels),
+    0.05,
+    beta=0.9,
+    m=1000,
+    every=20,
+    max_evaluations=10,
 )
 optimizer = nnx.Optimizer(model, optax.chain(optax.adam(0.01), monitor), wrt=nnx.Param)
 metrics = nnx.MultiMetric(mean=nnx.metrics.Average(), limit=lal.training.LimitMetric(len(labels), 0.05))
@@ -49,6 +54,7 @@ for step in range(1, 201):
 
 report = lal.training.report(optimizer)
 nnx.update(model, report.best_params)
-print(f"Restored step {report.best_step}. Allowing for that choice, its limit is {report.best_limit:.3f}.")
+print(f"Restored step {report.best_step}. Allowing for that choice, 90% of its next 1,000 losses")
+print(f"stay under {report.best_limit:.3f}, with 95% confidence.")
 lal.plot.history(report, ax=panels())
 save(arguments)

@@ -113,7 +113,7 @@ def monitor(
             raise ValueError("monitor needs the parameters: call update(grads, state, params).")
         if state.limits.shape != (total,):
             raise ValueError(
-                f"max_evaluations must stay fixed: it is {total}, but state holds {state.limits.shape} limits."
+                f"max_evaluations must stay fixed: it is {total}, but state has room for {state.limits.size}."
             )
         state = state._replace(step=jnp.asarray(optax.safe_increment(state.step)))
         due = (state.step % every == 0) & (state.steps[-1] == 0)
