@@ -20,6 +20,8 @@ from lal_jax.limits import (
 from lal_jax.parallel import CoverageCheck, Estimate, check_coverage, grid, monte_carlo, sweep
 
 if TYPE_CHECKING:
+    from lal_jax import density as density
+    from lal_jax import least_squares as least_squares
     from lal_jax import plot as plot
     from lal_jax import training as training
 
@@ -45,7 +47,7 @@ __all__ = [
 ]
 
 # These load on first use, which keeps flax, optax and matplotlib out of `import lal_jax`.
-_SUBPACKAGES = ("plot", "training")
+_SUBPACKAGES = ("density", "least_squares", "plot", "training")
 
 
 def __getattr__(name: str) -> ModuleType:

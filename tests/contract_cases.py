@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import lal_jax as lal
+from lal_jax import least_squares as ls
 
 KEY = jax.random.key(0)
 _rng = np.random.default_rng(0)
@@ -77,5 +78,13 @@ CASES = {
         lambda x: lal.training.per_example_losses(scaled, 2.0, x, batch_size=5), (X,), refuses_nan=False
     ),
     "training.monitor": Case(monitored, (X,), False, False, False),
+    "least_squares.fit": Case(lambda x, y, w: ls.fit(x, y, where=w).limit(0.5), (data(24, 2), X, MASK)),
+    "least_squares.fit, vector y": Case(lambda x, y: ls.fit(x, y).limit(0.5), (data(24, 3, 2), data(24, 3))),
+    "least_squares.ridge_path": Case(
+        lambda x, y, p: ls.ridge_path(x, y, p).limit(0.5), (data(24, 2), X, data(3))
+    ),
+    "least_squares.select": Case(
+        lambda y, x: ls.select(ls.ridge_path(x, y, [1.0, 50.0]), 0.8).limits, (X, data(24, 2))
+    ),
     "LossBuffer": Case(lambda x, w: lal.LossBuffer.empty(30).update(x, w).limit(0.2), (X, MASK)),
 }

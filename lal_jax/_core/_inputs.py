@@ -117,6 +117,12 @@ def _narrow_on_host(array: np.ndarray, dtype: np.dtype, name: str, rounding: Rou
         return np.where((sign * narrow > 0) & (sign * narrow < tiny), sign * tiny, narrow)
 
 
+def common_dtype(*arrays: AnyArray) -> list[AnyArray]:
+    """The floats, all as wide as the widest. They differ only in x64 mode."""
+    widest = max((array.dtype for array in arrays), key=lambda dtype: dtype.itemsize)
+    return [array if array.dtype == widest else array.astype(widest) for array in arrays]
+
+
 def as_mask(where: ArrayLike | None, shape: tuple[int, ...], name: str = "where") -> AnyArray | None:
     """A boolean array with as many axes as `shape`, each of that length or of length 1."""
     if where is None:

@@ -1,14 +1,26 @@
-"""Quadrature and root finding with fixed shapes, so that both compile."""
+"""Full-precision products, exact ratios, and quadrature and root finding with fixed shapes."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+
+def matmul(a: Any, b: Any) -> jax.Array:
+    """`a @ b` in full precision. Accelerators default to less."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def ratio(count: jax.Array, total: Any) -> jax.Array:
+    """count / total, rounded once. Multiplying by the reciprocal, as XLA would, can break a tie."""
+    totals = jnp.broadcast_to(jnp.asarray(total, float), count.shape)
+    return count.astype(float) / lax.optimization_barrier(totals)
 
 
 @functools.cache

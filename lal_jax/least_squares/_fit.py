@@ -1,0 +1,114 @@
+"""The modified costs of eqs. (3) and (15) in Carè, Garatti and Campi.
+
+Let H be a point's block of the hat matrix and r its residual. Both costs are |r|^2 + r' f(H) H r, with
+
+    eq. (3):   f(h) = 6 / (1 - h)                              if H's largest eigenvalue is below 1/7,
+    eq. (15):  f(h) = (2c + 3 + c h) / (2 - 3h - c h^2)        if it is below sqrt(2) - 1,
+
+where c = 3 + 2 gamma, and gamma is h / (1 - h) at that eigenvalue.
+"""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike, Curve, matmul
+from lal_jax.least_squares import _blocks as blocks
+from lal_jax.least_squares._basis import basis_of
+from lal_jax.least_squares._problem import Problem, as_problem
+from lal_jax.least_squares._rounding import Rounding, rounding_of, warn_unless_trusted
+
+
+@core.pytree
+class Fit:
+    """A least-squares fit. `costs` are its N squared residuals, which understate the next cost.
+
+    `modified_costs` (eq. 3) and `tight_costs` (eq. 15) add margins that restore the guarantee. `trusted` is
+    False if x has deficient `rank`, or if rounding may move a limit by more than 0.1%; those two are then
+    infinite, or widened by the estimated error. Rows that `where` masks out have costs 0, inf and inf.
+    """
+
+    coef: jax.Array
+    costs: jax.Array
+    modified_costs: jax.Array
+    tight_costs: jax.Array
+    rank: jax.Array
+    trusted: jax.Array
+    where: jax.Array | None
+
+    def limit(self, alpha: ArrayLike, *, tight: bool = True) -> jax.Array:
+        """A value that one new point's cost stays under with probability 1 - alpha."""
+        return core.limit_of(self._sample(tight), core.as_levels(alpha))
+
+    def curve(self, *, tight: bool = True) -> Curve:
+        """All N + 1 limits, as `lal.curve` gives them."""
+        return core.curve_of(self._sample(tight))
+
+    def _sample(self, tight: bool) -> core.Sample:
+        return core.Sample(self.tight_costs if tight else self.modified_costs, self.where)
+
+
+def fit(x: ArrayLike, y: ArrayLike, *, where: ArrayLike | None = None) -> Fit:
+    """Minimise the sum of |y_i - x_i coef|^2, and bound the next point's cost with no held-out data.
+
+    The pairs (x_i, y_i) must be iid. The guarantee is for one new point, on average over data sets.
+    No intercept is added: give x a column of ones for that.
+
+    x is (N, d) with y (N,), or (N, p, d) with y (N, p). `where`, (N,), marks the rows to use.
+
+    >>> fit = lal.least_squares.fit(jnp.ones((19, 1)), jnp.arange(19))
+    >>> f"{fit.costs.max():.0f} {fit.limit(0.05):.1f} {fit.limit(0.05, tight=False):.1f}"
+    '81 102.8 108.0'
+    """
+    result = _fit(as_problem(x, y, where))
+    warn_unless_trusted(result.trusted)
+    return result
+
+
+@jax.jit
+def _fit(problem: Problem) -> Fit:
+    problem = problem.masked()
+    (n, p, d), (x_sizes, y_size) = problem.x.shape, problem.sizes()
+    x, y = problem.x.reshape(n * p, d), problem.y.ravel()
+    vectors, to_coef, rank, condition = basis_of(x, x_sizes)
+    coef = matmul(to_coef, matmul(y, vectors))
+    coef += matmul(to_coef, matmul(y - matmul(x, coef), vectors))  # takes back the first solve's rounding
+    residuals = (y - matmul(x, coef)).reshape(n, p)
+    costs = jnp.square(residuals).sum(axis=1)
+
+    terms, count = math.sqrt(p) * (y_size + jnp.sum(x_sizes * jnp.abs(coef))), problem.count()
+    rounding = rounding_of(costs, terms, jnp.finfo(x.dtype).eps * condition, d / (count * p), count)
+    margins = _margins(vectors.reshape(n, p, -1), residuals, rounding)
+    modified, tight = (jnp.where(rank == d, rounding.widen(costs + margin), jnp.inf) for margin in margins)
+
+    valid = jnp.isfinite(x_sizes).all() & jnp.isfinite(y_size)
+    coef, costs, modified, tight = (jnp.where(valid, a, jnp.nan) for a in (coef, costs, modified, tight))
+    costs, modified, tight = problem.finish(costs, 0), problem.finish(modified), problem.finish(tight)
+    return Fit(coef, costs, modified, tight, rank, valid & rounding.trusted & (rank == d), problem.where)
+
+
+def _margins(vectors: jax.Array, residuals: jax.Array, rounding: Rounding) -> tuple[jax.Array, jax.Array]:
+    n, p, k = vectors.shape
+    if p <= k:
+        hat = blocks.gram(vectors)
+        left, right = residuals, blocks.apply(hat, residuals)
+    else:  # the same form, from the smaller matrices with the same eigenvalues
+        hat = blocks.gram(vectors.mT)
+        left = right = blocks.apply(vectors.mT, residuals)
+    leverage, one = blocks.largest_eigenvalue(hat), blocks.identity_like(hat)
+    has_modified, has_tight = (rounding.is_below(leverage, b, n * p) for b in (1 / 7, math.sqrt(2) - 1))
+    # Zeros in place of the blocks that go unused keep NaN out of the gradient.
+    hat, leverage = jnp.where(has_tight[:, None, None], hat, 0), jnp.where(has_tight, leverage, 0)
+
+    modified = 6 * blocks.solve(one - hat, right)
+    c = (3 + 2 * leverage / (1 - leverage))[:, None, None]
+    square = jnp.square(hat) if hat.shape[-1] == 1 else matmul(hat, hat)
+    tight = blocks.solve(2 * one - 3 * hat - c * square, blocks.apply((2 * c + 3) * one + c * hat, right))
+    return (
+        jnp.where(has_modified, jnp.sum(left * modified, axis=1), jnp.inf),
+        jnp.where(has_tight, jnp.sum(left * tight, axis=1), jnp.inf),
+    )

@@ -1,0 +1,51 @@
+"""Factorisations that never reach the CPU's LAPACK as a batch.
+
+In JAX 0.10 a batched LAPACK call waits for the thread pool that it runs on. As many such calls at once as
+there are cores, from one program or from several devices, wait for ever.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+
+
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, whose `vmap` is a loop on the CPU and stays a batch elsewhere."""
+    looped = jax.custom_batching.custom_vmap(function)
+
+    @looped.def_vmap
+    def _(size: int, batched: list[bool], *arrays: jax.Array) -> tuple[Any, Any]:
+        rows = [
+            a if b else jnp.broadcast_to(a, (size, *a.shape)) for a, b in zip(arrays, batched, strict=True)
+        ]
+        result = lax.platform_dependent(
+            *rows, cpu=lambda *rows: lax.map(lambda row: looped(*row), rows), default=jax.vmap(function)
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    differentiable = jax.custom_jvp(lambda *arrays: looped(*arrays))
+    differentiable.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return differentiable
+
+
+@one_at_a_time
+def inverse_root(gram: jax.Array) -> jax.Array:
+    """W with W' gram W = I, or NaN if gram is not positive definite."""
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    return solve_triangular(jnp.linalg.cholesky(gram), identity, lower=True).T
+
+
+@one_at_a_time
+def svd(matrix: jax.Array) -> tuple[jax.Array, ...]:
+    return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+
+
+@one_at_a_time
+def top_eigenvalue(matrix: jax.Array) -> jax.Array:
+    return jnp.linalg.eigvalsh(matrix)[-1]

@@ -1,0 +1,52 @@
+"""Choose a model order or a penalty by its limit: remark e of Carè, Garatti and Campi."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike, Selection
+from lal_jax.least_squares._fit import Fit
+from lal_jax.least_squares._ridge import RidgePath
+
+
+def select(
+    candidates: RidgePath | Fit | Sequence[Fit], alpha: ArrayLike, *, corrected: bool = True
+) -> Selection:
+    """Pick the least limit among a path's penalties, a list of fits, or a batch of fits from `vmap`.
+
+    With `corrected`, each of the H limits is at alpha / H, so the picked one keeps its guarantee. Without,
+    this is the paper's heuristic: its authors warn that picking can favour a limit that is low by chance.
+
+    >>> x = jnp.linspace(-1, 1, 99)
+    >>> fits = [lal.least_squares.fit(jnp.vander(x, d), x + jnp.sin(99 * x) / 9) for d in (1, 2, 9)]
+    >>> int(lal.least_squares.select(fits, 0.3).index)
+    1
+    """
+    if isinstance(candidates, RidgePath):
+        sample = candidates._sample()
+    elif isinstance(candidates, Fit):
+        sample = candidates._sample(tight=True)
+    else:
+        sample = _stacked(candidates)
+    if sample.losses.ndim != 2:
+        raise ValueError(
+            f"candidates must hold one row of costs for each candidate, got shape {sample.losses.shape}."
+        )
+    return core.select_of(sample, core.as_levels(alpha), corrected=corrected)
+
+
+def _stacked(fits: Sequence[Fit]) -> core.Sample:
+    if not isinstance(fits, Sequence) or not fits or not all(isinstance(fit, Fit) for fit in fits):
+        raise TypeError(
+            "candidates must be a RidgePath or a list of fits. For held-out losses, use lal.select."
+        )
+    if len(shapes := {fit.costs.shape for fit in fits}) > 1:
+        raise ValueError(f"candidates must be fitted to the same rows, but their costs are {sorted(shapes)}.")
+    costs = jnp.stack([fit.tight_costs for fit in fits])
+    if all(fit.where is None for fit in fits):
+        return core.Sample(costs)
+    masks = [jnp.ones(fit.costs.shape, bool) if fit.where is None else fit.where for fit in fits]
+    return core.Sample(costs, jnp.stack(masks))
