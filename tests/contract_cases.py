@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import lal_jax as lal
+from lal_jax import density
 from lal_jax import least_squares as ls
 
 KEY = jax.random.key(0)
@@ -26,9 +27,11 @@ class Case(NamedTuple):
     differentiable: bool = True
     takes_data: bool = True
     refuses_nan: bool = True
+    random: bool = False  # JAX draws other floats in x64 mode
 
 
 X, MASK, ALPHA = data(24), np.arange(24) % 6 != 5, np.float32(0.2)
+POINTS = data(24, 2)
 
 
 def limit_at(alpha, losses):
@@ -85,6 +88,21 @@ CASES = {
     ),
     "least_squares.select": Case(
         lambda y, x: ls.select(ls.ridge_path(x, y, [1.0, 50.0]), 0.8).limits, (X, data(24, 2))
+    ),
+    "density.fit": Case(lambda x, h, q: density.fit(x, h).log_density(q), (POINTS, data(2), data(8, 2))),
+    "density.p_value": Case(lambda q, x: density.fit(x, 1.0).p_value(q), (data(8, 2), POINTS), False),
+    "density.volume": Case(lambda x, a: density.fit(x, 1.0).volume(a, resolution=9), (POINTS, ALPHA), False),
+    "density.estimate_volume": Case(
+        lambda x: density.fit(x, 1.0).estimate_volume(KEY, 0.2, "outer", n_samples=50),
+        (POINTS,),
+        False,
+        random=True,
+    ),
+    "density.tune": Case(
+        lambda x, h: density.tune(KEY, x, 0.2, h).bandwidth, (X, np.float32([1, 99])), False
+    ),
+    "density.fit_neighbors": Case(
+        lambda x, q: density.fit_neighbors(x, 3).p_value(q), (POINTS, data(8, 2)), False
     ),
     "LossBuffer": Case(lambda x, w: lal.LossBuffer.empty(30).update(x, w).limit(0.2), (X, MASK)),
 }

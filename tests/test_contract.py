@@ -114,8 +114,9 @@ def test_x64_agrees_with_float32(case, both_paths):
         ]
         result = jax.jit(case.call)(*wide)
         assert all(leaf.dtype != np.float32 for leaf in jax.tree.leaves(result))
-        assert_same(result, expected)
-        assert_same(jax.jit(case.call)(*case.arguments), expected)
+        assert_same(result, case.call(*wide) if case.random else expected)
+        narrow = jax.jit(case.call)(*case.arguments)
+        assert_same(narrow, case.call(*case.arguments) if case.random else expected)
 
 
 @cases(lambda case: case.takes_data)

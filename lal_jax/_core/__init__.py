@@ -6,6 +6,7 @@ from lal_jax._core._checks import (
     as_size,
     broadcast_shape,
     check_callable,
+    check_option,
     require,
     require_finite,
     require_no_nan,
@@ -27,9 +28,9 @@ from lal_jax._core._inputs import (
     with_trailing,
 )
 from lal_jax._core._levels import as_alpha, as_beta, as_m, is_probability
-from lal_jax._core._numerics import bisect, integrate, matmul
-from lal_jax._core._order import count_at_most
-from lal_jax._core._pytree import pytree
+from lal_jax._core._numerics import bisect, integrate, matmul, ratio
+from lal_jax._core._order import count_at_most, order_statistics, sort
+from lal_jax._core._pytree import pytree, static
 from lal_jax._core._ranks import as_levels, calibration_sizes, miscoverage_at, ranks
 from lal_jax._core._sample import Curve, Sample, Selection, as_sample, curve_of, limit_of, select_of
 
@@ -58,6 +59,7 @@ __all__ = [
     "calibration_sizes",
     "check_broadcasts_to",
     "check_callable",
+    "check_option",
     "common_dtype",
     "count_at_most",
     "curve_of",
@@ -71,14 +73,18 @@ __all__ = [
     "map_blocks",
     "matmul",
     "miscoverage_at",
+    "order_statistics",
     "pure_xla",
     "pytree",
     "ranks",
+    "ratio",
     "replicate",
     "require",
     "require_finite",
     "require_no_nan",
     "select_of",
+    "sort",
+    "static",
     "with_ndim",
     "with_trailing",
 ]

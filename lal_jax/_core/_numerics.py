@@ -37,12 +37,14 @@ def integrate(
     return (stop - start) * jnp.sum(weights * function(start + (stop - start) * nodes))
 
 
-def bisect(rising: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array) -> jax.Array:
-    """Where an increasing function crosses zero, to the precision of the bounds' dtype."""
+def bisect(
+    rising: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array, steps: int | None = None
+) -> jax.Array:
+    """Where an increasing function crosses zero, by default to the precision of the bounds' dtype."""
 
     def halve(_: int, bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         middle = (bounds[0] + bounds[1]) / 2
         below = rising(middle) < 0
         return jnp.where(below, middle, bounds[0]), jnp.where(below, bounds[1], middle)
 
-    return lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 8, halve, (low, high))[1]
+    return lax.fori_loop(0, steps or jnp.finfo(low.dtype).nmant + 8, halve, (low, high))[1]

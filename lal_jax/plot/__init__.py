@@ -7,5 +7,6 @@ except ImportError as error:
 
 from lal_jax.plot._curve import curve
 from lal_jax.plot._runs import coverage, history, sweep
+from lal_jax.plot._sets import sets, volumes
 
-__all__ = ["coverage", "curve", "history", "sweep"]
+__all__ = ["coverage", "curve", "history", "sets", "sweep", "volumes"]

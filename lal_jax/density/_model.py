@@ -1,0 +1,180 @@
+"""The full conformal set of a kernel density estimate."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from lal_jax import _core as core
+from lal_jax._core import AnyArray, ArrayLike
+from lal_jax.density import _volume
+from lal_jax.density._kernels import KERNELS
+from lal_jax.density._points import (
+    as_points,
+    as_queries,
+    map_queries,
+    needed_count,
+    p_values,
+    queries_per_block,
+    reaches,
+)
+from lal_jax.density._sums import Sums
+from lal_jax.density._volume import Region, Volume
+
+SETS = ("conformal", "inner", "outer")
+
+
+@core.pytree
+class KernelModel:
+    """A kernel density estimate and its prediction sets. Queries are (..., d), or any shape for d = 1.
+
+    `which` is "conformal"; "outer", a level set that contains it; or "inner", a level set inside it, which
+    has **no guarantee**. `points` are sorted by `scores`, the log of their kernel sums over the other points.
+    """
+
+    points: jax.Array
+    scores: jax.Array
+    bandwidth: jax.Array
+    kernel: str = core.static()
+
+    def log_density(self, queries: ArrayLike) -> jax.Array:
+        """The log of the plain estimate, eq. (6)."""
+        return _log_density(self, as_queries(queries, self.points))
+
+    def p_value(self, queries: ArrayLike) -> jax.Array:
+        """The share of the points and the query that conform no better than the query, by eq. (7)."""
+        return _p_value(self, as_queries(queries, self.points))
+
+    def contains(self, queries: ArrayLike, alpha: ArrayLike, which: str = "conformal") -> jax.Array:
+        """Whether `p_value > alpha`, with alpha's axes last. False where a traced value is invalid."""
+        return _contains(self, as_queries(queries, self.points), self._needed(alpha, which), which)
+
+    def volume(
+        self, alpha: ArrayLike, which: str = "conformal", *, resolution: int | None = None
+    ) -> jax.Array:
+        """The set's volume, on a grid of `resolution` cells an axis; inf if it is the whole space."""
+        needed = self._needed(alpha, which)
+        return _grid_volume(self, needed, which, _volume.as_resolution(resolution, self.points.shape[1]))
+
+    def estimate_volume(
+        self, key: jax.Array, alpha: ArrayLike, which: str = "conformal", *, n_samples: int = 20_000
+    ) -> Volume:
+        """The set's volume by Monte Carlo, with its standard error, in any dimension."""
+        key, n_samples = core.as_key(key), core.as_size(n_samples, "n_samples", minimum=2)
+        return _sampled_volume(self, key, self._needed(alpha, which), which, n_samples)
+
+    def _needed(self, alpha: ArrayLike, which: str) -> AnyArray:
+        core.check_option(which, SETS, "which")
+        if self.points.ndim != 2:
+            raise ValueError("This is a batch of models. Use it under jax.vmap.")
+        return needed_count(len(self.points), alpha)
+
+    def _sums(self) -> Sums:
+        return Sums(KERNELS[self.kernel], self.points.T, _inverse(self.bandwidth, self.points))
+
+    def _valid(self, queries: jax.Array) -> jax.Array:
+        return jnp.isfinite(queries).all(axis=-1) & ~jnp.isnan(self.scores[0])
+
+    def _region(self, needed: jax.Array, which: str) -> Region:
+        """The outer set has s(y) >= S_needed, so each of its members has a point with K >= S_needed / n."""
+        n, sums = len(self.points), self._sums()
+        least = self.scores[jnp.clip(needed, 1, n) - 1]
+        least = jnp.logaddexp(least, 0) if which == "inner" else least
+        nothing = sums.raised(jnp.full_like(least, -jnp.inf))
+        reach = sums.kernel.reach(jnp.minimum(least - math.log(n + 1), 0))
+        reach = jnp.where((needed < 1) | (least <= nothing), jnp.inf, reach)
+        reach = jnp.where((needed > n) | jnp.isnan(least), jnp.nan, reach)
+        return Region(lambda y: _contains(self, y, needed, which), self.points, 1 / sums.scale, reach)
+
+
+def fit(points: ArrayLike, bandwidth: ArrayLike, *, kernel: str = "gaussian") -> KernelModel:
+    """A model whose conformal set holds the next point with probability at least 1 - alpha.
+
+    The points and the next one must be exchangeable, and the bandwidth must not depend on them: `tune`
+    chooses one on a separate half. `kernel` is "gaussian" or "epanechnikov".
+
+    points is (n, d), or (n,) for d = 1. bandwidth is one number or (d,), and may be traced.
+
+    >>> model = lal.density.fit(jnp.linspace(-1, 1, 19), 0.3)
+    >>> model.contains([0.0, 5.0], 0.1).tolist(), round(float(model.p_value(5.0)), 3)
+    ([True, False], 0.05)
+    """
+    points = as_points(points)
+    core.check_option(kernel, KERNELS, "kernel")
+    bandwidth = as_bandwidths(bandwidth, "bandwidth")
+    if bandwidth.shape not in ((), points.shape[1:]):
+        raise ValueError(
+            f"bandwidth must be one number or {points.shape[1:]}, one for each column of points "
+            f"{points.shape}; got {bandwidth.shape}. Use jax.vmap for several."
+        )
+    return _fit(points, bandwidth.astype(points.dtype), kernel)
+
+
+def as_bandwidths(value: ArrayLike, name: str) -> AnyArray:
+    bandwidths = core.as_floats(value, name)
+    core.require(_is_usable, f"{name} must be finite and above 0.", bandwidths)
+    return bandwidths
+
+
+def _is_usable(bandwidth: AnyArray) -> AnyArray:
+    tiny = jnp.finfo(bandwidth.dtype).tiny
+    return (bandwidth >= tiny) & (bandwidth <= 1 / tiny)
+
+
+def _inverse(bandwidth: jax.Array, points: jax.Array) -> jax.Array:
+    return jnp.broadcast_to(1 / bandwidth, points.shape[1:])
+
+
+@functools.partial(jax.jit, static_argnames="kernel")
+def _fit(points: jax.Array, bandwidth: jax.Array, kernel: str) -> KernelModel:
+    sums = Sums(KERNELS[kernel], points.T, _inverse(bandwidth, points))
+    rows = points, jnp.arange(len(points))
+    scores = core.map_batches(lambda block: sums.log_sums(*block), rows, queries_per_block(points))
+    scores = jnp.where(jnp.isfinite(points).all() & _is_usable(bandwidth).all(), scores, jnp.nan)
+    order = jnp.argsort(scores)
+    return KernelModel(points[order], scores[order], bandwidth, kernel)
+
+
+@jax.jit
+def _log_density(model: KernelModel, queries: jax.Array) -> jax.Array:
+    (n, d), sums = model.points.shape, model._sums()
+    constant = jnp.log(sums.scale).sum() - math.log(n) - sums.kernel.log_integral(d)
+    log_sums = map_queries(jax.checkpoint(sums.log_sums), queries, model.points)
+    return jnp.where(model._valid(queries), log_sums + constant, jnp.nan)
+
+
+def _counts(model: KernelModel, queries: jax.Array, which: str, needed: jax.Array | None) -> jax.Array:
+    model, queries = lax.stop_gradient((model, queries))
+    sums = model._sums()
+    return map_queries(lambda block: sums.counts(model.scores, block, which, needed), queries, model.points)
+
+
+@jax.jit
+def _p_value(model: KernelModel, queries: jax.Array) -> jax.Array:
+    counts = _counts(model, queries, "conformal", None)
+    return p_values(counts, len(model.points), model._valid(queries), queries.dtype)
+
+
+@functools.partial(jax.jit, static_argnames="which")
+def _contains(model: KernelModel, queries: jax.Array, needed: jax.Array, which: str) -> jax.Array:
+    needed = needed.astype(jnp.int32)
+    counts = jnp.where(model._valid(queries), _counts(model, queries, which, needed.ravel()), -1)
+    return reaches(counts, needed)
+
+
+@functools.partial(jax.jit, static_argnames=("which", "resolution"))
+def _grid_volume(model: KernelModel, needed: jax.Array, which: str, resolution: int) -> jax.Array:
+    logs = lax.map(lambda one: _volume.on_grid(model._region(one, which), resolution), needed.ravel())
+    return jnp.exp(logs).reshape(needed.shape)
+
+
+@functools.partial(jax.jit, static_argnames=("which", "n_samples"))
+def _sampled_volume(
+    model: KernelModel, key: jax.Array, needed: jax.Array, which: str, n_samples: int
+) -> Volume:
+    logs = lax.map(lambda one: _volume.by_sampling(model._region(one, which), key, n_samples), needed.ravel())
+    return Volume(*(jnp.exp(x).reshape(needed.shape) for x in logs))

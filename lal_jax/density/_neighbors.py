@@ -1,0 +1,91 @@
+"""The full conformal set for the distance to the k-th nearest neighbour: Remark 5.2 of Lei et al."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike
+from lal_jax.density._points import (
+    as_points,
+    as_queries,
+    map_queries,
+    needed_count,
+    p_values,
+    queries_per_block,
+    reaches,
+    squared_distances,
+)
+
+
+@core.pytree
+class NeighborModel:
+    """Points, and in `radii`, (n, 2), their distances to their (k - 1)-th and k-th nearest other points."""
+
+    points: jax.Array
+    radii: jax.Array
+    k: int = core.static()
+
+    def distance(self, queries: ArrayLike) -> jax.Array:
+        """The distance from each query to its k-th nearest point."""
+        return _compare(self, as_queries(queries, self.points))[0]
+
+    def p_value(self, queries: ArrayLike) -> jax.Array:
+        """The share of the points and the query whose k-th neighbour is at least as far as the query's."""
+        distances, counts = _compare(self, as_queries(queries, self.points))
+        return p_values(counts, len(self.points), counts >= 0, distances.dtype)
+
+    def contains(self, queries: ArrayLike, alpha: ArrayLike) -> jax.Array:
+        """Whether `p_value > alpha`, with alpha's axes last. False where a traced value is invalid."""
+        counts = _compare(self, as_queries(queries, self.points))[1]
+        return reaches(counts, needed_count(len(self.points), alpha))
+
+
+def fit_neighbors(points: ArrayLike, k: int) -> NeighborModel:
+    """A model whose set holds the next point with probability at least 1 - alpha, with no bandwidth.
+
+    It suits higher dimensions than `fit`, under the same assumption. Distances are Euclidean, so put the
+    columns on one scale, without learning it from these points. points is (n, d) or (n,), and k <= n.
+
+    >>> lal.density.fit_neighbors(jnp.arange(19), 2).contains([7.5, 30.0], 0.1).tolist()
+    [True, False]
+    """
+    points, k = as_points(points), core.as_size(k, "k")
+    if k > len(points):
+        raise ValueError(
+            f"k must be at most the number of points, but k is {k} and points is {points.shape}."
+        )
+    return _fit(points, k)
+
+
+@functools.partial(jax.jit, static_argnames="k")
+def _fit(points: jax.Array, k: int) -> NeighborModel:
+    def radii(block: jax.Array) -> jax.Array:
+        # A point's distance to itself comes first, so rank k + 1 is the k-th neighbour.
+        return jnp.sqrt(core.order_statistics(squared_distances(block, points.T), jnp.array([k, k + 1])))
+
+    found = core.map_batches(radii, points, queries_per_block(points))
+    found = found.at[:, 1].set(jnp.inf) if k == len(points) else found
+    return NeighborModel(points, jnp.where(jnp.isfinite(points).all(), found, jnp.nan), k)
+
+
+@jax.jit
+def _compare(model: NeighborModel, queries: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each query's distance, and how many points conform no better; NaN and -1 for invalid input."""
+    room = 1 - jnp.finfo(queries.dtype).eps * (8 + 2 * math.sqrt(queries.shape[-1]))  # keeps ties
+    nearer, farther = lax.stop_gradient(jnp.square(model.radii.T)[:, None])
+
+    def compare(block: jax.Array) -> tuple[jax.Array, jax.Array]:
+        squared = squared_distances(block, model.points.T)
+        own = core.order_statistics(squared, jnp.array([model.k]))
+        augmented = jnp.clip(squared, nearer, farther)  # the query may become a point's k-th neighbour
+        return jnp.sqrt(own[:, 0]), jnp.sum(augmented >= own * room, axis=1, dtype=jnp.int32)
+
+    distances, counts = map_queries(compare, queries, model.points)
+    valid = jnp.isfinite(queries).all(axis=-1) & ~jnp.isnan(model.radii[0, 0])
+    return jnp.where(valid, distances, jnp.nan), jnp.where(valid, counts, -1)

@@ -1,0 +1,78 @@
+"""Check points and queries, and measure the distances between them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from lal_jax import _core as core
+from lal_jax._core import AnyArray, ArrayLike
+
+_UNROLLED = 32  # up to this dimension a sum of coordinates fuses with what follows it
+
+
+def as_points(points: ArrayLike) -> AnyArray:
+    array = core.as_floats(points, "points")
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise ValueError(f"points must be (n, d), or (n,) for d = 1, and not empty; got shape {array.shape}.")
+    core.require_finite(array, "points")
+    return array.reshape(len(array), -1)
+
+
+def as_queries(queries: ArrayLike, points: jax.Array) -> AnyArray:
+    """Queries as (..., d), in the points' precision: a query equal to a point must stay equal to it."""
+    if points.ndim != 2:
+        raise ValueError("This is a batch of models. Use it under jax.vmap.")
+    array, d = core.as_floats(queries, "queries"), points.shape[1]
+    core.require_finite(array, "queries")
+    if d == 1 and (array.ndim < 2 or array.shape[-1] != 1):
+        array = array[..., None]
+    if array.shape[-1:] != (d,):
+        raise ValueError(
+            f"queries must be (..., {d}) for points of shape {points.shape}, got {array.shape}. "
+            "Each row is one point: is one of the two transposed?"
+        )
+    return array.astype(points.dtype)
+
+
+def map_queries(function: Callable[[jax.Array], Any], queries: jax.Array, points: jax.Array) -> Any:
+    """Apply a function of (block, d) queries in blocks, and give its results the queries' leading axes."""
+    rows = queries.reshape(-1, queries.shape[-1])
+    results = core.map_batches(function, rows, queries_per_block(points))
+    return jax.tree.map(lambda x: x.reshape(queries.shape[:-1] + x.shape[1:]), results)
+
+
+def queries_per_block(points: jax.Array) -> int:
+    n, d = points.shape
+    return core.block_size(n * (d if d > _UNROLLED else 1), cpu_elements=1 << 20)
+
+
+def squared_distances(queries: jax.Array, columns: jax.Array, scale: jax.Array | None = None) -> jax.Array:
+    """(block, n), from queries (block, d) and points (d, n) or (d, block, n).
+
+    Differences come first: expanding the square, or scaling first, cancels for data far from the origin.
+    """
+    columns = columns[:, None] if columns.ndim == 2 else columns
+    if len(columns) > _UNROLLED:
+        gaps = queries.T[:, :, None] - columns
+        return jnp.square(gaps if scale is None else gaps * scale[:, None, None]).sum(axis=0)
+    each = [queries[:, j, None] - column for j, column in enumerate(columns)]
+    first, *rest = [jnp.square(gap if scale is None else gap * scale[j]) for j, gap in enumerate(each)]
+    return sum(rest, first)
+
+
+def needed_count(n: int, alpha: AnyArray) -> AnyArray:
+    """p > alpha exactly when floor((n + 1) alpha) points conform no better. n + 1 marks an invalid alpha."""
+    return n + 1 - core.ranks(n, core.as_levels(alpha))
+
+
+def reaches(counts: jax.Array, needed: AnyArray) -> jax.Array:
+    levels = core.with_ndim(needed.astype(counts.dtype), counts.ndim + needed.ndim)
+    return core.with_trailing(counts, needed.ndim) >= levels
+
+
+def p_values(counts: jax.Array, n: int, valid: jax.Array, dtype: Any) -> jax.Array:
+    return jnp.where(valid, core.ratio(counts + 1, n + 1).astype(dtype), jnp.nan)

@@ -1,0 +1,111 @@
+"""Kernel sums, and the comparisons of eq. (7) in Lei, Robins and Wasserman.
+
+Let s(y) be the kernel sum at y, and S_i the sum at point i over the other points. With y added to the sample
+and K(0) cancelled, point i conforms no better than y when
+
+    S_i + K(y - point i) <= s(y).
+
+That holds if S_i + 1 <= s(y) and fails if S_i > s(y), which is the sandwich lemma. The points are sorted by
+S_i, so only a window of them needs the kernel again. Sums are kept as logarithms, so that none underflows.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from lal_jax import _core as core
+from lal_jax.density._kernels import Kernel, safe_log
+from lal_jax.density._points import squared_distances
+
+_UNDERFLOW = -60.0  # below this logarithm a plain sum may have lost terms that matter
+_TILE = 32
+
+
+class Sums(NamedTuple):
+    """Methods take a block of queries, (block, d)."""
+
+    kernel: Kernel
+    columns: jax.Array  # the points, as (d, n)
+    scale: jax.Array  # 1 / bandwidth
+
+    def log_sums(self, queries: jax.Array, skip: jax.Array | None = None, exact: Any = True) -> jax.Array:
+        """log s(y), leaving out point `skip`. Unless `exact`, a sum that underflows may come out too low."""
+
+        def terms(of: Callable[[jax.Array], jax.Array], nothing: float) -> jax.Array:
+            values = of(squared_distances(queries, self.columns, self.scale))
+            if skip is None:
+                return values
+            return jnp.where(jnp.arange(values.shape[1])[None] == skip[:, None], nothing, values)
+
+        plain = safe_log(terms(self.kernel.value, 0).sum(axis=1))
+        if self.kernel.compact or (skip is not None and self.columns.shape[1] == 1):
+            return plain
+        underflowed = core.any_in_batch((plain < _UNDERFLOW).any() & jnp.asarray(exact))
+
+        def shifted() -> jax.Array:
+            return jax.nn.logsumexp(terms(self.kernel.log_value, -jnp.inf), axis=1)
+
+        return lax.cond(underflowed, lambda: jnp.where(plain < _UNDERFLOW, shifted(), plain), lambda: plain)
+
+    def room(self, log_sums: jax.Array) -> jax.Array:
+        """How far rounding may have moved a log sum."""
+        d, n = self.columns.shape
+        size = jnp.where(jnp.isfinite(log_sums), jnp.abs(log_sums), 0)
+        return jnp.finfo(log_sums.dtype).eps * (16 + math.sqrt(n) / 2 + (3 + math.sqrt(d)) * size)
+
+    def raised(self, log_sums: jax.Array) -> jax.Array:
+        """The most that a sum can be, so that rounding never breaks a tie."""
+        room = self.room(log_sums)
+        # Near the edge of a compact kernel, the error of a term does not shrink with the term.
+        return jnp.logaddexp(log_sums + room, jnp.log(room)) if self.kernel.compact else log_sums + room
+
+    def counts(
+        self, scores: jax.Array, queries: jax.Array, which: str, needed: jax.Array | None
+    ) -> jax.Array:
+        """How many points conform no better than each query, or the lemma's bound on that.
+
+        `scores` are the sorted log S_i. A count need only be right in how it compares with each of `needed`.
+        """
+        log_sums = self.log_sums(queries, exact=scores[0] < _UNDERFLOW + 1)
+        ceiling = self.raised(log_sums)
+        low = jnp.searchsorted(jnp.logaddexp(scores, 0), ceiling, "right")
+        high = jnp.searchsorted(scores, ceiling, "right")
+        if which != "conformal":
+            return low if which == "inner" else high
+        if needed is not None:
+            undecided = ((low[:, None] < needed[None]) & (needed[None] <= high[:, None])).any(axis=1)
+            high = jnp.where(undecided, high, low)
+        return low + self._count_window(scores, queries, log_sums, low, high)
+
+    def _count_window(
+        self, scores: jax.Array, queries: jax.Array, log_sums: jax.Array, low: jax.Array, high: jax.Array
+    ) -> jax.Array:
+        ceiling, floor = self.raised(log_sums)[:, None], (log_sums - self.room(log_sums))[:, None]
+        offsets = jnp.arange(min(_TILE, len(scores)), dtype=low.dtype)[None]
+
+        def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            start, count, dominant = state
+            index = start[:, None] + offsets
+            squared = squared_distances(queries, self.columns.at[:, index].get(mode="clip"), self.scale)
+            shared = self.kernel.log_value(squared)
+            side = jnp.logaddexp(scores.at[index].get(mode="clip"), shared)
+            counted = (index < high[:, None]) & ((side <= ceiling) | (squared == 0))
+            swallowed = counted & (side > floor) & (shared > log_sums[:, None] - 0.5)
+            dominant = jnp.maximum(dominant, jnp.where(swallowed, index, -1).max(axis=1))
+            return start + offsets.size, count + counted.sum(axis=1, dtype=low.dtype), dominant
+
+        state = low, jnp.zeros_like(low), jnp.full_like(low, -1)
+        _, count, dominant = lax.while_loop(lambda state: (state[0] < high).any(), step, state)
+
+        # A near neighbour's term is on both sides and can swallow the rest, so compare again without it.
+        def recount() -> jax.Array:
+            others = self.raised(self.log_sums(queries, skip=dominant.astype(int)))
+            return count - ((dominant >= 0) & (scores[dominant] > others)).astype(count.dtype)
+
+        return lax.cond(core.any_in_batch((dominant >= 0).any()), recount, lambda: count)

@@ -1,0 +1,110 @@
+"""Algorithm 1 of Lei, Robins and Wasserman: choose the bandwidth on one half, build the set on the other."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike
+from lal_jax.density import _volume
+from lal_jax.density._kernels import KERNELS
+from lal_jax.density._model import SETS, KernelModel, as_bandwidths, fit
+from lal_jax.density._points import as_points, needed_count
+
+_FACTORS = np.geomspace(0.35, 4, 12)  # times Scott's rule
+_RESOLUTION = {1: 2048, 2: 96}
+_SAMPLES = 4000
+
+
+class Tuning(NamedTuple):
+    """The model on the second half, its bandwidth, and the candidates with their volumes on the first."""
+
+    model: KernelModel
+    bandwidth: jax.Array
+    bandwidths: jax.Array
+    volumes: jax.Array
+
+
+def tune(
+    key: jax.Array,
+    points: ArrayLike,
+    alpha: ArrayLike,
+    bandwidths: ArrayLike | None = None,
+    *,
+    kernel: str = "gaussian",
+    which: str = "conformal",
+) -> Tuning:
+    """Fit with the bandwidth that gives the smallest set, keeping the guarantee of `fit`.
+
+    `bandwidths` is (H,) or (H, d). The default is 12 multiples of each column's spread. A compact kernel's
+    bandwidth gets volume inf if it comes close to leaving the whole space; if all do, the largest is used.
+
+    >>> points = jax.random.normal(jax.random.key(0), (200,))
+    >>> lal.density.tune(jax.random.key(1), points, 0.1).model.contains([0.0, 4.0], 0.1).tolist()
+    [True, False]
+    """
+    key, points = core.as_key(key), as_points(points)
+    core.check_option(kernel, KERNELS, "kernel")
+    core.check_option(which, SETS, "which")
+    if len(points) < 2:
+        raise ValueError("points must have at least 2 rows, one for each half. Is it transposed?")
+    if bandwidths is not None:
+        bandwidths = as_bandwidths(bandwidths, "bandwidths").astype(points.dtype)
+        if bandwidths.ndim == 0 or bandwidths.size == 0 or bandwidths.shape[1:] not in ((), points.shape[1:]):
+            raise ValueError(f"bandwidths must be (H,) or (H, {points.shape[1]}), got {bandwidths.shape}.")
+    needed = needed_count(len(points) // 2, core.as_scalar(core.as_alpha(alpha), "alpha"))
+    return _tune(key, points, needed, bandwidths, kernel, which)
+
+
+@functools.partial(jax.jit, static_argnames=("kernel", "which"))
+def _tune(
+    key: jax.Array,
+    points: jax.Array,
+    needed: jax.Array,
+    bandwidths: jax.Array | None,
+    kernel: str,
+    which: str,
+) -> Tuning:
+    split_key, volume_key = jax.random.split(key)
+    first, second = jnp.split(jax.random.permutation(split_key, points), [len(points) // 2])
+    first = lax.stop_gradient(first)
+    candidates = _default_bandwidths(first, kernel) if bandwidths is None else bandwidths
+
+    def log_volume(bandwidth: jax.Array) -> jax.Array:
+        region = fit(first, bandwidth, kernel=kernel)._region(needed, which)
+        if resolution := _RESOLUTION.get(points.shape[1]):
+            value = _volume.on_grid(region, resolution)
+        else:
+            value = _volume.by_sampling(region, volume_key, _SAMPLES).value
+        if not KERNELS[kernel].compact:
+            return value
+        # The final set is the whole space if `needed` points are isolated. Looking at the second half to
+        # avoid that would void the guarantee, so the first must be far from it.
+        isolated = jnp.sum(fit(first, bandwidth / 1.5, kernel=kernel).scores == -jnp.inf)
+        return jnp.where(4 * isolated > needed.astype(isolated.dtype), value + jnp.inf, value)
+
+    logs = lax.map(log_volume, lax.stop_gradient(candidates))
+    largest = jnp.argmax(jnp.log(candidates).reshape(len(candidates), -1).sum(axis=1))
+    best = jnp.where(
+        jnp.isfinite(logs).any(), jnp.argmin(jnp.where(jnp.isfinite(logs), logs, jnp.inf)), largest
+    )
+    bandwidth = jnp.where(jnp.isnan(logs).any() | ~jnp.isfinite(points).all(), jnp.nan, candidates[best])
+    return Tuning(fit(second, bandwidth, kernel=kernel), bandwidth, candidates, jnp.exp(logs))
+
+
+def _default_bandwidths(points: jax.Array, kernel: str) -> jax.Array:
+    n, d = points.shape
+    shifted = points - points[:1]  # so that a constant column has no spread at all
+    ordered, sd = core.sort(shifted.T), shifted.std(axis=0)
+    robust = (ordered[:, 9 * n // 10] - ordered[:, n // 10]) / 2.56
+    spread = jnp.where(robust > 0, jnp.minimum(robust, sd), jnp.where(sd == 0, 1, sd))
+    factors = _FACTORS * KERNELS[kernel].width * n ** (-1 / (d + 4))
+    if KERNELS[kernel].compact:  # it must reach a neighbour, and distances grow with the dimension
+        factors = factors * np.geomspace(1, max(2, d**0.5), len(factors))
+    return factors.astype(points.dtype)[:, None] * spread[None]

@@ -1,0 +1,104 @@
+"""The volume of a set that lies near the data. Results are logarithms, which hold in any dimension."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lal_jax import _core as core
+from lal_jax.density._kernels import KERNELS
+from lal_jax.density._points import map_queries
+from lal_jax.density._sums import Sums
+
+DEFAULT_RESOLUTION = {1: 4096, 2: 160, 3: 48}
+_MOST_CELLS = 10**8
+_PILOT_SAMPLES = 128
+
+
+class Volume(NamedTuple):
+    value: jax.Array
+    standard_error: jax.Array
+
+
+class Region(NamedTuple):
+    """A set whose members lie within `reach` bandwidths of a point. Its volume is inf or NaN if that is."""
+
+    contains: Callable[[jax.Array], jax.Array]
+    points: jax.Array
+    bandwidth: jax.Array
+    reach: jax.Array
+
+    def bounded_reach(self) -> jax.Array:
+        return jnp.where(jnp.isfinite(self.reach), self.reach, 1)
+
+    def or_unbounded(self, log_volume: jax.Array) -> jax.Array:
+        return jnp.where(jnp.isfinite(self.reach), log_volume, self.reach)
+
+
+def as_resolution(resolution: int | None, d: int) -> int:
+    cells = DEFAULT_RESOLUTION.get(d, 48) if resolution is None else core.as_size(resolution, "resolution")
+    if cells**d > _MOST_CELLS or (resolution is None and d not in DEFAULT_RESOLUTION):
+        raise ValueError(
+            f"A grid in {d} dimensions would have {cells}^{d} cells. "
+            f"Use estimate_volume, or pass a resolution that gives at most {_MOST_CELLS:,}."
+        )
+    return cells
+
+
+def on_grid(region: Region, resolution: int) -> jax.Array:
+    """Count cell centres. Each axis skips its empty stretches, so outliers do not coarsen the grid."""
+
+    def axis(ordered: jax.Array, radius: jax.Array) -> tuple[jax.Array, jax.Array]:
+        squeezed = jnp.pad(jnp.cumsum(jnp.minimum(jnp.diff(ordered), 2 * radius)), (1, 0))
+        step = (squeezed[-1] + 2 * radius) / resolution
+        centres = (jnp.arange(resolution, dtype=step.dtype) + 0.5) * step - radius
+        nearest = jnp.searchsorted((squeezed[1:] + squeezed[:-1]) / 2, centres)
+        return ordered[nearest] + (centres - squeezed[nearest]), step
+
+    d = region.points.shape[1]
+    axes, steps = jax.vmap(axis)(core.sort(region.points.T), region.bounded_reach() * region.bandwidth)
+    cells = jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, d)
+    return region.or_unbounded(
+        jnp.log(region.contains(cells).sum().astype(steps.dtype)) + jnp.log(steps).sum()
+    )
+
+
+def by_sampling(region: Region, key: jax.Array, n_samples: int) -> Volume:
+    """Importance sampling from normal distributions around the points, which reach everywhere."""
+    (n, d), dtype = region.points.shape, region.points.dtype
+    pilot_key, key = jax.random.split(key)
+
+    def draw(key: jax.Array, runs: jax.Array, spread: jax.Array) -> jax.Array:
+        def one(run: jax.Array) -> jax.Array:
+            point_key, noise_key = jax.random.split(jax.random.fold_in(key, run))
+            noise = spread * region.bandwidth * jax.random.normal(noise_key, (d,), dtype)
+            return region.points[jax.random.randint(point_key, (), 0, n, jnp.int32)] + noise
+
+        return jax.vmap(one)(runs)
+
+    # The estimate is unbiased for any spread. One that often overshoots the set explores its edge.
+    def overshoot(log_spread: jax.Array) -> jax.Array:
+        return 0.25 - region.contains(draw(pilot_key, jnp.arange(_PILOT_SAMPLES), jnp.exp(log_spread))).mean(
+            dtype=dtype
+        )
+
+    widest = jnp.log(region.bounded_reach()) + 1
+    spread = jnp.exp(core.bisect(overshoot, widest - 12, widest, steps=10))
+    proposal = Sums(KERNELS["gaussian"], region.points.T, 1 / (spread * region.bandwidth))
+    constant = math.log(n) + proposal.kernel.log_integral(d) - jnp.log(proposal.scale).sum()
+
+    def log_weights(runs: jax.Array) -> jax.Array:
+        samples = draw(key, runs, spread)
+        log_sums = map_queries(proposal.log_sums, samples, region.points)
+        return jnp.where(region.contains(samples), constant - log_sums, -jnp.inf)
+
+    logs = core.map_batches(log_weights, jnp.arange(n_samples), core.block_size(d))
+    largest = jnp.where(logs.max() == -jnp.inf, 0, logs.max())
+    weights = jnp.exp(logs - largest)
+    error = largest + jnp.log(weights.std(ddof=1) / math.sqrt(n_samples))
+    value = region.or_unbounded(largest + jnp.log(weights.mean()))
+    return Volume(value, jnp.where(region.reach == jnp.inf, -jnp.inf, region.or_unbounded(error)))
