@@ -27,6 +27,7 @@ from lal_jax._core._inputs import (
     with_ndim,
     with_trailing,
 )
+from lal_jax._core._lapack import inverse_root, one_at_a_time, svd, top_eigenvalue
 from lal_jax._core._levels import as_alpha, as_beta, as_m, is_probability
 from lal_jax._core._numerics import bisect, integrate, matmul, ratio
 from lal_jax._core._order import count_at_most, order_statistics, sort
@@ -66,6 +67,7 @@ __all__ = [
     "even_blocks",
     "footprint",
     "integrate",
+    "inverse_root",
     "is_concrete",
     "is_probability",
     "limit_of",
@@ -73,6 +75,7 @@ __all__ = [
     "map_blocks",
     "matmul",
     "miscoverage_at",
+    "one_at_a_time",
     "order_statistics",
     "pure_xla",
     "pytree",
@@ -85,6 +88,8 @@ __all__ = [
     "select_of",
     "sort",
     "static",
+    "svd",
+    "top_eigenvalue",
     "with_ndim",
     "with_trailing",
 ]

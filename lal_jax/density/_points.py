@@ -47,7 +47,7 @@ def map_queries(function: Callable[[jax.Array], Any], queries: jax.Array, points
 
 def queries_per_block(points: jax.Array) -> int:
     n, d = points.shape
-    return core.block_size(n * (d if d > _UNROLLED else 1), cpu_elements=1 << 20)
+    return core.block_size(n * (d if d > _UNROLLED else 1), cpu_elements=1 << 21)
 
 
 def squared_distances(queries: jax.Array, columns: jax.Array, scale: jax.Array | None = None) -> jax.Array:

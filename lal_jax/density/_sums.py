@@ -86,22 +86,35 @@ class Sums(NamedTuple):
     def _count_window(
         self, scores: jax.Array, queries: jax.Array, log_sums: jax.Array, low: jax.Array, high: jax.Array
     ) -> jax.Array:
-        ceiling, floor = self.raised(log_sums)[:, None], (log_sums - self.room(log_sums))[:, None]
-        offsets = jnp.arange(min(_TILE, len(scores)), dtype=low.dtype)[None]
+        n, ceiling = len(scores), self.raised(log_sums)[:, None]
+        floor = jnp.exp((log_sums - self.room(log_sums))[:, None] - ceiling)
+
+        def compare(index: jax.Array, columns: jax.Array, own: jax.Array) -> tuple[jax.Array, jax.Array]:
+            squared = squared_distances(queries, columns, self.scale)
+            shared = jnp.exp(self.kernel.log_value(squared) - ceiling)
+            side = jnp.exp(own - ceiling) + shared
+            counted = (index >= low[:, None]) & (index < high[:, None]) & ((side <= 1) | (squared == 0))
+            swallowed = counted & (side >= floor) & (shared > 0.6)
+            # One array carries both answers, so that the distances are computed once.
+            marks = jnp.where(swallowed, index + 2, counted.astype(index.dtype))
+            return jnp.sum(marks > 0, axis=1, dtype=low.dtype), marks.max(axis=1) - 2
 
         def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             start, count, dominant = state
-            index = start[:, None] + offsets
-            squared = squared_distances(queries, self.columns.at[:, index].get(mode="clip"), self.scale)
-            shared = self.kernel.log_value(squared)
-            side = jnp.logaddexp(scores.at[index].get(mode="clip"), shared)
-            counted = (index < high[:, None]) & ((side <= ceiling) | (squared == 0))
-            swallowed = counted & (side > floor) & (shared > log_sums[:, None] - 0.5)
-            dominant = jnp.maximum(dominant, jnp.where(swallowed, index, -1).max(axis=1))
-            return start + offsets.size, count + counted.sum(axis=1, dtype=low.dtype), dominant
+            index = start[:, None] + jnp.arange(_TILE, dtype=low.dtype)[None]
+            more, found = compare(
+                index, self.columns.at[:, index].get(mode="clip"), scores.at[index].get(mode="clip")
+            )
+            return start + _TILE, count + more, jnp.maximum(dominant, found)
 
-        state = low, jnp.zeros_like(low), jnp.full_like(low, -1)
-        _, count, dominant = lax.while_loop(lambda state: (state[0] < high).any(), step, state)
+        def in_tiles() -> tuple[jax.Array, ...]:
+            state = low, jnp.zeros_like(low), jnp.full_like(low, -1)
+            return lax.while_loop(lambda state: (state[0] < high).any(), step, state)[1:]
+
+        wide = core.any_in_batch((high - low > n // 8).any())
+        count, dominant = lax.cond(
+            wide, lambda: compare(jnp.arange(n, dtype=low.dtype)[None], self.columns, scores[None]), in_tiles
+        )
 
         # A near neighbour's term is on both sides and can swallow the rest, so compare again without it.
         def recount() -> jax.Array:

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lal_jax import _core as core
-from lal_jax._core import matmul
-from lal_jax.least_squares._lapack import inverse_root, one_at_a_time
+from lal_jax._core import inverse_root, matmul, one_at_a_time
 
 
 class Basis(NamedTuple):

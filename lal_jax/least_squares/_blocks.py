@@ -5,8 +5,7 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 
-from lal_jax._core import matmul
-from lal_jax.least_squares._lapack import top_eigenvalue
+from lal_jax._core import matmul, top_eigenvalue
 
 
 def gram(rows: jax.Array) -> jax.Array:

@@ -17,10 +17,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from lal_jax import _core as core
-from lal_jax._core import ArrayLike, Curve, matmul
+from lal_jax._core import ArrayLike, Curve, matmul, svd
 from lal_jax.least_squares import _blocks as blocks
 from lal_jax.least_squares._basis import basis_of
-from lal_jax.least_squares._lapack import svd
 from lal_jax.least_squares._problem import Problem, as_problem
 from lal_jax.least_squares._rounding import rounding_of, warn_unless_trusted
 

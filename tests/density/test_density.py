@@ -210,3 +210,17 @@ def test_a_bad_traced_bandwidth_spoils_only_its_row():
     points, queries = draw(0, "plain")
     p = jax.vmap(lambda h: fit(points, h).p_value(queries))(jnp.array([1.0, 0.0, -1.0]))
     assert np.isfinite(p[0]).all() and np.isnan(p[1:]).all()
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_ties_survive_long_sums(kernel):
+    """With the query added, the two sites have 10,000 points each, so every point ties with it."""
+    points = np.random.default_rng(0).permutation(np.r_[np.zeros(10_000), np.ones(9_999)])
+    for h in (0.7, 1.3, 2.9):
+        assert fit(points, h, kernel=kernel).p_value(1.0) == 1
+
+
+def test_narrow_windows_equal_a_refit():
+    x = np.random.default_rng(0).normal(size=(830, 2)).astype(np.float32)
+    expected = refit_counts(x[:800], x[790:], kernel_score("gaussian", 0.5))
+    np.testing.assert_array_equal(counts_of(fit(x[:800], 0.5), x[790:]), expected)
