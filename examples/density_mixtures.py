@@ -57,14 +57,15 @@ def repetition(key, mixture):
     points, new = mixture.draw(data_key, 2 * mixture.n), mixture.draw(test_key, 5000)
     model = lal.density.tune(tune_key, points, ALPHA).model
     neighbors = lal.density.fit_neighbors(model.points, 6)
-    radius = jnp.quantile(neighbors.radii[:, 1], 1 - ALPHA)  # the baseline of Zhao and Saligrama
+    # The baseline, without and with each point counted as its own nearest neighbour.
+    radii = jnp.quantile(neighbors.radii[:, ::-1], 1 - ALPHA, axis=0)[:, None]
 
     def inside(y):
-        return jnp.stack(
-            [*(model.contains(y, ALPHA, which) for which in SETS), neighbors.distance(y) <= radius]
+        return jnp.vstack(
+            [*(model.contains(y, ALPHA, which) for which in SETS), neighbors.distance(y) <= radii]
         )
 
-    wide = mixture.draw(wide_key, 20_000, stretch=2)  # one importance sample measures all four sets
+    wide = mixture.draw(wide_key, 20_000, stretch=2)  # one importance sample measures all the sets
     return inside(new).mean(axis=1), (inside(wide) / mixture.pdf(wide, stretch=2)).mean(axis=1)
 
 
@@ -75,9 +76,19 @@ for number in [1] if arguments.quick else PAPER:
         runs = lal.monte_carlo(KEY, lambda key, mixture=mixture: repetition(key, mixture), repetitions)
         coverage, ratio = runs.mean[0], runs.mean[1] / mixture.ideal_volume()
         cells = [f"{c:.3f}, {r:.2f}" for c, r in [*zip(coverage, ratio, strict=True), paper[:2], paper[2:]]]
-        rows.append([f"n = {n}", cells[0], cells[4], *cells[1:4], cells[5]])
+        rows.append([f"n = {n}", cells[0], cells[5], *cells[1:5], cells[6]])
     table(
-        [f"Table {number}: coverage, ratio", "conformal", "paper", "inner", "outer", "6-NN", "paper"], *rows
+        [
+            f"Table {number}: coverage, ratio",
+            "conformal",
+            "paper",
+            "inner",
+            "outer",
+            "6-NN",
+            "with self",
+            "paper",
+        ],
+        *rows,
     )
 
 tuned, (left, right) = lal.density.tune(KEY, Mixture(1, 200).draw(jax.random.key(1), 400), ALPHA), panels(2)

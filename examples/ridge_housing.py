@@ -7,7 +7,7 @@ from _datasets import load
 from _report import options, panels, save
 
 arguments = options(__doc__)
-rng, N = np.random.default_rng(0), 1500
+rng, N = np.random.default_rng(0), 3000
 table = rng.permutation(load("california_housing").to_numpy(float))
 features, price = np.column_stack([table[:, :2], np.log(table[:, 2:-1])]), table[:, -1] / 1000
 
@@ -17,7 +17,7 @@ standard = (features - features[other].mean(axis=0)) / features[other].std(axis=
 x = np.cos(standard @ rng.normal(0, 0.4, (8, 200)) + rng.uniform(0, 2 * np.pi, 200))
 y = price - price[other].mean()
 
-penalties = np.logspace(-1, 4, 16)
+penalties = np.logspace(0, 3.5, 8)
 path = lal.least_squares.ridge_path(x[:N], y[:N], penalties)
 best = lal.least_squares.select(path, 0.2)
 new_errors = np.abs(y[2 * N :] - path.coef @ x[2 * N :].T)

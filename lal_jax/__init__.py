@@ -6,34 +6,45 @@ from typing import TYPE_CHECKING
 
 from lal_jax._core import pure_xla
 from lal_jax.limits import (
+    Band,
     Curve,
     LossBuffer,
     Selection,
+    band,
     curve,
+    cvar_limit,
     exceedance,
     limit,
     min_calibration_size,
     miscoverage,
     rank,
     select,
+    weighted_limit,
 )
 from lal_jax.parallel import CoverageCheck, Estimate, check_coverage, grid, monte_carlo, sweep
 
 if TYPE_CHECKING:
+    from lal_jax import conformal as conformal
     from lal_jax import density as density
     from lal_jax import least_squares as least_squares
     from lal_jax import plot as plot
+    from lal_jax import resampling as resampling
+    from lal_jax import scores as scores
     from lal_jax import training as training
+    from lal_jax import trial as trial
 
 __version__ = "0.1.0"
 __all__ = [
+    "Band",
     "CoverageCheck",
     "Curve",
     "Estimate",
     "LossBuffer",
     "Selection",
+    "band",
     "check_coverage",
     "curve",
+    "cvar_limit",
     "exceedance",
     "grid",
     "limit",
@@ -44,10 +55,11 @@ __all__ = [
     "rank",
     "select",
     "sweep",
+    "weighted_limit",
 ]
 
 # These load on first use, which keeps flax, optax and matplotlib out of `import lal_jax`.
-_SUBPACKAGES = ("density", "least_squares", "plot", "training")
+_SUBPACKAGES = ("conformal", "density", "least_squares", "plot", "resampling", "scores", "training", "trial")
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import lal_jax as lal
-from lal_jax import density
+from lal_jax import conformal, density, resampling, trial
 from lal_jax import least_squares as ls
 
 KEY = jax.random.key(0)
@@ -55,6 +55,48 @@ def monitored(params):
     monitor = lal.training.monitor(jnp.square, 0.2, every=1, max_evaluations=1)
     return lal.training.report(monitor.update(params, monitor.init(params), params)[1]).limits
 
+
+def resampled(statistic, x):
+    return resampling.bootstrap(KEY, statistic, x, n_resamples=99)
+
+
+def rescaled(key, x):
+    return x.astype(float) * jax.random.uniform(key, x.shape, jnp.float32).astype(float)
+
+
+def gap(a, b):
+    return a.mean() - b.mean()
+
+
+def fit_mean(y, where):
+    return y.mean(where=where)
+
+
+def label_sets(logits, labels):
+    rule = conformal.fit_label_sets(labels, jax.nn.softmax(logits), 0.5, method="raps", by_class=True)
+    sizes = rule.predict(jax.nn.softmax(logits)).sum(axis=1).astype(float)
+    return sizes + rule.threshold[:-1].sum().astype(float)
+
+
+LABELS, FOLDS = (
+    np.arange(24, dtype=np.int32) % 3,
+    resampling.Folds(np.arange(24, dtype=np.int32) % 5, 5, False),
+)
+REAL_SCORES = {
+    **dict.fromkeys(["squared_error", "absolute_error", "overshoot", "undershoot"], (X, data(24))),
+    **dict.fromkeys(["dawid_sebastiani", "log_normal", "crps_normal"], (X, data(24), data(24))),
+    **dict.fromkeys(["log_normal_mixture", "crps_normal_mixture"], (X, data(24, 3), data(3), data(3))),
+    "pinball": (X, data(24), ALPHA),
+    "interval": (X, data(24) / 4, data(24) + 2, ALPHA),
+    "crps_ensemble": (X, data(24, 5)),
+    "log_multivariate_normal": (data(24, 2), data(2), np.float32([[2, 1], [1, 3]])),
+}
+DISCRETE_SCORES = {
+    "brier": (X / 8, LABELS % 2),
+    "log_binary": (X, LABELS % 2),
+    "log_categorical": (data(24, 3), LABELS),
+    "log_poisson": (X, LABELS),
+}
 
 CASES = {
     "rank": Case(lambda a: lal.rank(30, a, beta=0.9, m=7), (data(24) / 8,), False, False),
@@ -103,6 +145,93 @@ CASES = {
     ),
     "density.fit_neighbors": Case(
         lambda x, q: density.fit_neighbors(x, 3).p_value(q), (POINTS, data(8, 2)), False
+    ),
+    "band": Case(lambda x, b: lal.band(x, 0.2, upper=99.0).at(b), (X, np.float32([0.3, 0.99]))),
+    "cvar_limit": Case(lambda x: lal.cvar_limit(x, 0.2, beta=[0, 0.5], upper=99.0), (X,)),
+    "weighted_limit": Case(
+        lambda x, a, w, t, keep: lal.weighted_limit(x, a, weights=w, test_weight=t, where=keep),
+        (X, ALPHA, data(24), data(4), MASK),
+    ),
+    **{
+        f"scores.{name}": Case(getattr(lal.scores, name), arguments)
+        for name, arguments in REAL_SCORES.items()
+    },
+    **{
+        f"scores.{name}": Case(
+            lambda x, y, name=name: getattr(lal.scores, name)(y, x), arguments, takes_data=False
+        )
+        for name, arguments in DISCRETE_SCORES.items()
+    },
+    **{
+        f"scores.{name}": Case(
+            lambda x, y, name=name: getattr(lal.scores, name)(y, jax.nn.softmax(x)),
+            (data(24, 3), LABELS),
+            True,
+            False,
+        )
+        for name in ("brier_categorical", "misclassification")
+    },
+    "scores.log_negative_binomial": Case(
+        lambda x, y: lal.scores.log_negative_binomial(y, x, 0.4), (X, LABELS)
+    ),
+    "scores.mean": Case(lambda x, w: lal.scores.mean(x, where=w), (X, MASK)),
+    "scores.difference": Case(lal.scores.difference, (X, data(24))),
+    "resampling.bootstrap": Case(lambda x, a: resampled(jnp.mean, x).interval(a, "studentized"), (X, ALPHA)),
+    "resampling.bootstrap, any statistic": Case(lambda x: resampled(jnp.std, x).interval(0.2, "bca"), (X,)),
+    "resampling.parametric_bootstrap": Case(
+        lambda x: resampling.parametric_bootstrap(KEY, jnp.std, rescaled, x, n_resamples=50).bias, (X,)
+    ),
+    "resampling.residual_bootstrap": Case(
+        lambda y, f: resampling.residual_bootstrap(KEY, jnp.std, y, f, n_resamples=50).bias, (X, data(24))
+    ),
+    "resampling.permutation_test": Case(
+        lambda a, b: resampling.permutation_test(KEY, gap, a, b, n_resamples=50).p_value, (X, data(8)), False
+    ),
+    "resampling.paired_test": Case(
+        lambda a, b: resampling.paired_test(KEY, a, b, n_resamples=50).p_value, (X, data(24)), False
+    ),
+    "resampling.cross_validate": Case(
+        lambda y: resampling.cross_validate(fit_mean, lal.scores.squared_error, y, folds=FOLDS).mean, (X,)
+    ),
+    **{
+        f"trial.{name}": Case(
+            lambda k, name=name: getattr(trial, name)(150, 99, k, 0.1), (X / 4,), True, False
+        )
+        for name in ("critical_value", "power", "outcomes")
+    },
+    **{
+        f"trial.{name}": Case(
+            lambda p, name=name: getattr(trial, name)(p, 150, 99, 1.0, null=True), (X / 8,), True, False
+        )
+        for name in ("pdf", "cdf", "quantile")
+    },
+    "trial.sample_size": Case(
+        lambda k: jnp.asarray(trial.sample_size(20, k, 0.1, 0.8)), (X / 4,), False, False
+    ),
+    "trial.required_k": Case(lambda p: trial.required_k(150, 99, 0.1, p), (X / 8,), False, False),
+    "trial.plan": Case(lambda x: trial.plan(KEY, jnp.mean, x, bound=6.0, n_resamples=100).k, (X,), False),
+    "trial.evaluate": Case(
+        lambda x, old: (
+            trial.evaluate(KEY, trial.plan(KEY, jnp.mean, old, k=1.0, n_resamples=100), jnp.mean, x).p_value
+        ),
+        (X, data(24)),
+        False,
+    ),
+    "conformal.fit_intervals": Case(
+        lambda y, p, s, a: conformal.fit_intervals(y, p, a, scale=s).predict(p, scale=s),
+        (X, data(24), data(24), ALPHA),
+    ),
+    "conformal.fit_quantile_intervals": Case(
+        lambda y, p, g: conformal.fit_quantile_intervals(y, p, p + 1, 0.5, groups=g, n_groups=3).predict(
+            p, p + 1, groups=g
+        ),
+        (X, data(24), LABELS),
+    ),
+    "conformal.jackknife_plus": Case(conformal.jackknife_plus, (X, data(24), data(24, 3), ALPHA)),
+    "conformal.fit_label_sets": Case(label_sets, (data(24, 3), LABELS), False, False),
+    "conformal.p_value": Case(conformal.p_value, (X, data(40)), False),
+    "conformal.summarize": Case(
+        lambda y, p: conformal.summarize(y, conformal.Interval(p - 2, p + 2)).coverage, (X, data(24)), False
     ),
     "LossBuffer": Case(lambda x, w: lal.LossBuffer.empty(30).update(x, w).limit(0.2), (X, MASK)),
 }

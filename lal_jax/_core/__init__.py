@@ -2,11 +2,14 @@
 
 from lal_jax._core._blocks import any_in_batch, block_size, even_blocks, footprint, map_batches, map_blocks
 from lal_jax._core._checks import (
+    as_pair,
     as_scalar,
     as_size,
     broadcast_shape,
     check_callable,
     check_option,
+    is_distribution,
+    is_label,
     require,
     require_finite,
     require_no_nan,
@@ -22,26 +25,43 @@ from lal_jax._core._inputs import (
     as_rows,
     check_broadcasts_to,
     common_dtype,
+    default_float,
     is_concrete,
     replicate,
     with_ndim,
     with_trailing,
 )
 from lal_jax._core._lapack import inverse_root, one_at_a_time, svd, top_eigenvalue
-from lal_jax._core._levels import as_alpha, as_beta, as_m, is_probability
-from lal_jax._core._numerics import bisect, integrate, matmul, ratio
-from lal_jax._core._order import count_at_most, order_statistics, sort
+from lal_jax._core._levels import alpha_ratio, as_alpha, as_beta, as_m, is_fraction, is_probability
+from lal_jax._core._numerics import add_upward, bisect, integrate, matmul, ratio
+from lal_jax._core._order import argsort, count_at_most, order_statistics, sort
 from lal_jax._core._pytree import pytree, static
-from lal_jax._core._ranks import as_levels, calibration_sizes, miscoverage_at, ranks
-from lal_jax._core._sample import Curve, Sample, Selection, as_sample, curve_of, limit_of, select_of
+from lal_jax._core._ranks import Levels, as_levels, calibration_sizes, miscoverage_at, ranks
+from lal_jax._core._sample import (
+    Curve,
+    Sample,
+    Selection,
+    as_sample,
+    curve_of,
+    limit_of,
+    move_last,
+    select_of,
+    take_ranks,
+)
+from lal_jax._core._statistics import Interval, interpolate, mean_and_error
 
 __all__ = [
     "AnyArray",
     "ArrayLike",
     "Curve",
+    "Interval",
+    "Levels",
     "Sample",
     "Selection",
+    "add_upward",
+    "alpha_ratio",
     "any_in_batch",
+    "argsort",
     "as_alpha",
     "as_array",
     "as_beta",
@@ -50,6 +70,7 @@ __all__ = [
     "as_levels",
     "as_m",
     "as_mask",
+    "as_pair",
     "as_rows",
     "as_sample",
     "as_scalar",
@@ -64,17 +85,24 @@ __all__ = [
     "common_dtype",
     "count_at_most",
     "curve_of",
+    "default_float",
     "even_blocks",
     "footprint",
     "integrate",
+    "interpolate",
     "inverse_root",
     "is_concrete",
+    "is_distribution",
+    "is_fraction",
+    "is_label",
     "is_probability",
     "limit_of",
     "map_batches",
     "map_blocks",
     "matmul",
+    "mean_and_error",
     "miscoverage_at",
+    "move_last",
     "one_at_a_time",
     "order_statistics",
     "pure_xla",
@@ -89,6 +117,7 @@ __all__ = [
     "sort",
     "static",
     "svd",
+    "take_ranks",
     "top_eigenvalue",
     "with_ndim",
     "with_trailing",

@@ -92,6 +92,20 @@ def sort_rows(out: np.ndarray, rows: np.ndarray) -> None:
     _for_each_block(work, rows)
 
 
+def argsort_rows(out: np.ndarray, keys: np.ndarray) -> None:
+    def work(block: slice) -> None:
+        if keys.itemsize == 8:
+            out[block] = keys[block].argsort(axis=1, kind="stable")
+            return
+        packed = keys[block].astype(np.int64)  # the index rides in the low half, since sort beats argsort
+        packed <<= 32
+        packed |= np.arange(keys.shape[1])
+        packed.sort(axis=1)
+        out[block] = packed
+
+    _for_each_block(work, keys)
+
+
 def select_rows(out: np.ndarray, rows: np.ndarray, indices: np.ndarray) -> None:
     first = int(indices[0, 0])
     same_in_all_rows = bool((indices == indices[:1]).all())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any, Literal, TypeAlias
 
 import jax
@@ -106,6 +107,8 @@ def _narrow_on_host(array: np.ndarray, dtype: np.dtype, name: str, rounding: Rou
                 f"{name} holds {array[overflowed].flat[0]:g}, which overflows {dtype}. "
                 "Rescale it, or set JAX_ENABLE_X64=1."
             )
+        if rounding == "nearest":
+            _warn_if_merged(array, narrow, name)
         if rounding == "nearest" or array.dtype.itemsize < 4:
             return narrow
         sign = 1 if rounding == "up" else -1
@@ -115,6 +118,22 @@ def _narrow_on_host(array: np.ndarray, dtype: np.dtype, name: str, rounding: Rou
         # XLA flushes subnormal numbers to zero, which would undo the rounding.
         tiny = np.finfo(dtype).tiny
         return np.where((sign * narrow > 0) & (sign * narrow < tiny), sign * tiny, narrow)
+
+
+def _warn_if_merged(array: np.ndarray, narrow: np.ndarray, name: str) -> None:
+    """A column far from the origin, such as time stamps, can lose all its detail to rounding."""
+    if array.ndim == 0 or len(array) < 2 or array.dtype.itemsize <= narrow.dtype.itemsize:
+        return
+    low, high = (extreme(array, axis=0).astype(float) for extreme in (np.min, np.max))
+    span, step = high - low, np.abs(high) * np.finfo(narrow.dtype).eps
+    coarse = (span > 1e-6 * step) & (span < 100 * step)
+    if coarse.any() and np.any(coarse & (narrow != array)):
+        warnings.warn(
+            f"{name} varies too little for its size, so its values merge in {narrow.dtype}. "
+            "Subtract an offset first, or set JAX_ENABLE_X64=1.",
+            RuntimeWarning,
+            stacklevel=5,
+        )
 
 
 def common_dtype(*arrays: AnyArray) -> list[AnyArray]:

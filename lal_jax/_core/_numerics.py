@@ -48,3 +48,11 @@ def bisect(
         return jnp.where(below, middle, bounds[0]), jnp.where(below, bounds[1], middle)
 
     return lax.fori_loop(0, steps or jnp.finfo(low.dtype).nmant + 8, halve, (low, high))[1]
+
+
+def add_upward(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a + b, rounded up instead of to the nearest. Knuth's two-sum gives the rounding error."""
+    total = a + b
+    x, y, s = lax.stop_gradient((a, b, total))
+    short = (x - (s - (s - x))) + (y - (s - x)) > 0
+    return total + jnp.where(short, jnp.nextafter(s, jnp.inf) - s, 0)

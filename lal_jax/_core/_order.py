@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lal_jax._core._cpu import on_cpu_or_xla, select_rows, sort_rows
+from lal_jax._core._cpu import argsort_rows, on_cpu_or_xla, select_rows, sort_rows
 
 _FEW_RANKS = 2  # beyond this, one sort beats counting passes
 _FEW_THRESHOLDS = 32  # beyond this, one sort beats comparing with each
@@ -23,6 +23,17 @@ def sort(values: jax.Array) -> jax.Array:
 @sort.defjvp
 def _sort_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     return sort(*primals), jnp.take_along_axis(*tangents, jnp.argsort(*primals), axis=-1)
+
+
+def argsort(values: jax.Array) -> jax.Array:
+    """The stable ascending order of floats, NaN last, or of signed integers."""
+    values = lax.stop_gradient(values)
+    keys = (
+        _to_keys(jnp.where(values == 0, 0, values)) if jnp.issubdtype(values.dtype, jnp.floating) else values
+    )
+    if values.size == 0:
+        return jnp.zeros(values.shape, int)
+    return on_cpu_or_xla(argsort_rows, lambda x: jnp.argsort(x).astype(x.dtype), keys.shape, keys).astype(int)
 
 
 def order_statistics(values: jax.Array, ranks: jax.Array) -> jax.Array:

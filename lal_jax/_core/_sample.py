@@ -93,13 +93,13 @@ def as_sample(
     if not allow_nan:
         require_no_nan(values, name, mask)
     if axis not in (-1, values.ndim - 1):
-        values, mask = (None if x is None else _move_last(x, axis) for x in (values, mask))
+        values, mask = (None if x is None else move_last(x, axis) for x in (values, mask))
     if isinstance(upper, float) and upper == math.inf:
         return Sample(values, mask)
     return Sample(values, mask, _as_upper(upper, values, mask, name))
 
 
-def _move_last(array: AnyArray, axis: int) -> AnyArray:
+def move_last(array: AnyArray, axis: int) -> AnyArray:
     return (np if isinstance(array, np.ndarray) else jnp).moveaxis(array, axis, -1)
 
 

@@ -135,7 +135,7 @@ def _fit(points: jax.Array, bandwidth: jax.Array, kernel: str) -> KernelModel:
     rows = points, jnp.arange(len(points))
     scores = core.map_batches(lambda block: sums.log_sums(*block), rows, queries_per_block(points))
     scores = jnp.where(jnp.isfinite(points).all() & _is_usable(bandwidth).all(), scores, jnp.nan)
-    order = jnp.argsort(scores)
+    order = core.argsort(scores)
     return KernelModel(points[order], scores[order], bandwidth, kernel)
 
 

@@ -108,7 +108,7 @@ class Sums(NamedTuple):
             return start + _TILE, count + more, jnp.maximum(dominant, found)
 
         def in_tiles() -> tuple[jax.Array, ...]:
-            state = low, jnp.zeros_like(low), jnp.full_like(low, -1)
+            state: tuple[jax.Array, ...] = low, jnp.zeros_like(low), jnp.full_like(low, -1)
             return lax.while_loop(lambda state: (state[0] < high).any(), step, state)[1:]
 
         wide = core.any_in_batch((high - low > n // 8).any())

@@ -80,7 +80,7 @@ def _fit(problem: Problem) -> Fit:
     residuals = (y - matmul(x, coef)).reshape(n, p)
     costs = jnp.square(residuals).sum(axis=1)
 
-    terms, count = math.sqrt(p) * (y_size + jnp.sum(x_sizes * jnp.abs(coef))), problem.count()
+    terms, count = math.sqrt(p) * (y_size + jnp.sum(x_sizes * jnp.abs(coef))), problem.n_used()
     rounding = rounding_of(costs, terms, jnp.finfo(x.dtype).eps * condition, d / (count * p), count)
     margins = _margins(vectors.reshape(n, p, -1), residuals, rounding)
     modified, tight = (jnp.where(rank == d, rounding.widen(costs + margin), jnp.inf) for margin in margins)

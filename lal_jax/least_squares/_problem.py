@@ -18,7 +18,7 @@ class Problem(NamedTuple):
     y: AnyArray
     where: AnyArray | None
 
-    def count(self) -> jax.Array:
+    def n_used(self) -> jax.Array:
         return jnp.asarray(len(self.x) if self.where is None else self.where.sum(), self.x.dtype)
 
     def masked(self) -> Problem:
@@ -30,7 +30,7 @@ class Problem(NamedTuple):
 
     def sizes(self) -> tuple[jax.Array, jax.Array]:
         """The mean magnitudes of x's columns and of y. They are finite only if the data are."""
-        share = 1 / (jnp.maximum(self.count(), 1) * self.y.shape[1])
+        share = 1 / (jnp.maximum(self.n_used(), 1) * self.y.shape[1])
         x, y = jax.lax.stop_gradient((self.x, self.y))
         return jnp.sum(jnp.abs(x) * share, axis=(0, 1)), jnp.sum(jnp.abs(y) * share)
 

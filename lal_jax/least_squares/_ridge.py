@@ -99,7 +99,7 @@ def _spectrum(x: jax.Array, y: jax.Array, x_sizes: jax.Array) -> _Spectrum:
 @jax.jit
 def _path(problem: Problem, penalties: jax.Array) -> RidgePath:
     problem = problem.masked()
-    (n, p, d), (x_sizes, y_size), count = problem.x.shape, problem.sizes(), problem.count()
+    (n, p, d), (x_sizes, y_size), count = problem.x.shape, problem.sizes(), problem.n_used()
     x = problem.x.reshape(n * p, d)
     factor, target, directions, eigenvalues, rotated, noise = _spectrum(x, problem.y.ravel(), x_sizes)
     rotated, squares = rotated.reshape(n, p, -1), jnp.square(rotated)
@@ -148,4 +148,5 @@ def _path(problem: Problem, penalties: jax.Array) -> RidgePath:
     rows = core.map_blocks(
         one_penalty, penalties.ravel(), core.block_size(n * p * max(p, d * (p > 1)), cpu_elements=1 << 22)
     )
-    return RidgePath(penalties, *(a.reshape(penalties.shape + a.shape[1:]) for a in rows), problem.where)
+    coef, modified, trusted = (a.reshape(penalties.shape + a.shape[1:]) for a in rows)
+    return RidgePath(penalties, coef, modified, trusted, problem.where)

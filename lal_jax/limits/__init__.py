@@ -1,19 +1,25 @@
 """Level-alpha limits on a model's next losses (Hult, Zachariah and Stoica, 2023)."""
 
 from lal_jax._core import Curve, Selection
+from lal_jax.limits._band import Band, band, cvar_limit
 from lal_jax.limits._buffer import LossBuffer
 from lal_jax.limits._limit import curve, exceedance, limit, select
 from lal_jax.limits._planning import min_calibration_size, miscoverage, rank
+from lal_jax.limits._weighted import weighted_limit
 
 __all__ = [
+    "Band",
     "Curve",
     "LossBuffer",
     "Selection",
+    "band",
     "curve",
+    "cvar_limit",
     "exceedance",
     "limit",
     "min_calibration_size",
     "miscoverage",
     "rank",
     "select",
+    "weighted_limit",
 ]

@@ -5,8 +5,10 @@ try:
 except ImportError as error:
     raise ImportError("lal_jax.plot needs matplotlib. Install it, or the `plot` extra.") from error
 
+from lal_jax.plot._band import band
 from lal_jax.plot._curve import curve
+from lal_jax.plot._power import power
 from lal_jax.plot._runs import coverage, history, sweep
 from lal_jax.plot._sets import sets, volumes
 
-__all__ = ["coverage", "curve", "history", "sets", "sweep", "volumes"]
+__all__ = ["band", "coverage", "curve", "history", "power", "sets", "sweep", "volumes"]

@@ -1,0 +1,38 @@
+"""Plain summaries that several methods report."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+
+class Interval(NamedTuple):
+    """Both ends belong to the interval."""
+
+    low: jax.Array
+    high: jax.Array
+
+
+@jax.jit
+def mean_and_error(values: jax.Array, mask: jax.Array | None = None) -> tuple[jax.Array, jax.Array]:
+    """The mean along the last axis and its standard error, which is inf where it cannot be estimated."""
+    mask = jnp.broadcast_to(True if mask is None else mask, values.shape)
+    n = mask.sum(axis=-1).astype(values.dtype)
+    rough = jnp.where(mask, values, 0).sum(axis=-1) / n
+    deviations = jnp.where(mask & jnp.isfinite(rough)[..., None], values - rough[..., None], 0)
+    correction = deviations.sum(axis=-1) / n
+    squares = jnp.square(jnp.where(mask, deviations - correction[..., None], 0)).sum(axis=-1)
+    error = jnp.where((n > 1) & jnp.isfinite(rough), jnp.sqrt(squares / (n - 1) / n), jnp.inf)
+    return rough + correction, jnp.where(jnp.isnan(rough), jnp.nan, error)
+
+
+def interpolate(ordered: jax.Array, shares: jax.Array) -> jax.Array:
+    """Linear quantiles of ordered rows (..., n) at shares (..., L). These carry no guarantee."""
+    position = jnp.clip(shares, 0, 1) * (ordered.shape[-1] - 1)
+    first, second = (
+        jnp.take_along_axis(ordered, f(position).astype(int), -1, mode="clip") for f in (jnp.floor, jnp.ceil)
+    )
+    between = first + (position - jnp.floor(position)) * (second - first)
+    return jnp.where(jnp.isinf(first), first, jnp.where(jnp.isinf(second), second, between))

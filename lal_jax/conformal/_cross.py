@@ -1,0 +1,61 @@
+"""Jackknife+ and CV+: intervals from out-of-fold predictions, with no separate calibration set."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike, Interval
+from lal_jax.conformal._groups import as_indices
+from lal_jax.conformal._intervals import as_range, residuals
+
+
+def jackknife_plus(
+    y: ArrayLike,
+    prediction: ArrayLike,
+    new_predictions: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    folds: ArrayLike | None = None,
+) -> Interval:
+    """Intervals that cover a new point with probability at least 1 - 2 alpha, and usually near 1 - alpha.
+
+    `prediction[i]` comes from the model fitted without point i, and `new_predictions[i]` holds that model's
+    predictions for the new points. The points must be exchangeable, and the fit must ignore their order.
+
+    For CV+, `folds[i]` is the fold of point i and `new_predictions` has one row for each fold. With folds of
+    equal size, that lowers the guarantee by at most sqrt(2 / n).
+
+    y is (n,) and new_predictions is (models, ...). The result is (...), then alpha's shape.
+
+    >>> [float(end) for end in lal.conformal.jackknife_plus([1, 2, 3], [0, 0, 0], [10, 20, 30], 0.25)]
+    [9.0, 33.0]
+    """
+    scores, levels = residuals(y, prediction, None, None), core.as_levels(alpha)
+    low, high = as_range(new_predictions, name="new_predictions")
+    if low.ndim == 0 or (folds is None and len(low) != len(scores)):
+        raise ValueError(
+            f"new_predictions must have one row for each of the {len(scores)} points' models, or pass folds; "
+            f"got shape {low.shape}."
+        )
+    models = np.arange(len(low)) if folds is None else as_indices(folds, "folds", scores.shape, len(low))
+    return _intervals(*core.common_dtype(scores, low, high), models, core.ranks(len(scores), levels))
+
+
+@jax.jit
+def _intervals(
+    scores: jax.Array, low: jax.Array, high: jax.Array, models: jax.Array, k: jax.Array
+) -> Interval:
+    scores, n = jnp.where(models >= 0, scores, jnp.nan), len(scores)
+
+    def upper_ends(predictions: jax.Array) -> jax.Array:
+        def one(column: jax.Array) -> jax.Array:
+            ends = core.add_upward(jnp.where(jnp.isfinite(column), column, jnp.nan)[models], scores)
+            return core.take_ranks(core.Sample(ends), k, jnp.full((1,) * k.ndim, n))
+
+        columns = predictions.reshape(len(predictions), -1).T
+        return core.map_blocks(one, columns, core.block_size(n)).reshape(predictions.shape[1:] + k.shape)
+
+    return Interval(-upper_ends(-low), upper_ends(high))

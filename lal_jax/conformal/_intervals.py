@@ -1,0 +1,150 @@
+"""Split conformal intervals. Every step rounds outward, so that no tie at an end is lost."""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from lal_jax import _core as core
+from lal_jax._core import AnyArray, ArrayLike, Interval
+from lal_jax.conformal import _groups
+
+
+@core.pytree
+class IntervalRule:
+    """Widens predictions by `threshold`: the levels' shape, with one row for each group if `grouped`."""
+
+    threshold: jax.Array
+    grouped: bool = core.static()
+    scaled: bool = core.static()
+    quantiles: bool = core.static()
+
+    def predict(
+        self,
+        prediction: ArrayLike,
+        high: ArrayLike | None = None,
+        *,
+        scale: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Interval:
+        """Intervals with the predictions' shape, then the levels'. A quantile rule takes `(low, high)`.
+
+        Pass `scale` and `groups` if the rule was fitted with them. An interval with low > high is empty.
+        """
+        _groups.check_given_again(high, self.quantiles, "high")
+        _groups.check_given_again(scale, self.scaled, "scale")
+        low, high = as_range(prediction, high)
+        return _widen(
+            self.threshold,
+            low,
+            high,
+            _as_scale(scale, low.shape),
+            _groups.as_new_groups(groups, self.grouped, low.shape),
+        )
+
+
+def fit_intervals(
+    y: ArrayLike,
+    prediction: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    beta: ArrayLike = 1.0,
+    m: ArrayLike = 1,
+    scale: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    n_groups: int | None = None,
+) -> IntervalRule:
+    """Calibrate intervals of which at least a fraction beta of the next m cover, with probability 1 - alpha.
+
+    The examples must be held out from training and exchangeable with the new ones. The score is the absolute
+    residual, divided by `scale`, the model's own guess at its error, if that is given. With `groups`, whole
+    numbers from 0, the guarantee holds in each group; one with too little data gets the whole line.
+
+    All arrays are (n,). `n_groups` is needed only if `groups` is traced.
+
+    >>> rule = lal.conformal.fit_intervals(jnp.arange(1, 20), jnp.zeros(19), 0.1)
+    >>> [float(end) for end in rule.predict(100.0)]
+    [82.0, 118.0]
+    """
+    scores = residuals(y, prediction, None, scale)
+    threshold = _groups.thresholds(scores, core.as_levels(alpha, beta, m), groups, n_groups)
+    return IntervalRule(threshold, groups is not None, scale is not None, False)
+
+
+def fit_quantile_intervals(
+    y: ArrayLike,
+    low: ArrayLike,
+    high: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    beta: ArrayLike = 1.0,
+    m: ArrayLike = 1,
+    groups: ArrayLike | None = None,
+    n_groups: int | None = None,
+) -> IntervalRule:
+    """As `fit_intervals`, for a model that predicts two quantiles. The score is max(low - y, y - high)."""
+    scores = residuals(y, low, core.as_array(high, "high"), None)
+    threshold = _groups.thresholds(scores, core.as_levels(alpha, beta, m), groups, n_groups)
+    return IntervalRule(threshold, groups is not None, False, True)
+
+
+def as_range(low: ArrayLike, high: ArrayLike | None = None, name: str = "prediction") -> list[AnyArray]:
+    """The floats on either side of a prediction, or of a pair of quantiles."""
+    named = [(low, name)] * 2 if high is None else [(low, "low"), (high, "high")]
+    ends = [core.as_floats(*named[0], rounding="down"), core.as_floats(*named[1], rounding="up")]
+    for end, (_, own_name) in zip(ends, named, strict=True):
+        core.require_finite(end, own_name)
+    if ends[0].shape != ends[1].shape:
+        raise ValueError(f"low and high must have one shape, got {ends[0].shape} and {ends[1].shape}.")
+    return ends
+
+
+def residuals(y: ArrayLike, low: ArrayLike, high: ArrayLike | None, scale: ArrayLike | None) -> jax.Array:
+    observed, predicted = as_range(y, name="y"), as_range(low, high)
+    if observed[0].ndim != 1 or observed[0].shape != predicted[0].shape:
+        raise ValueError(
+            f"y and the predictions must both be (n,), got {observed[0].shape} and {predicted[0].shape}."
+        )
+    return _residuals(*core.common_dtype(*observed, *predicted), _as_scale(scale, observed[0].shape))
+
+
+def _as_scale(scale: ArrayLike | None, shape: tuple[int, ...]) -> AnyArray | None:
+    if scale is None:
+        return None
+    scale = core.as_floats(scale, "scale")
+    if scale.shape != shape:
+        raise ValueError(f"scale must have the predictions' shape, {shape}; got {scale.shape}.")
+    core.require(_is_scale, "scale must be finite and above 0.", scale)
+    return scale
+
+
+def _is_scale(scale: AnyArray) -> AnyArray:
+    return (scale > 0) & (scale < math.inf)
+
+
+@jax.jit
+def _residuals(
+    y_down: jax.Array, y_up: jax.Array, low: jax.Array, high: jax.Array, scale: jax.Array | None
+) -> jax.Array:
+    scores = jnp.maximum(core.add_upward(low, -y_down), core.add_upward(y_up, -high))
+    scores = jnp.where(jnp.isfinite(y_up) & jnp.isfinite(low) & jnp.isfinite(high), scores, jnp.nan)
+    if scale is None:
+        return scores
+    room = 1 + 4 * jnp.finfo(scores.dtype).eps  # for this division and the product that undoes it
+    return jnp.where(_is_scale(scale), scores / scale.astype(scores.dtype) * room, jnp.nan)
+
+
+@jax.jit
+def _widen(
+    threshold: jax.Array, low: jax.Array, high: jax.Array, scale: jax.Array | None, groups: jax.Array | None
+) -> Interval:
+    margin, low, high = core.common_dtype(_groups.look_up(threshold, groups, low.ndim), low, high)
+    level_ndim = margin.ndim - low.ndim
+    if scale is not None:
+        margin *= core.with_trailing(
+            jnp.where(_is_scale(scale), scale.astype(margin.dtype), jnp.nan), level_ndim
+        )
+    low, high = (core.with_trailing(jnp.where(jnp.isfinite(x), x, jnp.nan), level_ndim) for x in (low, high))
+    return Interval(-core.add_upward(-low, margin), core.add_upward(high, margin))

@@ -1,0 +1,159 @@
+"""Split conformal label sets: LAC, APS and RAPS."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+
+from lal_jax import _core as core
+from lal_jax._core import AnyArray, ArrayLike
+from lal_jax.conformal import _groups
+
+METHODS = ("lac", "aps", "raps")
+
+
+@core.pytree
+class LabelRule:
+    """Keeps the labels whose score is at most `threshold`, which has a row for any group or class."""
+
+    threshold: jax.Array
+    penalty: jax.Array
+    free_labels: int = core.static()
+    n_classes: int = core.static()
+    method: str = core.static()
+    randomized: bool = core.static()
+    grouped: bool = core.static()
+    by_class: bool = core.static()
+
+    def predict(
+        self, probabilities: ArrayLike, *, groups: ArrayLike | None = None, key: jax.Array | None = None
+    ) -> jax.Array:
+        """Booleans, (..., classes), then the levels' axes. All are False where a traced value is invalid.
+
+        Pass `groups`, and a fresh `key`, if the rule was fitted with them.
+        """
+        _groups.check_given_again(key, self.randomized, "key")
+        probabilities = _as_probabilities(probabilities)
+        if probabilities.shape[-1] != self.n_classes:
+            raise ValueError(f"probabilities must be (..., {self.n_classes}), got {probabilities.shape}.")
+        groups = _groups.as_new_groups(groups, self.grouped, probabilities.shape[:-1])
+        return _predict(self, probabilities, groups, _uniforms(key, 1, probabilities))
+
+
+def fit_label_sets(
+    labels: ArrayLike,
+    probabilities: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    beta: ArrayLike = 1.0,
+    m: ArrayLike = 1,
+    method: str = "lac",
+    penalty: ArrayLike = 0.01,
+    free_labels: int = 1,
+    by_class: bool = False,
+    groups: ArrayLike | None = None,
+    n_groups: int | None = None,
+    key: jax.Array | None = None,
+) -> LabelRule:
+    """Calibrate label sets, with the guarantee and the groups of `fit_intervals`, or one for each class.
+
+    "lac" keeps the labels above one probability, which gives the smallest sets. "aps" adds labels from the
+    likeliest down until their mass passes a threshold. "raps" also charges `penalty` for each label after
+    the first `free_labels`. These two keep the likeliest label; with a `key` they draw for the last label
+    instead, which makes coverage exact.
+
+    labels is (n,), and probabilities is (n, classes).
+
+    >>> rule = lal.conformal.fit_label_sets([0, 0, 1], [[0.9, 0.1], [0.7, 0.3], [0.6, 0.4]], 0.25)
+    >>> rule.predict([[0.5, 0.5], [0.8, 0.2]]).tolist()
+    [[True, True], [True, False]]
+    """
+    core.check_option(method, METHODS, "method")
+    probabilities, levels = _as_probabilities(probabilities), core.as_levels(alpha, beta, m)
+    if probabilities.ndim != 2:
+        raise ValueError(f"probabilities must be (n, classes), got {probabilities.shape}.")
+    n, n_classes = probabilities.shape
+    labels = _groups.as_indices(labels, "labels", (n,), n_classes)
+    if by_class and groups is not None:
+        raise ValueError("Pass by_class or groups, not both.")
+    if method == "lac" and key is not None:
+        raise ValueError('key has no use with method="lac". Leave it out, or use "aps" or "raps".')
+    penalty = core.as_scalar(core.as_floats(penalty if method == "raps" else 0.0, "penalty"), "penalty")
+    core.require(_is_penalty, "penalty must be finite and at least 0.", penalty)
+    options = core.as_size(free_labels, "free_labels", 0), n_classes, method, key is not None
+    rule = LabelRule(jnp.zeros(()), jnp.asarray(penalty), *options, groups is not None, bool(by_class))
+    scores = _own_scores(rule, probabilities, labels, _uniforms(key, 0, probabilities))
+    threshold = _groups.thresholds(scores, levels, *((labels, n_classes) if by_class else (groups, n_groups)))
+    return dataclasses.replace(rule, threshold=threshold)
+
+
+def _as_probabilities(value: ArrayLike) -> AnyArray:
+    probabilities = core.as_floats(value, "probabilities")
+    if probabilities.ndim == 0:
+        raise ValueError(
+            "probabilities must have one column for each class. Check the order of the arguments."
+        )
+    message = (
+        "probabilities must be at least 0 and sum to 1 in each row, with no NaN. Apply softmax to logits."
+    )
+    core.require(core.is_distribution, message, probabilities)
+    return probabilities
+
+
+def _is_penalty(penalty: AnyArray) -> AnyArray:
+    return (penalty >= 0) & (penalty < math.inf)
+
+
+def _uniforms(key: jax.Array | None, stage: int, probabilities: AnyArray) -> jax.Array | None:
+    """One for each example. The stage keeps them independent even if a key is used twice."""
+    if key is None:
+        return None
+    return jax.random.uniform(
+        jax.random.fold_in(core.as_key(key), stage), probabilities.shape[:-1], probabilities.dtype
+    )
+
+
+def _scores(rule: LabelRule, probabilities: jax.Array, uniforms: jax.Array | None) -> jax.Array:
+    """Every label's score, less 1. In that form, float32 can tell confident predictions apart."""
+    valid = core.is_distribution(probabilities).all(axis=-1, keepdims=True) & _is_penalty(rule.penalty)
+    if rule.method == "lac":
+        return jnp.where(valid, -probabilities, jnp.nan)
+    order = core.argsort(probabilities)
+    rising = jnp.take_along_axis(probabilities, order, axis=-1)
+    rarer = jnp.concatenate([jnp.zeros_like(rising[..., :1]), jnp.cumsum(rising[..., :-1], axis=-1)], axis=-1)
+    places = core.with_ndim(jnp.arange(rule.n_classes, 0, -1, dtype=rising.dtype), rising.ndim)
+    scores = rule.penalty.astype(rising.dtype) * jnp.maximum(places - rule.free_labels, 0) - rarer
+    if uniforms is not None:
+        scores -= uniforms[..., None] * rising
+    return jnp.where(valid, jnp.put_along_axis(scores, order, scores, axis=-1, inplace=False), jnp.nan)
+
+
+@jax.jit
+def _own_scores(
+    rule: LabelRule, probabilities: jax.Array, labels: jax.Array, uniforms: jax.Array | None
+) -> jax.Array:
+    own = jnp.take_along_axis(_scores(rule, probabilities, uniforms), labels[:, None], axis=1)[:, 0]
+    return jnp.where(labels >= 0, own, jnp.nan)
+
+
+@jax.jit
+def _predict(
+    rule: LabelRule, probabilities: jax.Array, groups: jax.Array | None, uniforms: jax.Array | None
+) -> jax.Array:
+    scores = _scores(rule, probabilities, uniforms)
+    if rule.method != "lac":
+        scores -= 4 * jnp.finfo(scores.dtype).eps * jnp.abs(scores)  # a tie must survive another sum order
+        if not rule.randomized:
+            likeliest = probabilities == probabilities.max(axis=-1, keepdims=True)
+            scores = jnp.where(likeliest & ~jnp.isnan(scores), -jnp.inf, scores)
+    if rule.by_class:
+        threshold = _groups.look_up(rule.threshold[:-1], None, scores.ndim - 1)
+    else:
+        threshold = _groups.look_up(
+            rule.threshold, None if groups is None else groups[..., None], scores.ndim
+        )
+    scores, threshold = core.common_dtype(scores, threshold)
+    return core.with_trailing(scores, threshold.ndim - scores.ndim) <= threshold

@@ -1,0 +1,36 @@
+"""Conformal p-values."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike
+
+
+def p_value(losses: ArrayLike, new_losses: ArrayLike, *, key: jax.Array | None = None) -> jax.Array:
+    """The share of the losses and the new one that are at least as large as the new one.
+
+    For an exchangeable new loss, P(p <= alpha) <= alpha. With a `key`, ties are broken at random, which
+    makes p exactly uniform. losses is (n,), and the result has the shape of `new_losses`.
+
+    >>> lal.conformal.p_value([1, 2, 3], [0, 3, 9]).tolist()
+    [1.0, 0.5, 0.25]
+    """
+    losses, new = core.as_sample(losses).losses, core.as_floats(new_losses, "new_losses", rounding="up")
+    if losses.ndim != 1:
+        raise ValueError(f"losses must be (n,), got {losses.shape}. Use jax.vmap for several samples.")
+    core.require_no_nan(new, "new_losses")
+    return _p_value(*core.common_dtype(losses, new), None if key is None else core.as_key(key))
+
+
+@jax.jit
+def _p_value(losses: jax.Array, new: jax.Array, key: jax.Array | None) -> jax.Array:
+    count = core.count_at_most(-losses, -new.ravel()).reshape(new.shape) + 1
+    if key is not None:
+        larger = len(losses) - core.count_at_most(losses, new.ravel()).reshape(new.shape)
+        tied = (count - larger).astype(new.dtype)
+        count = larger.astype(new.dtype) + (1 - jax.random.uniform(key, new.shape, new.dtype)) * tied
+    p = core.ratio(count, len(losses) + 1).astype(new.dtype)
+    return jnp.where(jnp.isnan(new) | jnp.isnan(losses).any(), jnp.nan, p)

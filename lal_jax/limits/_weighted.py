@@ -1,0 +1,95 @@
+"""The limit on one new loss under covariate shift (Tibshirani, Barber, Candès and Ramdas, 2019)."""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike
+
+
+def weighted_limit(
+    losses: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    weights: ArrayLike,
+    test_weight: ArrayLike,
+    axis: int = -1,
+    where: ArrayLike | None = None,
+    upper: ArrayLike = math.inf,
+) -> jax.Array:
+    """A value that one loss from a shifted input distribution stays under, with probability 1 - alpha.
+
+    Only the inputs' distribution may shift, and the likelihood ratio of new to old must be known, up to a
+    constant. `weights` holds it for each loss, and `test_weight` for each new input.
+
+    weights is (n,) or broadcasts to `losses`. The result has the other axes of `losses`, then those of
+    `test_weight`, then those of alpha.
+
+    >>> lal.weighted_limit([1, 2, 3], 0.5, weights=[1, 1, 4], test_weight=[1, 9]).tolist()
+    [3.0, inf]
+    """
+    losses = core.as_array(losses, "losses")
+    sample, levels = core.as_sample(losses, axis=axis, where=where, upper=upper), core.as_levels(alpha)
+    weights, test_weight = (
+        core.as_array(weights, "weights"),
+        core.as_floats(test_weight, "test_weight", rounding="up"),
+    )
+    if weights.shape == sample.losses.shape[-1:]:
+        weights = core.with_ndim(weights, losses.ndim)
+    else:
+        core.check_broadcasts_to(weights, losses.shape, "weights")
+        weights = core.move_last(core.with_ndim(weights, losses.ndim), axis)
+    core.require(
+        _is_weight, "weights must be finite and at least 0, with no NaN.", weights, where=sample.mask
+    )
+    core.require(lambda w: w >= 0, "test_weight must be at least 0, with no NaN.", test_weight)
+    weights, test_weight = core.common_dtype(core.as_floats(weights, "weights", rounding="up"), test_weight)
+    plain_ranks = core.ranks(sample.counts(len(levels.shape)), levels)
+    return _weighted_limit(sample, weights, test_weight, core.alpha_ratio(levels.alpha).value, plain_ranks)
+
+
+def _is_weight(weights: core.AnyArray) -> core.AnyArray:
+    return (weights >= 0) & (weights < math.inf)
+
+
+@jax.jit
+def _weighted_limit(
+    sample: core.Sample, weights: jax.Array, test_weight: jax.Array, alpha: jax.Array, plain_ranks: jax.Array
+) -> jax.Array:
+    *batch, n = sample.losses.shape
+    new, level = test_weight.reshape(-1, 1), alpha.astype(weights.dtype).reshape(1, -1)
+    level *= 1 + 4 * jnp.finfo(level.dtype).eps  # an exact tie with alpha counts as met
+
+    def one_row(
+        losses: jax.Array, weights: jax.Array, used: jax.Array, plain: jax.Array, bound: jax.Array
+    ) -> jax.Array:
+        order, weights = core.argsort(losses), jnp.where(used, weights, 0)
+        largest = jnp.max(weights, initial=jnp.finfo(weights.dtype).tiny)
+        # The k-th smallest loss is a limit if the weight above it, with the new loss's, is at most alpha.
+        above = jnp.pad(jnp.cumsum(weights[order][::-1] / largest), (1, 0))
+        allowed = level * above[-1] - (1 - level) * (new / largest)
+        k = jnp.maximum(n + 1 - jnp.searchsorted(above, allowed, "right").astype(int), 1)
+        equal = jnp.all(weights == largest, where=used) & (new == largest)
+        k = jnp.where(equal, plain[None].astype(int), k)
+        beyond = (k > used.sum()) | (above[-1] == 0)
+        limits = jnp.where(beyond, bound, jnp.pad(losses[order], (0, 1))[k - 1])
+        valid = (
+            _is_weight(weights).all()
+            & ~jnp.isnan(losses).any()
+            & ~jnp.isnan(bound)
+            & (new >= 0)
+            & (plain > 0)[None]
+        )
+        return jnp.where(valid, limits, jnp.nan)
+
+    used = jnp.broadcast_to(True if sample.mask is None else sample.mask, sample.losses.shape)
+    rows = sample.filled(), jnp.broadcast_to(weights, used.shape), used
+    plain = plain_ranks.reshape(*plain_ranks.shape[: len(batch)], alpha.size)
+    limits = jnp.vectorize(one_row, signature="(n),(n),(n),(a),()->(t,a)")(
+        *rows, plain, sample.bound()[..., 0]
+    )
+    return limits.reshape(*batch, *test_weight.shape, *alpha.shape)

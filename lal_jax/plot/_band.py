@@ -1,0 +1,44 @@
+"""The band beside the pointwise limits."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from lal_jax import limits
+from lal_jax._core import ArrayLike
+from lal_jax.plot._axes import add_legend, axes_or_new
+
+
+def band(
+    losses: ArrayLike,
+    alpha: float,
+    *,
+    beta_range: tuple[float, float] = (0.0, 1.0),
+    upper: float = math.inf,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw `lal.band` of losses (n,) against beta, with the pointwise limits and the plain quantiles."""
+    joint = limits.band(losses, alpha, beta_range=beta_range, upper=upper)
+    if joint.limit.ndim != 1 or joint.limit.size == 1:
+        raise ValueError("losses must be (n,), and not empty, to draw their band.")
+    ax, betas = axes_or_new(ax), np.linspace(*beta_range, 401)[1:]
+    lines = {
+        "band: all betas at once": np.asarray(joint.at(betas)),
+        "pointwise: one beta at a time": np.asarray(
+            limits.limit(losses, alpha, beta=betas, m=math.inf, upper=upper)
+        ),
+        "observed quantile": np.quantile(np.asarray(joint.limit[:-1]), betas, method="inverted_cdf"),
+    }
+    for (name, values), style in zip(lines.items(), ("-", "--", ":"), strict=True):
+        (line,) = ax.plot(betas, np.where(np.isinf(values), np.nan, values), style, label=name)
+        if (infinite := betas[values == np.inf]).size:
+            ax.plot(
+                infinite[0], 1, "^", color=line.get_color(), transform=ax.get_xaxis_transform(), clip_on=False
+            )
+            ax.plot([], [], "^", color="gray", label="infinite from here")
+    ax.set(xlabel=r"$\beta$: fraction of future losses", ylabel="limit")
+    add_legend(ax)
+    return ax

@@ -1,0 +1,24 @@
+"""A trial's power against its size."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from lal_jax._core import ArrayLike
+from lal_jax.plot._axes import add_legend, axes_or_new
+
+
+def power(n2: ArrayLike, powers: ArrayLike, *, k: ArrayLike, ax: Axes | None = None) -> Axes:
+    """Draw powers from `lal.trial.power`, (sizes, values of k), against n2, with one line for each k."""
+    n2, powers, k = np.ravel(n2), np.asarray(powers), np.ravel(k)
+    if powers.shape not in ((len(n2), len(k)), (len(n2),) if len(k) == 1 else None):
+        raise ValueError(f"powers must be {len(n2), len(k)}, one row for each n2; got {powers.shape}.")
+    ax, order = axes_or_new(ax), np.argsort(n2)
+    for value, line in zip(k, powers.reshape(len(n2), -1)[order].T, strict=True):
+        ax.plot(n2[order], line, label=f"k = {value:.3g}")
+    ax.set(xlabel="new points, $n_2$", ylabel="power", ylim=(0, 1))
+    ax.yaxis.set_major_formatter(PercentFormatter(1.0))
+    add_legend(ax)
+    return ax

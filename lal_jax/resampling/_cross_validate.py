@@ -1,0 +1,101 @@
+"""Cross-validation with masks, so that all folds have one shape and can be vectorised."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike
+from lal_jax.resampling._data import as_data
+from lal_jax.resampling._folds import Folds
+
+
+class CrossValidation(NamedTuple):
+    """Each row's mean loss when tested (NaN if never `tested`), each fold's mean, and the mean of those."""
+
+    losses: jax.Array
+    tested: jax.Array
+    fold_scores: jax.Array
+    mean: jax.Array
+    standard_error: jax.Array
+
+
+def cross_validate(
+    fit: Callable[..., Any],
+    loss_fn: Callable[..., jax.Array],
+    *data: ArrayLike,
+    folds: Folds,
+    batch_size: int | None = None,
+) -> CrossValidation:
+    """Score `loss_fn(fit(*data, where=training_rows), *data)` on each fold's test rows.
+
+    `fit` gets all rows and must learn only from those that `where` marks. `loss_fn` returns one loss for each
+    row, (n, ...). Out-of-fold losses come from different models, so **they do not carry the LAL guarantee**.
+
+    >>> fit = lambda y, where: y.mean(where=where)
+    >>> loss_fn, folds = lambda mean, y: abs(y - mean), lal.resampling.leave_one_out(3)
+    >>> lal.resampling.cross_validate(fit, loss_fn, [0.0, 2.0, 4.0], folds=folds).losses.tolist()
+    [3.0, 0.0, 3.0]
+    """
+    core.check_callable(fit, "fit")
+    core.check_callable(loss_fn, "loss_fn")
+    arrays = as_data(data)
+    try:
+        inspect.signature(fit).bind(*arrays, where=None)
+    except TypeError:
+        raise TypeError(
+            "fit must take the data and where=, a mask of the rows that it may learn from."
+        ) from None
+    if not isinstance(folds, Folds):
+        raise TypeError(
+            f"folds must come from k_fold, leave_one_out or the like, got a {type(folds).__name__}."
+        )
+    if folds.labels.shape[-1] != len(arrays[0]):
+        raise ValueError(f"folds was made for {folds.labels.shape[-1]} rows, but data has {len(arrays[0])}.")
+    size = None if batch_size is None else core.as_size(batch_size, "batch_size")
+    return _cross_validate(fit, loss_fn, size, arrays, folds)
+
+
+@functools.partial(jax.jit, static_argnames=("fit", "loss_fn", "batch_size"))
+def _cross_validate(
+    fit: Callable[..., Any],
+    loss_fn: Callable[..., jax.Array],
+    batch_size: int | None,
+    data: Any,
+    folds: Folds,
+) -> CrossValidation:
+    n = len(data[0])
+
+    @jax.jit
+    def test_losses(split: jax.Array) -> tuple[jax.Array, jax.Array]:
+        train, test = folds.masks(jnp.minimum(split, folds.count - 1).astype(folds.labels.dtype))
+        losses = core.as_floats(loss_fn(fit(*data, where=train), *data), "loss_fn's result")
+        if losses.shape[:1] != (n,):
+            raise ValueError(f"loss_fn must return one loss for each of the {n} rows, got {losses.shape}.")
+        test = core.with_trailing(test & (split < folds.count), losses.ndim - 1)
+        return jnp.where(test, losses, 0), test.astype(losses.dtype)
+
+    def add_block(totals: Any, splits: jax.Array) -> tuple[Any, jax.Array]:
+        losses, tests = core.map_blocks(test_losses, splits, len(splits))
+        scores = losses.sum(axis=1) / jnp.maximum(tests.sum(axis=1), 1)
+        return (totals[0] + losses.sum(axis=0), totals[1] + tests.sum(axis=0)), scores
+
+    first = jnp.zeros((), int)
+    blocks, size = core.even_blocks(
+        folds.count, batch_size or core.block_size(core.footprint(test_losses, first))
+    )
+    nothing = tuple(jnp.zeros(x.shape, x.dtype) for x in test_losses.eval_shape(first))
+    (sums, times), scores = jax.lax.scan(add_block, nothing, jnp.arange(blocks * size).reshape(blocks, size))
+    scores = scores.reshape(-1, *scores.shape[2:])[: folds.count]
+    mean, error = core.mean_and_error(jnp.moveaxis(scores, 0, -1))
+    if folds.labels.ndim == 2:  # overlapping splits do not average their error away (Nadeau and Bengio)
+        n_test = times.sum() / folds.count
+        error *= jnp.sqrt(1 + folds.count * n_test / (n - n_test))
+    losses = jnp.where(times > 0, sums / jnp.maximum(times, 1), jnp.nan)
+    return CrossValidation(losses, times.ravel() > 0, scores, mean, error)

@@ -1,0 +1,56 @@
+"""Check the user's data and statistic, and map the statistic over many resamples."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from lal_jax import _core as core
+from lal_jax._core import AnyArray, ArrayLike
+
+ALTERNATIVES = ("two-sided", "greater", "less")
+_MOST_RESAMPLES = 10**8
+
+
+def as_data(data: tuple[ArrayLike, ...], *, paired: bool = True, least: int = 2) -> tuple[AnyArray, ...]:
+    """Arrays with examples in rows. Integers stay integers, since they may be labels."""
+    arrays = [core.as_array(x, "data") for x in data]
+    shapes = [x.shape for x in arrays]
+    if not arrays or any(x.ndim == 0 or len(x) < least for x in arrays):
+        raise ValueError(
+            f"data must have at least {least} rows, one for each example, not their mean; got {shapes}."
+        )
+    if paired and len({len(x) for x in arrays}) > 1:
+        raise ValueError(
+            f"data must be arrays of one length, since their rows belong together; got {shapes}."
+        )
+    for array in arrays:
+        core.require_no_nan(array, "data")
+    return tuple(
+        core.as_floats(x, "data") if jnp.issubdtype(x.dtype, jnp.floating) else core.as_rows(x, "data")[0]
+        for x in arrays
+    )
+
+
+def as_resample_count(n_resamples: int, minimum: int = 2) -> int:
+    count = core.as_size(n_resamples, "n_resamples", minimum)
+    if count > _MOST_RESAMPLES:
+        raise ValueError(f"n_resamples is {count:,}, and at most {_MOST_RESAMPLES:,} fit.")
+    return count
+
+
+def value_of(statistic: Callable[..., Any], data: tuple[jax.Array, ...]) -> jax.Array:
+    return jnp.asarray(core.as_floats(statistic(*data), "statistic's result"))
+
+
+def spoilt_by_nan(value: jax.Array, data: tuple[jax.Array, ...]) -> jax.Array:
+    """A statistic that only compares its data would hide a NaN."""
+    return jnp.where(jnp.stack([jnp.isnan(x).any() for x in data]).any(), jnp.nan, value)
+
+
+def map_resamples(function: Callable[[Any], Any], items: jax.Array) -> Any:
+    function = jax.jit(function)  # traced once, for its size and for the loop
+    return core.map_blocks(function, items, core.block_size(core.footprint(function, items[0])))

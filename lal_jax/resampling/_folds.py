@@ -1,0 +1,84 @@
+"""Ways to split n rows into training and test rows."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike
+
+
+@core.pytree
+class Folds:
+    """`count` splits. Split j tests the rows whose label is j, and trains on the others.
+
+    If `ordered`, it trains only on rows with lower labels. If `labels` is (count, n), split j reads row j.
+    """
+
+    labels: jax.Array
+    count: int = core.static()
+    ordered: bool = core.static()
+
+    def masks(self, split: ArrayLike) -> tuple[jax.Array, jax.Array]:
+        """The training rows and the test rows of one split."""
+        labels = self.labels if self.labels.ndim == 1 else self.labels[split]
+        return labels < split if self.ordered else labels != split, labels == split
+
+
+def k_fold(key: jax.Array, n: int, k: int = 10) -> Folds:
+    """k random folds whose sizes differ by at most 1."""
+    key, n = core.as_key(key), core.as_size(n, "n", minimum=2)
+    k = _at_most(core.as_size(k, "k", minimum=2), n, "k")
+    return Folds(jax.random.permutation(key, jnp.arange(n) % k), k, False)
+
+
+def leave_one_out(n: int) -> Folds:
+    """One fold for each row."""
+    n = core.as_size(n, "n", minimum=2)
+    return Folds(jnp.arange(n), n, False)
+
+
+def leave_group_out(groups: ArrayLike) -> Folds:
+    """One fold for each distinct value of `groups`, (n,), in sorted order. The values may be strings."""
+    if not core.is_concrete(groups):
+        raise TypeError(
+            "groups sets the number of folds, so it cannot be traced. Make the folds outside jit."
+        )
+    values = np.asarray(groups)
+    missing = (
+        groups.isna().any() if hasattr(groups, "isna") else any(x is None or x != x for x in values.flat)
+    )
+    if values.ndim != 1 or missing:
+        raise ValueError(f"groups must be (n,), with no NaN or missing values; got shape {values.shape}.")
+    names, labels = np.unique(values, return_inverse=True)
+    if len(names) < 2:
+        raise ValueError(f"groups must hold at least 2 distinct values, got {len(names)}.")
+    return Folds(jnp.asarray(labels), len(names), False)
+
+
+def leave_future_out(n: int, k: int = 10, *, min_train: int | None = None) -> Folds:
+    """For rows in time order: k blocks after the first `min_train` rows, each predicted from its past."""
+    n = core.as_size(n, "n", minimum=2)
+    k = _at_most(core.as_size(k, "k"), n - 1, "k")
+    first = n - k * (n // (k + 1)) if min_train is None else core.as_size(min_train, "min_train")
+    later = n - _at_most(first, n - k, "min_train")
+    return Folds(jnp.asarray(np.r_[np.full(first, -1), np.arange(later) * k // later]), k, True)
+
+
+def random_splits(key: jax.Array, n: int, k: int = 10, *, n_test: int) -> Folds:
+    """k independent splits, each with `n_test` random test rows."""
+    key, n, k = core.as_key(key), core.as_size(n, "n", minimum=2), core.as_size(k, "k")
+    tested = jnp.arange(n) < _at_most(core.as_size(n_test, "n_test"), n - 1, "n_test")
+
+    def labels(split: jax.Array) -> jax.Array:
+        return jnp.where(jax.random.permutation(jax.random.fold_in(key, split), tested), split, -1)
+
+    return Folds(jax.vmap(labels)(jnp.arange(k)), k, False)
+
+
+def _at_most(value: int, most: int, name: str) -> int:
+    if value > most:
+        raise ValueError(f"{name} must be at most {most} for this many rows, got {value}.")
+    return value

@@ -1,0 +1,69 @@
+"""The four bootstrap intervals."""
+
+from __future__ import annotations
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtr, ndtri
+
+from lal_jax import _core as core
+from lal_jax._core import Interval
+
+
+@functools.partial(jax.jit, static_argnames=("method", "alternative"))
+def interval(
+    estimate: jax.Array,
+    replicates: jax.Array,
+    error: jax.Array,
+    extra: jax.Array | None,
+    alpha: jax.Array,
+    method: str,
+    alternative: str,
+) -> Interval:
+    """`extra` is the acceleration for BCa, and the studentized replicates for that method."""
+    if replicates.shape[1:] != estimate.shape:
+        raise ValueError("This is a batch of bootstraps. Use it under jax.vmap.")
+    tail = alpha.astype(estimate.dtype).ravel() / (2 if alternative == "two-sided" else 1)
+    tails = jnp.broadcast_to(tail, estimate.shape + tail.shape)
+    centre, values = estimate[..., None], jnp.moveaxis(replicates, 0, -1)
+
+    if method == "studentized":
+        assert extra is not None
+        lower, upper = _both_ends(jnp.moveaxis(extra, 0, -1), tails, tails)
+        low, high = (centre - jnp.where(jnp.isinf(t), t, t * error[..., None]) for t in (upper, lower))
+    elif method == "bca":
+        assert extra is not None
+        count = len(replicates)
+        below = jnp.sum(jnp.sign(centre - values) + 1, axis=-1, keepdims=True) / (2 * count)
+        bias = ndtri(jnp.clip(below, 0.5 / count, 1 - 0.5 / count))
+        a = extra[..., None]
+        low, high = _both_ends(values, _adjusted(tails, bias, a), _adjusted(tails, -bias, -a))
+    else:
+        low, high = _both_ends(values, tails, tails)
+        if method == "basic":
+            low, high = 2 * centre - high, 2 * centre - low
+
+    valid = core.with_ndim(core.is_probability(alpha).ravel(), low.ndim) & ~jnp.isnan(low) & ~jnp.isnan(high)
+    ends = -jnp.inf if alternative == "less" else low, jnp.inf if alternative == "greater" else high
+    return Interval(
+        *(
+            jnp.where(valid, end, jnp.nan).astype(low.dtype).reshape(estimate.shape + alpha.shape)
+            for end in ends
+        )
+    )
+
+
+def _adjusted(tail: jax.Array, bias: jax.Array, acceleration: jax.Array) -> jax.Array:
+    z = bias + ndtri(tail)
+    return ndtr(bias + z / jnp.maximum(1 - acceleration * z, 0))
+
+
+def _both_ends(values: jax.Array, below: jax.Array, above: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The quantiles with these shares below and above them; infinite if a share is under one resample."""
+    ordered, least = core.sort(values), (1 - 1e-5) / (values.shape[-1] + 1)
+    low, high = core.interpolate(ordered, below), core.interpolate(ordered[..., ::-1], above)
+    unknown = jnp.isnan(ordered[..., -1:]) | jnp.isnan(below)
+    low, high = jnp.where(below < least, -jnp.inf, low), jnp.where(above < least, jnp.inf, high)
+    return jnp.where(unknown, jnp.nan, low), jnp.where(unknown, jnp.nan, high)

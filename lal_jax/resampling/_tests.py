@@ -1,0 +1,190 @@
+"""Permutation tests for two samples, and sign flips for paired scores."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike
+from lal_jax.resampling import _draws
+from lal_jax.resampling._data import (
+    ALTERNATIVES,
+    as_data,
+    as_resample_count,
+    map_resamples,
+    spoilt_by_nan,
+    value_of,
+)
+
+_MOST_ARRANGEMENTS = 10**7
+
+
+class Significance(NamedTuple):
+    """`standard_error` is the p-value's Monte Carlo error: 0 when every arrangement was tried."""
+
+    statistic: jax.Array
+    p_value: jax.Array
+    standard_error: jax.Array
+    replicates: jax.Array
+
+
+def permutation_test(
+    key: jax.Array,
+    statistic: Callable[..., Any],
+    a: ArrayLike,
+    b: ArrayLike,
+    *,
+    n_resamples: int = 9999,
+    alternative: str = "greater",
+) -> Significance:
+    """Test that the rows of a and b are exchangeable, by how `statistic(a, b)` ranks among regroupings.
+
+    The test is exact if all regroupings fit in `n_resamples`. Otherwise p = (hits + 1) / (n_resamples + 1),
+    which is valid too. "two-sided" doubles the smaller one-sided p-value, up to 1. The statistic must not
+    depend on the order of a sample's rows.
+
+    >>> gap = lambda a, b: a.mean() - b.mean()
+    >>> f"{lal.resampling.permutation_test(jax.random.key(0), gap, [4, 5, 6], [1, 2, 3]).p_value:.2f}"
+    '0.05'
+    """
+    key = core.as_key(key)
+    core.check_callable(statistic, "statistic")
+    core.check_option(alternative, ALTERNATIVES, "alternative")
+    a, b = core.common_dtype(
+        *as_data((core.as_floats(a, "a"), core.as_floats(b, "b")), paired=False, least=1)
+    )
+    if a.shape[1:] != b.shape[1:]:
+        raise ValueError(f"a and b must have rows of one shape, got {a.shape} and {b.shape}.")
+    n, fewer = len(a) + len(b), min(len(a), len(b))
+    count, exact = _plan(n_resamples, math.comb(n, min(fewer, 200)))
+    subsets = np.array(list(itertools.combinations(range(n), fewer)), np.int32) if exact else None
+    return _checked(_permutation_test(key, a, b, subsets, statistic, count, alternative))
+
+
+def paired_test(
+    key: jax.Array,
+    scores_a: ArrayLike,
+    scores_b: ArrayLike,
+    *,
+    n_resamples: int = 9999,
+    alternative: str = "greater",
+) -> Significance:
+    """Test that two models' scores, both (n,), are exchangeable within each pair, by flipping signs.
+
+    The statistic is the mean of a - b, so "greater" asks whether b is the better model. Exactness and the
+    two-sided convention are as in `permutation_test`.
+
+    >>> float(lal.resampling.paired_test(jax.random.key(0), [2, 3, 5], [1, 1, 1]).p_value)
+    0.125
+    """
+    key = core.as_key(key)
+    core.check_option(alternative, ALTERNATIVES, "alternative")
+    a, b = core.as_pair(scores_a, scores_b)
+    if a.ndim != 1 or a.size == 0:
+        raise ValueError(f"scores_a and scores_b must be (n,), one score for each example; got {a.shape}.")
+    core.require_finite(a, "scores_a")
+    core.require_finite(b, "scores_b")
+    gaps = core.as_floats(a - b, "scores_a - scores_b")
+    rounding = jnp.finfo(a.dtype).eps * (abs(a) + abs(b))
+    count, exact = _plan(n_resamples, 2 ** min(len(a), 200))
+    return _paired_test(key, gaps, rounding.astype(gaps.dtype), count, exact, alternative)
+
+
+def _plan(n_resamples: int, arrangements: int) -> tuple[int, bool]:
+    """How many arrangements to try, and whether they are all."""
+    if n_resamples != math.inf and arrangements > (count := as_resample_count(n_resamples, minimum=1)):
+        return count, False
+    if arrangements > _MOST_ARRANGEMENTS:
+        raise ValueError(
+            f"An exact test would try over 10^{len(str(arrangements)) - 1} arrangements, "
+            f"and at most {_MOST_ARRANGEMENTS:,} fit. Pass a smaller n_resamples."
+        )
+    return arrangements, True
+
+
+def _checked(result: Significance) -> Significance:
+    core.require(lambda p: p == p, "statistic must not return NaN for any regrouping.", result.p_value)
+    return result
+
+
+@functools.partial(jax.jit, static_argnames=("statistic", "count", "alternative"))
+def _permutation_test(
+    key: jax.Array,
+    a: jax.Array,
+    b: jax.Array,
+    subsets: jax.Array | None,
+    statistic: Callable[..., Any],
+    count: int,
+    alternative: str,
+) -> Significance:
+    pooled = jnp.concatenate([a, b])
+
+    def regrouped(row: jax.Array) -> jax.Array:
+        if subsets is None:
+            order = core.argsort(lax.bitcast_convert_type(_draws.words(row, len(pooled)), jnp.int32))
+        else:
+            chosen = jnp.zeros(len(pooled), jnp.int32).at[row].set(-1 if len(a) <= len(b) else 1)
+            order = core.argsort(chosen)
+        return value_of(
+            statistic, (_draws.take(pooled, order[: len(a)]), _draws.take(pooled, order[len(a) :]))
+        )
+
+    observed = spoilt_by_nan(value_of(statistic, (a, b)), (a, b))
+    replicates = map_resamples(regrouped, _draws.seeds(key, count) if subsets is None else subsets)
+    # A tie is a gap that rounding could explain. Stretching each sample shows what the data's rounding does
+    # to this statistic, in the statistic's own units.
+    eps = float(jnp.finfo(a.dtype).eps)
+    stretched = [value_of(statistic, pair) for pair in ((a * (1 + 4096 * eps), b), (a, b * (1 + 4096 * eps)))]
+    from_data = sum(_finite_size(value - observed) for value in stretched) / 2048
+    room = from_data + 16 * eps * (_finite_size(observed) + _finite_size(replicates).mean(axis=0))
+    above, below = replicates >= (observed - room)[None], replicates <= (observed + room)[None]
+    return _significance(observed, replicates, above, below, subsets is not None, alternative)
+
+
+def _finite_size(x: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(x), jnp.abs(x), 0)
+
+
+@functools.partial(jax.jit, static_argnames=("count", "exact", "alternative"))
+def _paired_test(
+    key: jax.Array, gaps: jax.Array, rounding: jax.Array, count: int, exact: bool, alternative: str
+) -> Significance:
+    n = len(gaps)
+    by_bit = jnp.pad(gaps, (0, -n % 32)).reshape(-1, 32).T
+
+    def flipped_sum(row: jax.Array) -> jax.Array:
+        flips = row[None] if exact else lax.optimization_barrier(_draws.words(row, by_bit.shape[1]))
+        return jnp.sum(sum(jnp.where(flips & np.uint32(1 << bit) != 0, by_bit[bit], 0) for bit in range(32)))
+
+    sums = map_resamples(
+        flipped_sum, jnp.arange(count, dtype=jnp.uint32) if exact else _draws.seeds(key, count)
+    )
+    room = 2 * jnp.linalg.norm(rounding) + 4 * jnp.finfo(gaps.dtype).eps * jnp.abs(gaps).sum()
+    observed = jnp.where(jnp.isfinite(gaps).all(), gaps.mean(), jnp.nan)
+    return _significance(observed, observed - 2 * sums / n, sums <= room, sums >= -room, exact, alternative)
+
+
+def _significance(
+    observed: jax.Array,
+    replicates: jax.Array,
+    above: jax.Array,
+    below: jax.Array,
+    exact: bool,
+    alternative: str,
+) -> Significance:
+    tails = {"greater": [above], "less": [below], "two-sided": [above, below]}[alternative]
+    own = 0 if exact else 1  # a random test counts the observed arrangement too
+    hits = jnp.stack([tail.sum(axis=0) for tail in tails]).min(axis=0)
+    share = core.ratio(hits + own, len(replicates) + own).astype(observed.dtype)
+    share = jnp.where(jnp.isnan(observed) | jnp.isnan(replicates).any(axis=0), jnp.nan, share)
+    error = own * jnp.sqrt(share * (1 - share) / len(replicates))
+    return Significance(observed, jnp.minimum(len(tails) * share, 1), len(tails) * error, replicates)

@@ -1,0 +1,116 @@
+"""What every score does before its formula: convert, check and align the arguments."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lal_jax import _core as core
+from lal_jax._core import AnyArray
+
+P = ParamSpec("P")
+
+
+class Kind(NamedTuple):
+    """A kind of argument. `holds(x, size)` marks its valid entries, given the length of the event axes."""
+
+    holds: Callable[[AnyArray, int], AnyArray]
+    demand: str
+    event_ndim: int = 0  # trailing axes that belong to one forecast: members, components, classes
+    is_location: bool = False  # only its distance from y matters
+
+    def along_last_axis(self) -> Kind:
+        return self._replace(event_ndim=1)
+
+
+FINITE = Kind(lambda x, _: abs(x) < math.inf, "be finite", is_location=True)
+LOCATION = Kind(lambda x, _: x == x, "be a number", is_location=True)
+SPREAD = Kind(lambda x, _: (x >= 0) & (x < math.inf), "be finite and at least 0")
+PROBABILITY = Kind(lambda x, _: (x >= 0) & (x <= 1), "lie in [0, 1]")
+LEVEL = Kind(lambda x, _: core.is_probability(x), "lie strictly between 0 and 1")
+
+
+def score(**kinds: Kind) -> Callable[[Callable[P, jax.Array]], Callable[P, jax.Array]]:
+    """Give a formula the contract. It receives floats whose leading axes broadcast, and is compiled."""
+
+    def decorate(formula: Callable[P, jax.Array]) -> Callable[P, jax.Array]:
+        signature = inspect.signature(formula)
+
+        @functools.partial(
+            jax.jit, static_argnames=[name for name in signature.parameters if name not in kinds]
+        )
+        def compiled(arrays: dict[str, jax.Array], size: int, **options: Any) -> jax.Array:
+            result = formula(**arrays, **options)  # type: ignore[call-arg, arg-type]
+            for name, array in arrays.items():
+                valid = kinds[name].holds(array, size).all(axis=range(result.ndim, array.ndim))
+                result = jnp.where(valid, result, jnp.nan)
+            return result
+
+        @functools.wraps(formula)
+        def checked(*args: P.args, **kwargs: P.kwargs) -> jax.Array:
+            options = signature.bind(*args, **kwargs).arguments
+            given = {name: options.pop(name, None) for name in kinds}
+            optional = {name for name in kinds if signature.parameters[name].default is None}
+            arrays = {
+                name: core.as_array(value, name)
+                for name, value in given.items()
+                if not (value is None and name in optional)
+            }
+            ndim, size = _check_shapes(arrays, kinds)
+            for name, array in arrays.items():
+                message = f"{name} must {kinds[name].demand}, with no NaN or missing values."
+                core.require(lambda x, name=name: kinds[name].holds(x, size), message, array)
+            arrays = {name: core.with_ndim(x, ndim + kinds[name].event_ndim) for name, x in arrays.items()}
+            floats = [core.as_floats(x, name) for name, x in _recentred(arrays, kinds).items()]
+            return compiled(dict(zip(arrays, core.common_dtype(*floats), strict=True)), size, **options)
+
+        return checked
+
+    return decorate
+
+
+def _check_shapes(arrays: dict[str, AnyArray], kinds: dict[str, Kind]) -> tuple[int, int]:
+    """The number of leading axes, and the length of the event axes."""
+    shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+    leading, sizes = [], set()
+    for name, array in arrays.items():
+        split = array.ndim - kinds[name].event_ndim
+        if split < 0 or 0 in array.shape[split:]:
+            raise ValueError(
+                f"{name} needs a last axis with one entry or more for each forecast; got {shapes}."
+            )
+        leading.append(array.shape[:split])
+        sizes.update(array.shape[split:])
+    if len(sizes) > 1:
+        raise ValueError(f"The forecast's last axes must have one length; got {shapes}.")
+    ndim = max(map(len, leading))
+    padded = [(1,) * (ndim - len(shape)) + shape for shape in leading]
+    # Broadcasting may not make a shape that no argument has, as a column and a vector would.
+    if not any(all(a in (1, b) for own in padded for a, b in zip(own, full, strict=True)) for full in padded):
+        raise ValueError(
+            f"These shapes do not match: {shapes}. Give one forecast for each observation, or one for all; "
+            "if one is a column, ravel it."
+        )
+    return ndim, max(sizes, default=1)
+
+
+def _recentred(arrays: dict[str, AnyArray], kinds: dict[str, Kind]) -> dict[str, AnyArray]:
+    """Subtract y on the host. Narrowing large float64 values first would wipe out small errors."""
+    locations = {name: array for name, array in arrays.items() if kinds[name].is_location}
+    narrowed = any(x.dtype.itemsize > core.default_float().itemsize for x in locations.values())
+    if not narrowed or not core.is_concrete(*locations.values()) or arrays["y"].size == 0:
+        return arrays
+    centre = np.asarray(arrays["y"], np.float64)
+    if any(x.ndim > centre.ndim and x[..., 0].size < centre.size for x in locations.values()):
+        centre = np.median(centre, keepdims=True)  # a shared ensemble must not be copied for each y
+    return arrays | {
+        name: np.asarray(np.asarray(x) - core.with_trailing(centre, x.ndim - centre.ndim))
+        for name, x in locations.items()
+    }

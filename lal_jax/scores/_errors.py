@@ -1,0 +1,62 @@
+"""Losses of point, quantile and interval forecasts."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike
+from lal_jax.scores._arguments import FINITE, LEVEL, LOCATION, score
+
+
+@score(y=FINITE, mean=LOCATION)
+def squared_error(y: ArrayLike, mean: ArrayLike) -> jax.Array:
+    """(y - mean)^2, which is least in expectation at the true mean.
+
+    >>> lal.scores.squared_error([1, 4], 2).tolist()
+    [1.0, 4.0]
+    """
+    return jnp.square(y - mean)
+
+
+@score(y=FINITE, median=LOCATION)
+def absolute_error(y: ArrayLike, median: ArrayLike) -> jax.Array:
+    """|y - median|, which is least in expectation at the true median."""
+    return jnp.abs(y - median)
+
+
+@score(y=FINITE, prediction=LOCATION)
+def overshoot(y: ArrayLike, prediction: ArrayLike) -> jax.Array:
+    """max(prediction - y, 0). This is a plain loss, not a proper score."""
+    return jnp.maximum(prediction - y, 0)
+
+
+@score(y=FINITE, prediction=LOCATION)
+def undershoot(y: ArrayLike, prediction: ArrayLike) -> jax.Array:
+    """max(y - prediction, 0). This is a plain loss, not a proper score."""
+    return jnp.maximum(y - prediction, 0)
+
+
+@score(y=FINITE, quantile=LOCATION, beta=LEVEL)
+def pinball(y: ArrayLike, quantile: ArrayLike, beta: ArrayLike) -> jax.Array:
+    """(y - quantile) (beta - [y < quantile]), which is least in expectation at the true beta-quantile."""
+    return jnp.where(y > quantile, beta, beta - 1) * (y - quantile)
+
+
+def interval(y: ArrayLike, low: ArrayLike, high: ArrayLike, alpha: ArrayLike) -> jax.Array:
+    """The width, plus 2 / alpha times y's distance from the interval: least at the central 1 - alpha one.
+
+    >>> lal.scores.interval([0.5, 2.0], 0, 1, 0.5).tolist()
+    [1.0, 5.0]
+    """
+    scores = _interval(y, low, high, alpha)
+    ends = core.as_array(low, "low"), core.as_array(high, "high")
+    core.require(lambda low, high: low <= high, "low must be at most high.", *ends)
+    return scores
+
+
+@score(y=FINITE, low=LOCATION, high=LOCATION, alpha=LEVEL)
+def _interval(y: ArrayLike, low: ArrayLike, high: ArrayLike, alpha: ArrayLike) -> jax.Array:
+    distance = jnp.maximum(low - y, 0) + jnp.maximum(y - high, 0)
+    return jnp.where(low <= high, jnp.where(low == high, 0, high - low) + 2 * distance / alpha, jnp.nan)

@@ -1,0 +1,67 @@
+"""Scores of class forecasts. Labels count from 0, and classes lie along the last axis."""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike
+from lal_jax.scores._arguments import PROBABILITY, Kind, score
+
+_BINARY = Kind(lambda y, _: (y == 0) | (y == 1), "be 0 or 1")
+_LABEL = Kind(core.is_label, "be whole numbers from 0 to one less than the number of classes")
+_PROBABILITIES = Kind(lambda p, _: core.is_distribution(p), "be at least 0 and sum to 1 (not logits)", 1)
+_LOGIT = Kind(lambda x, _: x == x, "be a number")
+_LOGITS = Kind(
+    lambda x, _: (x < math.inf) & (x > -math.inf).any(axis=-1, keepdims=True),
+    "be below inf and not all -inf",
+    1,
+)
+
+
+def _is_own_class(labels: jax.Array, forecast: jax.Array) -> jax.Array:
+    return labels[..., None] == core.with_ndim(
+        jnp.arange(forecast.shape[-1], dtype=labels.dtype), forecast.ndim
+    )
+
+
+@score(y=_BINARY, probability=PROBABILITY)
+def brier(y: ArrayLike, probability: ArrayLike) -> jax.Array:
+    """(y - probability)^2, for the probability that y is 1."""
+    return jnp.square(y - probability)
+
+
+@score(labels=_LABEL, probabilities=_PROBABILITIES)
+def brier_categorical(labels: ArrayLike, probabilities: ArrayLike) -> jax.Array:
+    """The squared distance from the one-hot label, from 0 to 2. For two classes it is twice `brier`."""
+    return jnp.square(jnp.where(_is_own_class(labels, probabilities), 1 - probabilities, probabilities)).sum(
+        -1
+    )
+
+
+@score(labels=_LABEL, probabilities=_PROBABILITIES)
+def misclassification(labels: ArrayLike, probabilities: ArrayLike) -> jax.Array:
+    """The probability given to the wrong classes. This is a plain loss, not a proper score."""
+    return jnp.where(_is_own_class(labels, probabilities), 0, probabilities).sum(axis=-1)
+
+
+@score(y=_BINARY, logit=_LOGIT)
+def log_binary(y: ArrayLike, logit: ArrayLike) -> jax.Array:
+    """Binary cross-entropy, from the log odds that y is 1."""
+    return jax.nn.softplus(jnp.where(y == 1, -logit, logit))
+
+
+@score(labels=_LABEL, logits=_LOGITS)
+def log_categorical(labels: ArrayLike, logits: ArrayLike) -> jax.Array:
+    """Cross-entropy, -log softmax(logits)[label]. It keeps its digits when it is tiny.
+
+    >>> f"{lal.scores.log_categorical(0, [30.0, 0.0]):.3e}"
+    '9.358e-14'
+    """
+    own = _is_own_class(labels, logits)
+    least = jnp.finfo(logits.dtype).min
+    others = jax.nn.logsumexp(jnp.where(own, least, jnp.maximum(logits, least)), axis=-1)
+    return jax.nn.softplus(others - jnp.where(own, logits, 0).sum(axis=-1))

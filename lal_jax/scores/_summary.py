@@ -1,0 +1,38 @@
+"""Mean scores and paired differences, with their standard errors."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike
+
+
+class Average(NamedTuple):
+    mean: jax.Array
+    standard_error: jax.Array
+
+
+def mean(scores: ArrayLike, *, axis: int = -1, where: ArrayLike | None = None) -> Average:
+    """The mean of independent scores. The error is inf for a single score, or if one is infinite.
+
+    >>> [float(x) for x in lal.scores.mean([1.0, 3.0])]
+    [2.0, 1.0]
+    """
+    return _average(scores, axis, where, "scores")
+
+
+def difference(
+    scores_a: ArrayLike, scores_b: ArrayLike, *, axis: int = -1, where: ArrayLike | None = None
+) -> Average:
+    """The mean of a - b, for two models' scores on the same observations. Below 0 favours a."""
+    a, b = core.as_pair(scores_a, scores_b, where)
+    return _average(a - b, axis, where, "scores_a - scores_b")
+
+
+def _average(scores: ArrayLike, axis: int, where: ArrayLike | None, name: str) -> Average:
+    sample = core.as_sample(scores, axis=axis, where=where, name=name)
+    core.require(lambda count: count > 0, f"{name} must hold at least one value to average.", sample.counts())
+    return Average(*core.mean_and_error(sample.losses, sample.mask))

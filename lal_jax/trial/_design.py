@@ -1,0 +1,94 @@
+"""Size a trial before any data are seen.
+
+n1 and n2 are the sizes of the test set and of the prospective sample. The null says that the true error is
+at least the test set's estimate plus k standard errors. All arguments broadcast.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import ndtr
+
+from lal_jax import _core as core
+from lal_jax._core import AnyArray, ArrayLike
+from lal_jax.trial._arguments import elementwise
+from lal_jax.trial._distribution import cdf_of, quantile_of
+
+_LARGEST_N2 = 2**24  # float32 holds every whole number up to here
+_LARGEST_K = 100.0
+
+
+def critical_value(n1: ArrayLike, n2: ArrayLike, k: ArrayLike, alpha: ArrayLike) -> jax.Array:
+    """Reject the null when the statistic is below this; if the null is true, that has probability alpha.
+
+    >>> f"{lal.trial.critical_value(150, 399, 1.5, 0.05):.4f}"
+    '-1.1559'
+    """
+    return elementwise(_critical_value, n1=n1, n2=n2, k=k, alpha=alpha)
+
+
+def power(n1: ArrayLike, n2: ArrayLike, k: ArrayLike, alpha: ArrayLike) -> jax.Array:
+    """The chance of rejecting the null, given that it is false."""
+    return elementwise(_power, n1=n1, n2=n2, k=k, alpha=alpha)
+
+
+def outcomes(n1: ArrayLike, n2: ArrayLike, k: ArrayLike, alpha: ArrayLike) -> jax.Array:
+    """The four outcomes' probabilities, (..., 2, 2). Rows: reject, keep. Columns: null true, null false."""
+    return elementwise(_outcomes, n1=n1, n2=n2, k=k, alpha=alpha)
+
+
+def sample_size(n1: ArrayLike, k: ArrayLike, alpha: ArrayLike, power: ArrayLike) -> AnyArray:
+    """The least n2 that reaches the power. When traced, 0 marks an invalid or unreachable request.
+
+    >>> lal.trial.sample_size(150, 1.5, 0.05, 0.8)
+    399
+    """
+    sizes = elementwise(_sample_size, n1=n1, k=k, alpha=alpha, power=power)
+    if not core.is_concrete(sizes):
+        return jnp.where(jnp.isfinite(sizes), sizes, 0).astype(int)
+    if np.isinf(sizes).any():
+        raise ValueError(
+            f"power cannot be reached with n2 up to {_LARGEST_N2:,}. Lower it, or raise k or alpha."
+        )
+    return int(sizes) if sizes.ndim == 0 else np.asarray(sizes, np.int64)
+
+
+def required_k(n1: ArrayLike, n2: ArrayLike, alpha: ArrayLike, power: ArrayLike) -> jax.Array:
+    """The least k, from 0 up, that reaches the power with n2 new points."""
+    k = elementwise(_required_k, n1=n1, n2=n2, alpha=alpha, power=power)
+    if core.is_concrete(k) and np.isnan(k).any():
+        raise ValueError(
+            f"power cannot be reached with k up to {_LARGEST_K:g}. Lower it, or raise n2 or alpha."
+        )
+    return k
+
+
+def _critical_value(n1: jax.Array, n2: jax.Array, k: jax.Array, alpha: jax.Array) -> jax.Array:
+    return quantile_of(True, alpha, n1, n2, k)
+
+
+def _power(n1: jax.Array, n2: jax.Array, k: jax.Array, alpha: jax.Array) -> jax.Array:
+    return cdf_of(False, _critical_value(n1, n2, k, alpha), n1, n2, k)
+
+
+def _outcomes(n1: jax.Array, n2: jax.Array, k: jax.Array, alpha: jax.Array) -> jax.Array:
+    reject = jnp.stack([alpha, _power(n1, n2, k, alpha)])
+    return jnp.stack([reject, 1 - reject]) * ndtr(jnp.stack([-k, k]))[None]
+
+
+def _sample_size(n1: jax.Array, k: jax.Array, alpha: jax.Array, power: jax.Array) -> jax.Array:
+    def grow(too_few: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
+        return jnp.where(_power(n1, too_few + step, k, alpha) < power, too_few + step, too_few), None
+
+    steps = jnp.array([2**bit for bit in range(23, -1, -1)], k.dtype)
+    size = lax.scan(grow, jnp.zeros_like(k), steps)[0] + 1
+    return jnp.where(size < _LARGEST_N2, size, jnp.inf)
+
+
+def _required_k(n1: jax.Array, n2: jax.Array, alpha: jax.Array, power: jax.Array) -> jax.Array:
+    zero = jnp.zeros_like(power)
+    k = core.bisect(lambda k: _power(n1, n2, k, alpha) - power, zero, zero + _LARGEST_K)
+    return jnp.where(k < _LARGEST_K, jnp.where(k < 1e-6, 0, k), jnp.nan)

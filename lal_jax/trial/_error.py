@@ -1,0 +1,85 @@
+"""A metric's bootstrap standard error, rescaled so that k of them give the studentized bootstrap's bound."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtr, ndtri
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike
+from lal_jax.resampling import bootstrap
+
+_FEWEST_POINTS = 10
+
+
+class Measurement(NamedTuple):
+    estimate: jax.Array
+    plain_error: jax.Array
+    ordered_t: jax.Array  # the studentized replicates, signed so that lower is better
+
+    def standard_error(self, k: jax.Array) -> jax.Array:
+        error = _adjusted_error(self, k)
+        message = (
+            "The metric has no usable standard error: too many resamples are constant. "
+            "It needs more data, or more than a few distinct losses."
+        )
+        core.require(lambda x: x > 0, message, error)
+        return error
+
+    @jax.jit
+    def k_for(self, margin: jax.Array) -> jax.Array:
+        """The k whose bound lies this far from the estimate."""
+        # Too far out, the adjustment is NaN, which bisection takes for "too high".
+        k = core.bisect(
+            lambda k: k * _adjusted_error(self, k) - margin, 0 * margin, 100 * margin / self.plain_error
+        )
+        return jnp.where(margin >= 0, k, jnp.nan)
+
+
+@jax.jit
+def _adjusted_error(measured: Measurement, k: jax.Array) -> jax.Array:
+    # The factor -q / k blows up as k nears 0, and q is unknown where fewer than 5 resamples lie beyond it.
+    k = jnp.clip(k, 1, -ndtri(jnp.asarray(5 / len(measured.ordered_t), k.dtype)))
+    error = -measured.plain_error * core.interpolate(measured.ordered_t, ndtr(-k)[None])[0] / k
+    return jnp.where((error > 0) & (error < jnp.inf) & ~jnp.isnan(measured.ordered_t[-1]), error, jnp.nan)
+
+
+def measure(
+    key: jax.Array,
+    metric: Callable[..., Any],
+    data: tuple[ArrayLike, ...],
+    sign: int,
+    n_resamples: int,
+    n_inner: int,
+) -> tuple[Measurement, int]:
+    """The measurement, and the number of points."""
+    core.check_callable(metric, "metric")
+    shape = core.as_array(data[0], "data").shape if data else ()
+    if not shape or shape[0] < _FEWEST_POINTS:
+        raise ValueError(
+            f"data has too few points: a trial needs at least {_FEWEST_POINTS} rows, one for each example; "
+            f"got shape {shape}."
+        )
+    result = bootstrap(key, metric, *data, n_resamples=n_resamples)
+    if result.estimate.shape != ():
+        raise ValueError(
+            f"metric must return one number, got shape {result.estimate.shape}. "
+            "For a mean of losses, pass jnp.mean and the losses."
+        )
+    core.require(
+        lambda x: abs(x) < jnp.inf,
+        "metric must be finite on the data and all resamples.",
+        result.standard_error,
+    )
+    core.require(
+        lambda x: x > 0,
+        "The metric is constant over resamples, so it has no standard error.",
+        result.standard_error,
+    )
+    return Measurement(
+        result.estimate, result.standard_error, core.sort(sign * result.studentized(n_inner))
+    ), shape[0]

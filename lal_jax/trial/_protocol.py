@@ -1,0 +1,74 @@
+"""A plan and a result, which print as lines for a protocol."""
+
+from __future__ import annotations
+
+import jax
+import numpy as np
+
+from lal_jax import _core as core
+
+
+@core.pytree
+class Plan:
+    """What to fix before the prospective data are collected. `power` is what `n2` points reach."""
+
+    estimate: jax.Array
+    standard_error: jax.Array
+    k: jax.Array
+    bound: jax.Array
+    n1: jax.Array
+    n2: jax.Array
+    alpha: jax.Array
+    power: jax.Array
+    critical_value: jax.Array
+    higher_is_better: bool = core.static()
+    n_resamples: int = core.static()
+    n_inner: int = core.static()
+
+    def __str__(self) -> str:
+        if not _is_printable(self.bound):
+            return repr(self)
+        return (
+            f"Test set: {_measured(self, self.n1)}.\n"
+            f"Claim to confirm: {_claim(self)} (k = {self.k:.3g}).\n"
+            f"Collect {self.n2} new points, for {self.power:.1%} power at alpha = {self.alpha:.3g}.\n"
+            f"Confirm the claim if the statistic is below {self.critical_value:.4f}."
+        )
+
+
+@core.pytree
+class Result:
+    """The second stage. `reject` means that the null is rejected, so the plan's claim is confirmed."""
+
+    plan: Plan
+    estimate: jax.Array
+    standard_error: jax.Array
+    n2: jax.Array
+    statistic: jax.Array
+    critical_value: jax.Array
+    p_value: jax.Array
+    reject: jax.Array
+
+    def __str__(self) -> str:
+        if not _is_printable(self.p_value):
+            return repr(self)
+        changed = f"The plan asked for {self.plan.n2} points; the critical value is that for {self.n2}.\n"
+        return (
+            f"New data: {_measured(self, self.n2)}.\n"
+            f"{changed if self.n2 != self.plan.n2 else ''}"
+            f"Statistic {self.statistic:.4f}, critical value {self.critical_value:.4f}, "
+            f"p = {self.p_value:.3g}.\n"
+            f"{'Confirmed' if self.reject else 'Not confirmed'}: {_claim(self.plan)}."
+        )
+
+
+def _measured(stage: Plan | Result, n: jax.Array) -> str:
+    return f"the metric is {stage.estimate:.5g} on {n} points, standard error {stage.standard_error:.3g}"
+
+
+def _claim(plan: Plan) -> str:
+    return f"the true metric is {'above' if plan.higher_is_better else 'below'} {plan.bound:.5g}"
+
+
+def _is_printable(value: jax.Array) -> bool:
+    return core.is_concrete(value) and np.ndim(value) == 0

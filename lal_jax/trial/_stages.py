@@ -1,0 +1,89 @@
+"""Plan a trial on the test set, and evaluate it on the prospective data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from lal_jax import _core as core
+from lal_jax._core import ArrayLike
+from lal_jax.trial import _design
+from lal_jax.trial._arguments import as_number
+from lal_jax.trial._distribution import cdf
+from lal_jax.trial._error import measure
+from lal_jax.trial._protocol import Plan, Result
+
+
+def plan(
+    key: jax.Array,
+    metric: Callable[..., Any],
+    *data: ArrayLike,
+    k: ArrayLike | None = None,
+    bound: ArrayLike | None = None,
+    alpha: ArrayLike = 0.05,
+    power: ArrayLike = 0.8,
+    higher_is_better: bool = False,
+    n_resamples: int = 1000,
+    n_inner: int = 250,
+) -> Plan:
+    """From iid test data: the bound to claim for `metric(*data)`, and how many new points will confirm it.
+
+    Give `k`, the bound's distance from the estimate in standard errors, or the `bound` itself. The guarantee
+    is approximate: it rests on the metric being nearly normal. For a mean of losses pass `jnp.mean` and the
+    losses, which needs no inner resamples.
+
+    >>> lal.trial.plan(jax.random.key(0), jnp.mean, jnp.linspace(0, 1, 150), k=1.5).n2.item()
+    399
+    """
+    if (k is None) == (bound is None):
+        raise TypeError("Pass either k, in standard errors, or bound, in the metric's units, but not both.")
+    alpha, power = (
+        core.as_scalar(as_number(x, name), name) for x, name in ((alpha, "alpha"), (power, "power"))
+    )
+    n_resamples, n_inner = core.as_size(n_resamples, "n_resamples", 100), core.as_size(n_inner, "n_inner", 2)
+    sign = -1 if higher_is_better else 1
+    measured, n1 = measure(key, metric, data, sign, n_resamples, n_inner)
+    dtype = measured.estimate.dtype
+    if bound is None:
+        k = jnp.asarray(core.as_scalar(as_number(k, "k"), "k"), dtype)
+        bound = measured.estimate + sign * k * measured.standard_error(k)
+    else:
+        bound = jnp.asarray(core.as_scalar(core.as_floats(bound, "bound"), "bound"), dtype)
+        core.require_finite(bound, "bound")
+        margin = sign * (bound - measured.estimate)
+        if core.is_concrete(margin) and margin < 0:
+            side = "above" if higher_is_better else "below"
+            raise ValueError(
+                f"bound is {bound:.5g}, which is already {side} the estimate, {measured.estimate:.5g}. "
+                "A trial can only confirm a weaker claim; check higher_is_better too."
+            )
+        k = measured.k_for(margin)
+    error = measured.standard_error(k)
+    k = jnp.where(jnp.isnan(error), jnp.nan, k)
+    n2 = _design.sample_size(n1, k, alpha, power)
+    reached, critical = (f(n1, n2, k, alpha) for f in (_design.power, _design.critical_value))
+    numbers = (measured.estimate, error, k, bound, n1, n2, alpha, reached, critical)
+    return Plan(*map(jnp.asarray, numbers), bool(higher_is_better), n_resamples, n_inner)  # type: ignore[call-arg, arg-type]
+
+
+def evaluate(key: jax.Array, plan: Plan, metric: Callable[..., Any], *data: ArrayLike) -> Result:
+    """Test the plan's claim on the prospective data, with the plan's metric.
+
+    If their number differs from the plan's, the critical value is that for the real number. The number must
+    not depend on the results so far.
+    """
+    if not isinstance(plan, Plan):
+        raise TypeError(f"plan must come from lal.trial.plan, got a {type(plan).__name__}.")
+    sign = -1 if plan.higher_is_better else 1
+    measured, n2 = measure(key, metric, data, sign, plan.n_resamples, plan.n_inner)
+    k, bound = (core.as_scalar(x, "plan").astype(measured.estimate.dtype) for x in (plan.k, plan.bound))
+    error = measured.standard_error(k)
+    statistic = sign * (measured.estimate - bound) / error
+    critical = _design.critical_value(plan.n1, n2, k, plan.alpha).astype(statistic.dtype)
+    p_value = cdf(statistic, plan.n1, n2, k, null=True)
+    return Result(
+        plan, measured.estimate, error, jnp.asarray(n2), statistic, critical, p_value, statistic < critical
+    )

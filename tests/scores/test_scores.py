@@ -1,0 +1,189 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scoringrules as sr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special, stats
+
+from lal_jax import scores as s
+
+MIXTURE = 0.3, [0, -2.9, 0.9], [0.5, 1.4, 0.7]
+ENSEMBLE = np.float32(1e7 + 2), np.float32(1e7 + np.array([1, 3, 6]))
+
+
+@pytest.mark.parametrize(
+    ("score", "expected"),
+    [
+        (lambda: s.log_normal(0, 0.1, 0.1), -0.8836466),
+        (lambda: s.crps_normal_mixture(*MIXTURE), 0.4510451),
+        (lambda: s.log_normal_mixture(*MIXTURE), 1.019742),
+        (lambda: s.log_negative_binomial(2, 7, 0.8), 1.448676),
+        (lambda: s.crps_normal(1, 0, 0), 1),
+        (lambda: s.log_normal(15, 0, 1), 113.418939),
+        (lambda: s.log_normal_mixture(40, [0, 0], [1, 0]), 800.918939 + np.log(2)),
+        (lambda: s.crps_ensemble(*ENSEMBLE), 8 / 9),
+        (lambda: s.crps_ensemble(*ENSEMBLE, fair=True), 1 / 3),
+        (lambda: s.crps_ensemble(1e12 + 2, 1e12 + np.array([1, 3, 6])), 8 / 9),
+        (lambda: s.crps_ensemble([1e12 + 2] * 2, 1e12 + np.array([1, 3, 6]))[1], 8 / 9),
+        (lambda: s.squared_error(1e12 + 0.5, 1e12), 0.25),
+        (lambda: s.overshoot(1, 3) + 10 * s.undershoot(1, 3), 2),
+        (lambda: s.misclassification(1, [0.2, 0.7, 0.1]), 0.3),
+        (lambda: s.brier_categorical(1, [0.2, 0.7, 0.1]), 0.14),
+        (lambda: s.dawid_sebastiani(3, 1, 2), 1 + np.log(4)),
+        (lambda: s.log_categorical(0, [-np.inf, 0]), np.inf),
+        (lambda: s.log_binary(True, -200), 200),
+        (lambda: s.log_normal(1, 0, 0), np.inf),
+        (lambda: s.log_poisson(1, 0), np.inf),
+        (lambda: s.interval(0, -np.inf, np.inf, 0.1), np.inf),
+    ],
+)
+def test_known_values(score, expected):
+    assert float(score()) == pytest.approx(expected, rel=2e-6)
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 2**32))
+def test_agrees_with_scoringrules_and_scipy(seed):
+    rng = np.random.default_rng(seed)
+    y, mean = rng.normal(size=(2, 30)) * 3
+    sd, p, counts, labels = (
+        rng.uniform(0.5, 3, 30),
+        rng.uniform(0.05, 0.95, 30),
+        rng.poisson(6, 30),
+        rng.integers(0, 4, 30),
+    )
+    many, sds, weights = rng.normal(size=(30, 4)), rng.uniform(1, 2, (30, 4)), rng.dirichlet(np.ones(4), 30)
+    covariance, numpy = np.cov(rng.normal(size=(4, 12))), {"backend": "numpy"}
+    pairs = [
+        (s.crps_normal(y, mean, sd), sr.crps_normal(y, mean, sd, **numpy)),
+        (s.log_normal(y, mean, sd), -stats.norm.logpdf(y, mean, sd)),
+        (s.crps_normal_mixture(y, many, sds, weights), sr.crps_mixnorm(y, many, sds, weights, **numpy)),
+        (
+            s.log_normal_mixture(y, many, sds, weights),
+            -np.log((weights * stats.norm.pdf(y[:, None], many, sds)).sum(1)),
+        ),
+        (s.crps_ensemble(y, many), sr.crps_ensemble(y, many, estimator="nrg", **numpy)),
+        (s.crps_ensemble(y, many, fair=True), sr.crps_ensemble(y, many, estimator="fair", **numpy)),
+        (s.pinball(y, mean, 0.3), sr.quantile_score(y, mean, 0.3, **numpy)),
+        (s.interval(y, mean, mean + sd, 0.2), sr.interval_score(y, mean, mean + sd, 0.2, **numpy)),
+        (s.brier(y > 0, p), sr.brier_score(1.0 * (y > 0), p, **numpy)),
+        (s.log_binary(y > 0, mean), -stats.bernoulli.logpmf(y > 0, special.expit(mean))),
+        (s.log_categorical(labels, many), -special.log_softmax(many, axis=1)[np.arange(30), labels]),
+        (s.log_poisson(counts, 3 * sd), -stats.poisson.logpmf(counts, 3 * sd)),
+        (s.log_negative_binomial(counts, sd, p), -stats.nbinom.logpmf(counts, sd, p)),
+        (
+            s.log_multivariate_normal(many, mean[:4], covariance),
+            -stats.multivariate_normal(mean[:4], covariance).logpdf(many),
+        ),
+    ]
+    for ours, theirs in pairs:
+        np.testing.assert_allclose(ours, theirs, rtol=2e-5, atol=2e-6)
+
+
+def test_large_counts_keep_their_digits():
+    y = np.array([0, 5, 6, 1000, 999_000, 1_001_500, 3_000_000])
+    np.testing.assert_allclose(s.log_poisson(y, 1e6), -stats.poisson.logpmf(y, 1e6), rtol=1e-5)
+    np.testing.assert_allclose(
+        s.log_negative_binomial(y, 1e6, 0.5), -stats.nbinom.logpmf(y, 1e6, 0.5), rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    "score",
+    [
+        lambda x: s.crps_normal(1, x, x),
+        lambda x: s.crps_normal(0, x, x),
+        lambda x: s.log_normal(1, x, x),
+        lambda x: s.crps_normal_mixture(1, jnp.stack([x, x]), jnp.stack([x, x])),
+        lambda x: s.log_normal_mixture(50, jnp.stack([x, x]), jnp.stack([x, x + 1]), jnp.stack([x, x + 1])),
+        lambda x: s.log_poisson(0, x),
+        lambda x: s.log_negative_binomial(0, 2, 1 - x),
+        lambda x: s.log_categorical(0, jnp.stack([x, x - jnp.inf])),
+        lambda x: s.crps_ensemble(0, jnp.stack([x, x])),
+    ],
+)
+def test_gradients_are_finite_at_the_edges(score):
+    assert np.isfinite(jax.jit(jax.grad(score))(0.0))
+
+
+RNG = np.random.default_rng(0)
+NORMAL, COUNTS, COIN = (
+    RNG.normal(size=100_000),
+    RNG.poisson(3, 100_000),
+    (RNG.random(100_000) < 0.3).astype(int),
+)
+MIXED, OVERDISPERSED = NORMAL + 3 * COIN, RNG.negative_binomial(2, 0.4, 100_000)
+MEMBERS = RNG.normal(size=(100_000, 3))
+# Each forecast is the true distribution at t = 1.
+PROPER = {
+    "squared_error": lambda t: (NORMAL, t - 1),
+    "absolute_error": lambda t: (NORMAL, t - 1),
+    "pinball": lambda t: (NORMAL, t * stats.norm.ppf(0.9), 0.9),
+    "interval": lambda t: (NORMAL, -1.96 * t, 1.96 * t, 0.05),
+    **dict.fromkeys(["dawid_sebastiani", "log_normal", "crps_normal"], lambda t: (NORMAL, 0, t)),
+    **dict.fromkeys(
+        ["log_normal_mixture", "crps_normal_mixture"], lambda t: (MIXED, [0, 3], [1, 1], [0.7, 0.3 * t])
+    ),
+    "log_multivariate_normal": lambda t: (MEMBERS, np.zeros(3), t * np.eye(3)),
+    "log_poisson": lambda t: (COUNTS, 3 * t),
+    "log_negative_binomial": lambda t: (OVERDISPERSED, 2 * t, 0.4),
+    "brier": lambda t: (COIN, 0.3 * t),
+    "brier_categorical": lambda t: (COIN, [1 - 0.3 * t, 0.3 * t]),
+    "log_binary": lambda t: (COIN, special.logit(0.3 * t)),
+    "log_categorical": lambda t: (COIN, np.log([0.7, 0.3 * t])),
+    "crps_ensemble": lambda t: (NORMAL, t * MEMBERS),
+}
+
+
+@pytest.mark.parametrize("name", PROPER)
+def test_the_true_distribution_scores_best(name):
+    def score(t):
+        return getattr(s, name)(*PROPER[name](t), **({"fair": True} if name == "crps_ensemble" else {}))
+
+    for t in (0.75, 1.3):
+        gap = s.difference(score(t), score(1.0))
+        assert gap.mean > 4 * gap.standard_error
+
+
+def test_means_and_paired_differences():
+    a, b = np.random.default_rng(0).normal(size=(2, 3, 50))
+    np.testing.assert_allclose(s.mean(a), [a.mean(axis=1), stats.sem(a, axis=1)], atol=1e-6)
+    gap = s.difference(1e9 + a[0], 1e9 + b[0])
+    assert float(gap.mean / gap.standard_error) == pytest.approx(
+        stats.ttest_rel(a[0], b[0]).statistic, rel=1e-4
+    )
+    assert s.mean([1.0, np.nan], where=[True, False]) == (1, np.inf) and s.mean([1, np.inf]) == (
+        np.inf,
+        np.inf,
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: s.squared_error(np.ones(3), np.ones((3, 1))), r"y \(3,\), mean \(3, 1\)"),
+        (lambda: s.crps_ensemble(np.ones((3, 1)), np.ones((3, 5))), "do not match"),
+        (lambda: s.difference(np.ones(3), np.ones((3, 1))), "paired"),
+        (lambda: s.log_normal(0, 0, -1), "sd must"),
+        (lambda: s.log_categorical(3, np.zeros(3)), "labels must"),
+        (lambda: s.brier_categorical(0, [2.0, -1.0]), "not logits"),
+        (lambda: s.log_poisson(1.5, 1), "whole number"),
+        (lambda: s.interval(0, 1, -1, 0.1), "at most high"),
+        (lambda: s.crps_ensemble(0, [1.0], fair=True), "at least 2"),
+        (lambda: s.log_multivariate_normal([0, 0], [0, 0], [[1, 2], [2, 1]]), "positive definite"),
+        (lambda: s.mean([]), "at least one"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_a_bad_traced_value_spoils_only_its_own_score():
+    assert np.isnan(jax.jit(s.log_categorical)(jnp.array([0, 3, -1]), jnp.zeros(3))).tolist() == [
+        False,
+        True,
+        True,
+    ]
