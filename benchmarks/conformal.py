@@ -43,9 +43,11 @@ def interval_row():
     def ours(y, prediction, new):
         return lal.conformal.fit_intervals(y, prediction, ALPHAS).predict(new)
 
+    wide_y, wide_prediction = y.astype(float), prediction.astype(float)  # MAPIE refuses float32 here
+
     def mapie():
         model = SplitConformalRegressor(StoredRegressor(), list(1 - ALPHAS)).conformalize(
-            prediction[:, None], y
+            wide_prediction[:, None], wide_y
         )
         return model.predict_interval(new[:, None])[1][:, 1].T
 

@@ -55,4 +55,6 @@ def add_upward(a: jax.Array, b: jax.Array) -> jax.Array:
     total = a + b
     x, y, s = lax.stop_gradient((a, b, total))
     short = (x - (s - (s - x))) + (y - (s - x)) > 0
-    return total + jnp.where(short, jnp.nextafter(s, jnp.inf) - s, 0)
+    eps = float(jnp.finfo(s.dtype).eps)
+    # Just over half a unit in the last place moves to the next float, at far less cost than nextafter.
+    return total + jnp.where(short, jnp.abs(s) * (eps / 2 * (1 + 2 * eps)), 0)

@@ -14,7 +14,7 @@ _FEW_THRESHOLDS = 32  # beyond this, one sort beats comparing with each
 
 @jax.custom_jvp
 def sort(values: jax.Array) -> jax.Array:
-    """Floats in ascending order, NaN last."""
+    """Floats or signed integers in ascending order, NaN last."""
     if values.size == 0:
         return values
     return on_cpu_or_xla(sort_rows, _xla_sort, values.shape, values)
@@ -89,6 +89,8 @@ def _from_keys(keys: jax.Array, dtype: jnp.dtype) -> jax.Array:
 
 
 def _xla_sort(values: jax.Array) -> jax.Array:
+    if jnp.issubdtype(values.dtype, jnp.integer):
+        return lax.sort(values, dimension=values.ndim - 1, is_stable=False)
     return _from_keys(lax.sort(_to_keys(values), dimension=values.ndim - 1, is_stable=False), values.dtype)
 
 

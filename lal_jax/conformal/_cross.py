@@ -33,7 +33,7 @@ def jackknife_plus(
     >>> [float(end) for end in lal.conformal.jackknife_plus([1, 2, 3], [0, 0, 0], [10, 20, 30], 0.25)]
     [9.0, 33.0]
     """
-    scores, levels = residuals(y, prediction, None, None), core.as_levels(alpha)
+    scores, levels = residuals(y, prediction, None, None)[0], core.as_levels(alpha)
     low, high = as_range(new_predictions, name="new_predictions")
     if low.ndim == 0 or (folds is None and len(low) != len(scores)):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Split conformal intervals. Every step rounds outward, so that no tie at an end is lost."""
+"""Split conformal intervals. Rounding never loses a tie at an end."""
 
 from __future__ import annotations
 
@@ -14,9 +14,14 @@ from lal_jax.conformal import _groups
 
 @core.pytree
 class IntervalRule:
-    """Widens predictions by `threshold`: the levels' shape, with one row for each group if `grouped`."""
+    """Widens predictions by `threshold`: the levels' shape, with one row for each group if `grouped`.
+
+    Scores are rounded up, so a rounded end still covers every y that this precision holds. If the calibration
+    y had more digits than that, `room` is above 0, and the ends move outward by that share.
+    """
 
     threshold: jax.Array
+    room: jax.Array
     grouped: bool = core.static()
     scaled: bool = core.static()
     quantiles: bool = core.static()
@@ -37,7 +42,7 @@ class IntervalRule:
         _groups.check_given_again(scale, self.scaled, "scale")
         low, high = as_range(prediction, high)
         return _widen(
-            self.threshold,
+            self,
             low,
             high,
             _as_scale(scale, low.shape),
@@ -68,9 +73,9 @@ def fit_intervals(
     >>> [float(end) for end in rule.predict(100.0)]
     [82.0, 118.0]
     """
-    scores = residuals(y, prediction, None, scale)
+    scores, room = residuals(y, prediction, None, scale)
     threshold = _groups.thresholds(scores, core.as_levels(alpha, beta, m), groups, n_groups)
-    return IntervalRule(threshold, groups is not None, scale is not None, False)
+    return IntervalRule(threshold, room, groups is not None, scale is not None, False)
 
 
 def fit_quantile_intervals(
@@ -85,9 +90,9 @@ def fit_quantile_intervals(
     n_groups: int | None = None,
 ) -> IntervalRule:
     """As `fit_intervals`, for a model that predicts two quantiles. The score is max(low - y, y - high)."""
-    scores = residuals(y, low, core.as_array(high, "high"), None)
+    scores, room = residuals(y, low, core.as_array(high, "high"), None)
     threshold = _groups.thresholds(scores, core.as_levels(alpha, beta, m), groups, n_groups)
-    return IntervalRule(threshold, groups is not None, False, True)
+    return IntervalRule(threshold, room, groups is not None, False, True)
 
 
 def as_range(low: ArrayLike, high: ArrayLike | None = None, name: str = "prediction") -> list[AnyArray]:
@@ -101,7 +106,10 @@ def as_range(low: ArrayLike, high: ArrayLike | None = None, name: str = "predict
     return ends
 
 
-def residuals(y: ArrayLike, low: ArrayLike, high: ArrayLike | None, scale: ArrayLike | None) -> jax.Array:
+def residuals(
+    y: ArrayLike, low: ArrayLike, high: ArrayLike | None, scale: ArrayLike | None
+) -> tuple[jax.Array, jax.Array]:
+    """The scores, and the rule's room."""
     observed, predicted = as_range(y, name="y"), as_range(low, high)
     if observed[0].ndim != 1 or observed[0].shape != predicted[0].shape:
         raise ValueError(
@@ -127,24 +135,30 @@ def _is_scale(scale: AnyArray) -> AnyArray:
 @jax.jit
 def _residuals(
     y_down: jax.Array, y_up: jax.Array, low: jax.Array, high: jax.Array, scale: jax.Array | None
-) -> jax.Array:
+) -> tuple[jax.Array, jax.Array]:
+    eps = jnp.finfo(low.dtype).eps
     scores = jnp.maximum(core.add_upward(low, -y_down), core.add_upward(y_up, -high))
     scores = jnp.where(jnp.isfinite(y_up) & jnp.isfinite(low) & jnp.isfinite(high), scores, jnp.nan)
-    if scale is None:
-        return scores
-    room = 1 + 4 * jnp.finfo(scores.dtype).eps  # for this division and the product that undoes it
-    return jnp.where(_is_scale(scale), scores / scale.astype(scores.dtype) * room, jnp.nan)
+    if scale is not None:
+        scores = jnp.where(_is_scale(scale), scores / scale.astype(scores.dtype) * (1 + 4 * eps), jnp.nan)
+    return scores, jnp.where((y_down < y_up).any(), 2 * eps, 0)
 
 
 @jax.jit
 def _widen(
-    threshold: jax.Array, low: jax.Array, high: jax.Array, scale: jax.Array | None, groups: jax.Array | None
+    rule: IntervalRule, low: jax.Array, high: jax.Array, scale: jax.Array | None, groups: jax.Array | None
 ) -> Interval:
-    margin, low, high = core.common_dtype(_groups.look_up(threshold, groups, low.ndim), low, high)
+    margin, room, low, high = core.common_dtype(
+        _groups.look_up(rule.threshold, groups, low.ndim), rule.room, low, high
+    )
     level_ndim = margin.ndim - low.ndim
+    margin *= 1 + room * jnp.sign(margin)
     if scale is not None:
         margin *= core.with_trailing(
             jnp.where(_is_scale(scale), scale.astype(margin.dtype), jnp.nan), level_ndim
         )
-    low, high = (core.with_trailing(jnp.where(jnp.isfinite(x), x, jnp.nan), level_ndim) for x in (low, high))
-    return Interval(-core.add_upward(-low, margin), core.add_upward(high, margin))
+    low, high = (
+        core.with_trailing(jnp.where(jnp.isfinite(x), x + side * room * jnp.abs(x), jnp.nan), level_ndim)
+        for x, side in ((low, -1), (high, 1))
+    )
+    return Interval(low - margin, high + margin)

@@ -53,4 +53,6 @@ def spoilt_by_nan(value: jax.Array, data: tuple[jax.Array, ...]) -> jax.Array:
 
 def map_resamples(function: Callable[[Any], Any], items: jax.Array) -> Any:
     function = jax.jit(function)  # traced once, for its size and for the loop
-    return core.map_blocks(function, items, core.block_size(core.footprint(function, items[0])))
+    return core.map_blocks(
+        function, items, core.block_size(core.footprint(function, items[0]), cpu_elements=1 << 20)
+    )

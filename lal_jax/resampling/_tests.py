@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from lal_jax import _core as core
 from lal_jax._core import ArrayLike
@@ -130,7 +129,7 @@ def _permutation_test(
 
     def regrouped(row: jax.Array) -> jax.Array:
         if subsets is None:
-            order = core.argsort(lax.bitcast_convert_type(_draws.words(row, len(pooled)), jnp.int32))
+            order = _draws.permutation(row, len(pooled))
         else:
             chosen = jnp.zeros(len(pooled), jnp.int32).at[row].set(-1 if len(a) <= len(b) else 1)
             order = core.argsort(chosen)
@@ -162,7 +161,7 @@ def _paired_test(
     by_bit = jnp.pad(gaps, (0, -n % 32)).reshape(-1, 32).T
 
     def flipped_sum(row: jax.Array) -> jax.Array:
-        flips = row[None] if exact else lax.optimization_barrier(_draws.words(row, by_bit.shape[1]))
+        flips = row[None] if exact else _draws.words(row, by_bit.shape[1])
         return jnp.sum(sum(jnp.where(flips & np.uint32(1 << bit) != 0, by_bit[bit], 0) for bit in range(32)))
 
     sums = map_resamples(

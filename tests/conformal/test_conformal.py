@@ -91,6 +91,12 @@ def test_rounding_never_loses_a_tie_at_an_end(dtype, scaled):
     np.testing.assert_allclose(high - low, 2 * abs(y - prediction), atol=2e-4)
 
 
+def test_decimal_ties_survive_at_any_location():
+    prediction = np.arange(2000.0)
+    high = cf.fit_intervals([0.3] * 9, np.zeros(9), 0.2).predict(prediction).high
+    assert np.all(prediction + 0.3 <= np.asarray(high))
+
+
 def test_a_rare_class_is_always_included():
     probabilities = np.tile([0.9, 0.06, 0.04], (21, 1))
     rule = cf.fit_label_sets([0] * 20 + [1], probabilities, 0.1, by_class=True)

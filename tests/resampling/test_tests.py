@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import lal_jax as lal
-from lal_jax.resampling import paired_test, permutation_test
+from lal_jax.resampling import _draws, paired_test, permutation_test
 from tests.reference import binomial_room
 
 KEY = jax.random.key(0)
@@ -87,3 +87,10 @@ def test_bad_input():
         permutation_test(KEY, lambda a, b: jnp.sqrt(gap(a, b)), [3, 4], [1, 2])
     with pytest.raises(ValueError, match="must be paired"):
         paired_test(KEY, np.ones(3), np.ones((3, 1)))
+
+
+@pytest.mark.parametrize("n", [3, 4096, 4097])
+def test_random_orders_are_uniform_permutations(n, both_paths):
+    orders = np.asarray(jax.jit(jax.vmap(lambda seed: _draws.permutation(seed, n)))(_draws.seeds(KEY, 600)))
+    assert (np.sort(orders) == np.arange(n)).all()
+    assert np.abs(np.bincount(3 * orders[:, 0] // n) / 600 - 1 / 3).max() < binomial_room(1 / 3, 600)
