@@ -12,10 +12,10 @@ arguments = options(__doc__)
 x, y = load_airfoil()
 train, rest = np.split(np.random.default_rng(0).permutation(len(y)), [400])
 losses = lal.scores.absolute_error(y[rest], spline_model(x[train], y[train]).predict(x[rest]))
-weights, ALPHAS = jnp.asarray(shift_weights(x[rest])), np.array([0.05, 0.1, 0.2, 0.3, 0.4, 0.5])
+ALPHAS, runs = np.array([0.05, 0.1, 0.2, 0.3, 0.4, 0.5]), 2000 if arguments.quick else 20_000
 
 
-def covered(key):
+def covered(key, weights):
     held_key, new_key = jax.random.split(key)
     held = jax.random.choice(held_key, len(losses), (500,))
     new = jax.random.choice(new_key, len(losses), p=weights / weights.sum())
@@ -23,10 +23,13 @@ def covered(key):
     return {"plain": losses[new] <= lal.limit(losses[held], ALPHAS), "weighted": losses[new] <= weighted}
 
 
-check = lal.check_coverage(jax.random.key(0), covered, 2000 if arguments.quick else 20_000, target=1 - ALPHAS)
-table(
-    ["Promised coverage", *(f"{1 - a:.0%}" for a in ALPHAS)],
-    *[[name, *(f"{c:.1%}" for c in row)] for name, row in check.coverage.items()],
-)
-lal.plot.coverage(check, ax=panels())
+tilt, rows = jnp.asarray(shift_weights(x[rest])), []
+for (direction, weights), ax in zip({"low": 1 / tilt, "high": tilt}.items(), panels(2), strict=True):
+    check = lal.check_coverage(jax.random.key(0), covered, runs, weights, target=1 - ALPHAS)
+    rows += [
+        [f"to {direction} frequencies, {name}", *(f"{c:.1%}" for c in row)]
+        for name, row in check.coverage.items()
+    ]
+    lal.plot.coverage(check, ax=ax).set_title(f"Shift to {direction} frequencies")
+table(["Promised coverage", *(f"{1 - a:.0%}" for a in ALPHAS)], *rows)
 save(arguments)

@@ -1,12 +1,15 @@
 """What importing the package does, and which module may import which."""
 
 import ast
+import dataclasses
 import os
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+import lal_jax as lal
 
 ROOT = Path(__file__).parents[1]
 FLOORS = {"_core": 1, "training": 3, "plot": 3, "trial": 3}  # all others are on floor 2
@@ -39,6 +42,22 @@ for _ in range(20):
     assert 0.89 < jax.jit(lambda x: lal.limit(2 * x, 0.1).mean() / 2)(losses) < 0.91
 assert lal.curve(losses).limit.shape == (64, 10_001)
 """)
+
+
+def test_stored_results_keep_their_fields():
+    """Users save these pytrees. A changed field needs a migration."""
+    stored = {
+        lal.least_squares.Fit: "coef costs modified_costs tight_costs rank trusted where",
+        lal.least_squares.RidgePath: "penalties coef modified_costs trusted where",
+        lal.density.KernelModel: "points scores bandwidth kernel",
+        lal.density.NeighborModel: "points radii k",
+        lal.conformal.IntervalRule: "threshold room grouped scaled quantiles",
+        lal.conformal.LabelRule: "threshold penalty free_labels n_classes method randomized grouped by_class",
+        lal.trial.Plan: "estimate standard_error k bound n1 n2 alpha power critical_value "
+        "higher_is_better n_resamples n_inner",
+    }
+    for kind, names in stored.items():
+        assert [field.name for field in dataclasses.fields(kind)] == names.split()
 
 
 def imported_modules(path):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 
 from lal_jax import _core as core
 from lal_jax.density import KernelModel, NeighborModel, Tuning
@@ -76,5 +77,8 @@ def volumes(tuning: Tuning, *, label: str = "volume", ax: Axes | None = None) ->
         np.exp(np.log(np.asarray(tuning.bandwidth)).mean()), color="black", linestyle="--", label="chosen"
     )
     ax.set(xlabel="bandwidth", ylabel="volume of the set", xscale="log")
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if sizes.max() < 300 * sizes.min() else (1,)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("")
     add_legend(ax)
     return ax
