@@ -208,7 +208,7 @@ CASES = {
     "trial.sample_size": Case(
         lambda k: jnp.asarray(trial.sample_size(20, k, 0.1, 0.8)), (X / 4,), False, False
     ),
-    "trial.required_k": Case(lambda p: trial.required_k(150, 99, 0.1, p), (X / 8,), False, False),
+    "trial.required_k": Case(lambda p: trial.required_k(150, 99, 0.01, p), (X / 8,), False, False),
     "trial.plan": Case(lambda x: trial.plan(KEY, jnp.mean, x, bound=6.0, n_resamples=100).k, (X,), False),
     "trial.evaluate": Case(
         lambda x, old: (

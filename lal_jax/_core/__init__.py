@@ -6,7 +6,6 @@ from lal_jax._core._checks import (
     as_scalar,
     as_size,
     broadcast_shape,
-    check_callable,
     check_option,
     is_distribution,
     is_label,
@@ -15,6 +14,7 @@ from lal_jax._core._checks import (
     require_no_nan,
 )
 from lal_jax._core._cpu import pure_xla
+from lal_jax._core._functions import as_function
 from lal_jax._core._inputs import (
     AnyArray,
     ArrayLike,
@@ -23,13 +23,16 @@ from lal_jax._core._inputs import (
     as_key,
     as_mask,
     as_rows,
+    as_shared,
     check_broadcasts_to,
     common_dtype,
     default_float,
+    default_int,
     is_concrete,
     replicate,
     with_ndim,
     with_trailing,
+    zero_masked,
 )
 from lal_jax._core._lapack import inverse_root, one_at_a_time, svd, top_eigenvalue
 from lal_jax._core._levels import alpha_ratio, as_alpha, as_beta, as_m, is_fraction, is_probability
@@ -48,7 +51,7 @@ from lal_jax._core._sample import (
     select_of,
     take_ranks,
 )
-from lal_jax._core._statistics import Interval, interpolate, mean_and_error
+from lal_jax._core._statistics import Interval, interpolate, length, mean_and_error, unit_of
 
 __all__ = [
     "AnyArray",
@@ -66,6 +69,7 @@ __all__ = [
     "as_array",
     "as_beta",
     "as_floats",
+    "as_function",
     "as_key",
     "as_levels",
     "as_m",
@@ -74,18 +78,19 @@ __all__ = [
     "as_rows",
     "as_sample",
     "as_scalar",
+    "as_shared",
     "as_size",
     "bisect",
     "block_size",
     "broadcast_shape",
     "calibration_sizes",
     "check_broadcasts_to",
-    "check_callable",
     "check_option",
     "common_dtype",
     "count_at_most",
     "curve_of",
     "default_float",
+    "default_int",
     "even_blocks",
     "footprint",
     "integrate",
@@ -96,6 +101,7 @@ __all__ = [
     "is_fraction",
     "is_label",
     "is_probability",
+    "length",
     "limit_of",
     "map_batches",
     "map_blocks",
@@ -119,6 +125,8 @@ __all__ = [
     "svd",
     "take_ranks",
     "top_eigenvalue",
+    "unit_of",
     "with_ndim",
     "with_trailing",
+    "zero_masked",
 ]

@@ -41,13 +41,6 @@ def check_option(value: object, options: Collection[str], name: str) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
 
 
-def check_callable(value: object, name: str) -> None:
-    if not callable(value):
-        raise TypeError(
-            f"{name} must be a function, got a {type(value).__name__}. Check the order of the arguments."
-        )
-
-
 def as_size(value: Any, name: str, minimum: int = 1) -> int:
     """A whole number that sets a shape or a loop's length, and so cannot be traced."""
     if not is_concrete(value):
@@ -84,7 +77,8 @@ def is_label(labels: AnyArray, count: int) -> AnyArray:
 
 def is_distribution(probabilities: AnyArray) -> AnyArray:
     """Entry by entry, with room for probabilities that were computed in half precision."""
-    return (probabilities >= 0) & (abs(probabilities.sum(axis=-1, keepdims=True) - 1) < 0.02)
+    total = probabilities.sum(axis=-1, keepdims=True, dtype=np.float32)
+    return (probabilities >= 0) & (abs(total - 1) < 0.02)
 
 
 def as_pair(scores_a: ArrayLike, scores_b: ArrayLike, where: ArrayLike | None = None) -> list[AnyArray]:

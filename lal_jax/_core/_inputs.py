@@ -182,28 +182,42 @@ def with_trailing(array: AnyArray, count: int) -> AnyArray:
     return array.reshape(array.shape + (1,) * count) if count else array
 
 
+def _as_argument(leaf: Any, name: str) -> AnyArray:
+    """An array that `jit` takes as it is. Its own narrowing would wrap large integers round."""
+    if isinstance(leaf, jax.Array):
+        return replicate(leaf)
+    array = as_array(leaf, name)
+    narrow = jax.dtypes.canonicalize_dtype(array.dtype)
+    if array.dtype == narrow:
+        return array
+    if array.dtype.kind == "f":
+        return as_floats(array, name)
+    if np.any(array.astype(narrow) != array):
+        raise ValueError(
+            f"{name} holds integers that overflow {narrow}. Pass floats, or set JAX_ENABLE_X64=1."
+        )
+    return array.astype(narrow)
+
+
+def as_shared(tree: Any) -> Any:
+    """The extra arguments of a user's function. Python numbers stay as they are, and so weakly typed."""
+    return jax.tree.map(lambda x: _as_argument(x, "shared") if hasattr(x, "shape") else x, tree)
+
+
+def zero_masked(array: AnyArray, mask: AnyArray | None) -> AnyArray:
+    """Clear what a mask leaves out of host data, so that it cannot even overflow."""
+    if mask is None or not isinstance(array, np.ndarray) or not is_concrete(mask):
+        return array
+    return np.where(mask, array, array.dtype.type(0))
+
+
 def as_rows(tree: Any, name: str) -> tuple[Any, int]:
     """A pytree of arrays with one leading length, and that length. Lists of numbers count as arrays."""
 
     def is_numbers(node: Any) -> bool:
         return isinstance(node, list | range) and all(np.isscalar(x) or isinstance(x, list) for x in node)
 
-    def convert(leaf: Any) -> AnyArray:
-        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            return replicate(leaf)
-        array = as_array(leaf, name)
-        narrow = jax.dtypes.canonicalize_dtype(array.dtype)
-        if array.dtype == narrow:
-            return array
-        if array.dtype.kind == "f":
-            return as_floats(array, name)
-        if np.any(array.astype(narrow) != array):
-            raise ValueError(
-                f"{name} holds integers that overflow {narrow}. Pass floats, or set JAX_ENABLE_X64=1."
-            )
-        return array.astype(narrow)
-
-    rows = jax.tree.map(convert, tree, is_leaf=is_numbers)
+    rows = jax.tree.map(lambda leaf: _as_argument(leaf, name), tree, is_leaf=is_numbers)
     shapes = [leaf.shape for leaf in jax.tree.leaves(rows)]
     if not shapes or () in shapes or len({shape[0] for shape in shapes}) != 1 or shapes[0][0] == 0:
         raise ValueError(

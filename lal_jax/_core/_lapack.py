@@ -43,7 +43,11 @@ def inverse_root(gram: jax.Array) -> jax.Array:
 
 @one_at_a_time
 def svd(matrix: jax.Array) -> tuple[jax.Array, ...]:
-    return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+    def by(algorithm: lax.linalg.SvdAlgorithm | None) -> Callable[[jax.Array], tuple[jax.Array, ...]]:
+        return lambda a: tuple(lax.linalg.svd(a, full_matrices=False, algorithm=algorithm))
+
+    # LAPACK's default, divide and conquer, loses the small singular values of a graded matrix.
+    return lax.platform_dependent(matrix, cpu=by(lax.linalg.SvdAlgorithm.QR), default=by(None))
 
 
 @one_at_a_time

@@ -20,6 +20,7 @@ from lal_jax._core._inputs import (
     is_concrete,
     with_ndim,
     with_trailing,
+    zero_masked,
 )
 from lal_jax._core._levels import as_beta, as_m
 from lal_jax._core._order import order_statistics, sort
@@ -87,9 +88,7 @@ def as_sample(
     if as_size(axis, "axis", minimum=-values.ndim) >= values.ndim:
         raise ValueError(f"axis {axis} is out of range for {name} of shape {values.shape}.")
     mask = as_mask(where, values.shape)
-    if mask is not None and isinstance(values, np.ndarray) and is_concrete(mask):
-        values = np.where(mask, values, values.dtype.type(0))  # masked values must not even overflow
-    values = as_floats(values, name, rounding="up")
+    values = as_floats(zero_masked(values, mask), name, rounding="up")
     if not allow_nan:
         require_no_nan(values, name, mask)
     if axis not in (-1, values.ndim - 1):

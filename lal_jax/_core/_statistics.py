@@ -15,6 +15,17 @@ class Interval(NamedTuple):
     high: jax.Array
 
 
+def unit_of(values: jax.Array, axis: int) -> jax.Array:
+    """A size by which to divide values before squaring them, so that the squares stay in range."""
+    largest = jnp.max(jnp.abs(jax.lax.stop_gradient(values)), axis=axis, keepdims=True, initial=0)
+    return jnp.where((largest > 0) & (largest < jnp.inf), largest, 1)
+
+
+def length(values: jax.Array, axis: int) -> jax.Array:
+    unit = unit_of(values, axis)
+    return unit.squeeze(axis) * jnp.sqrt(jnp.square(values / unit).sum(axis=axis))
+
+
 @jax.jit
 def mean_and_error(values: jax.Array, mask: jax.Array | None = None) -> tuple[jax.Array, jax.Array]:
     """The mean along the last axis and its standard error, which is inf where it cannot be estimated."""
@@ -23,8 +34,8 @@ def mean_and_error(values: jax.Array, mask: jax.Array | None = None) -> tuple[ja
     rough = jnp.where(mask, values, 0).sum(axis=-1) / n
     deviations = jnp.where(mask & jnp.isfinite(rough)[..., None], values - rough[..., None], 0)
     correction = deviations.sum(axis=-1) / n
-    squares = jnp.square(jnp.where(mask, deviations - correction[..., None], 0)).sum(axis=-1)
-    error = jnp.where((n > 1) & jnp.isfinite(rough), jnp.sqrt(squares / (n - 1) / n), jnp.inf)
+    spread = length(jnp.where(mask, deviations - correction[..., None], 0), -1)
+    error = jnp.where((n > 1) & jnp.isfinite(rough), spread / jnp.sqrt((n - 1) * n), jnp.inf)
     return rough + correction, jnp.where(jnp.isnan(rough), jnp.nan, error)
 
 

@@ -25,8 +25,8 @@ def jackknife_plus(
     `prediction[i]` comes from the model fitted without point i, and `new_predictions[i]` holds that model's
     predictions for the new points. The points must be exchangeable, and the fit must ignore their order.
 
-    For CV+, `folds[i]` is the fold of point i and `new_predictions` has one row for each fold. With folds of
-    equal size, that lowers the guarantee by at most sqrt(2 / n).
+    For CV+, `folds` holds each point's fold, or comes from `k_fold`, and `new_predictions` has one row for
+    each fold. With folds of equal size, that lowers the guarantee by at most sqrt(2 / n).
 
     y is (n,) and new_predictions is (models, ...). The result is (...), then alpha's shape.
 
@@ -40,6 +40,11 @@ def jackknife_plus(
             f"new_predictions must have one row for each of the {len(scores)} points' models, or pass folds; "
             f"got shape {low.shape}."
         )
+    if len(scores) == 0:
+        everything = jnp.full(low.shape[1:] + levels.shape, jnp.inf, low.dtype)
+        return Interval(-everything, everything)
+    if hasattr(folds, "masks") and not folds.ordered:  # type: ignore[union-attr]
+        folds = folds.labels  # type: ignore[union-attr]
     models = np.arange(len(low)) if folds is None else as_indices(folds, "folds", scores.shape, len(low))
     return _intervals(*core.common_dtype(scores, low, high), models, core.ranks(len(scores), levels))
 

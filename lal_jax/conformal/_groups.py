@@ -30,6 +30,8 @@ def thresholds(
 ) -> jax.Array:
     """The limit of scores (n,). With groups, one row for each, and a last row of inf for unseen ones."""
     if groups is None:
+        if n_groups is not None:
+            raise ValueError("n_groups has no use without groups. Pass each example's group too.")
         return core.limit_of(core.Sample(scores), levels)
     count = _MOST_GROUPS if n_groups is None else core.as_size(n_groups, "n_groups")
     groups = as_indices(groups, "groups", scores.shape, count)
@@ -57,6 +59,11 @@ def _take_in_groups(scores: jax.Array, groups: jax.Array, sizes: jax.Array, k: j
 def as_new_groups(groups: ArrayLike | None, grouped: bool, shape: tuple[int, ...]) -> AnyArray | None:
     check_given_again(groups, grouped, "groups")
     return None if groups is None else as_indices(groups, "groups", shape)
+
+
+def check_single(scalar: jax.Array) -> None:
+    if scalar.ndim:
+        raise ValueError("This is a batch of rules. Use it under jax.vmap.")
 
 
 def check_given_again(value: object, calibrated_with: bool, name: str) -> None:

@@ -31,10 +31,11 @@ class LabelRule:
     def predict(
         self, probabilities: ArrayLike, *, groups: ArrayLike | None = None, key: jax.Array | None = None
     ) -> jax.Array:
-        """Booleans, (..., classes), then the levels' axes. All are False where a traced value is invalid.
+        """Booleans, (..., classes), then the levels' axes. An invalid traced value keeps every label.
 
         Pass `groups`, and a fresh `key`, if the rule was fitted with them.
         """
+        _groups.check_single(self.penalty)
         _groups.check_given_again(key, self.randomized, "key")
         probabilities = _as_probabilities(probabilities)
         if probabilities.shape[-1] != self.n_classes:
@@ -156,4 +157,4 @@ def _predict(
             rule.threshold, None if groups is None else groups[..., None], scores.ndim
         )
     scores, threshold = core.common_dtype(scores, threshold)
-    return core.with_trailing(scores, threshold.ndim - scores.ndim) <= threshold
+    return ~(core.with_trailing(scores, threshold.ndim - scores.ndim) > threshold)

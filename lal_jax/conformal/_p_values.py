@@ -18,19 +18,21 @@ def p_value(losses: ArrayLike, new_losses: ArrayLike, *, key: jax.Array | None =
     >>> lal.conformal.p_value([1, 2, 3], [0, 3, 9]).tolist()
     [1.0, 0.5, 0.25]
     """
-    losses, new = core.as_sample(losses).losses, core.as_floats(new_losses, "new_losses", rounding="up")
+    losses = core.as_sample(losses).losses
     if losses.ndim != 1:
         raise ValueError(f"losses must be (n,), got {losses.shape}. Use jax.vmap for several samples.")
-    core.require_no_nan(new, "new_losses")
-    return _p_value(*core.common_dtype(losses, new), None if key is None else core.as_key(key))
+    # The losses may have been rounded either way, so both floats next to a new one tie with it.
+    down, up = (core.as_floats(new_losses, "new_losses", rounding=side) for side in ("down", "up"))
+    core.require_no_nan(up, "new_losses")
+    return _p_value(*core.common_dtype(losses, down, up), None if key is None else core.as_key(key))
 
 
 @jax.jit
-def _p_value(losses: jax.Array, new: jax.Array, key: jax.Array | None) -> jax.Array:
-    count = core.count_at_most(-losses, -new.ravel()).reshape(new.shape) + 1
+def _p_value(losses: jax.Array, down: jax.Array, up: jax.Array, key: jax.Array | None) -> jax.Array:
+    count = core.count_at_most(-losses, -down.ravel()).reshape(up.shape) + 1
     if key is not None:
-        larger = len(losses) - core.count_at_most(losses, new.ravel()).reshape(new.shape)
-        tied = (count - larger).astype(new.dtype)
-        count = larger.astype(new.dtype) + (1 - jax.random.uniform(key, new.shape, new.dtype)) * tied
-    p = core.ratio(count, len(losses) + 1).astype(new.dtype)
-    return jnp.where(jnp.isnan(new) | jnp.isnan(losses).any(), jnp.nan, p)
+        larger = len(losses) - core.count_at_most(losses, up.ravel()).reshape(up.shape)
+        tied = (count - larger).astype(up.dtype)
+        count = larger.astype(up.dtype) + (1 - jax.random.uniform(key, up.shape, up.dtype)) * tied
+    p = core.ratio(count, len(losses) + 1).astype(up.dtype)
+    return jnp.where(jnp.isnan(up) | jnp.isnan(losses).any(), jnp.nan, p)

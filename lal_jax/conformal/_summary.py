@@ -19,23 +19,21 @@ class Summary(NamedTuple):
     size: jax.Array
 
 
-def summarize(y: ArrayLike, predicted: Interval | ArrayLike, *, where: ArrayLike | None = None) -> Summary:
+def summarize(y: ArrayLike, sets: Interval | ArrayLike, *, where: ArrayLike | None = None) -> Summary:
     """Summarize a rule's intervals or label sets on the n examples, or on those that `where` marks.
 
     >>> [float(x) for x in lal.conformal.summarize([0, 1], [[True, True], [True, False]])]
     [0.5, 1.5]
     """
     y = core.as_floats(y, "y")
-    parts = [
-        core.as_array(x, "predicted") for x in (predicted if isinstance(predicted, Interval) else [predicted])
-    ]
+    parts = [core.as_array(x, "sets") for x in (sets if isinstance(sets, Interval) else [sets])]
     if y.ndim != 1 or y.size == 0 or parts[0].shape[:1] != y.shape:
-        raise ValueError(
-            f"y must be (n,) and predicted (n, ...), not empty; got {y.shape} and {parts[0].shape}."
-        )
+        raise ValueError(f"y must be (n,) and sets (n, ...), not empty; got {y.shape} and {parts[0].shape}.")
     mask = core.as_mask(where, y.shape)
     core.require_no_nan(y, "y", mask)
-    if isinstance(predicted, Interval):
+    if mask is not None:
+        core.require(bool, "where must mark at least one example.", mask.any())
+    if isinstance(sets, Interval):
         y, low, high = map(jnp.asarray, core.common_dtype(core.with_trailing(y, parts[0].ndim - 1), *parts))
         sizes = jnp.maximum(high - low, 0)
         covered = jnp.where(
@@ -43,12 +41,12 @@ def summarize(y: ArrayLike, predicted: Interval | ArrayLike, *, where: ArrayLike
         )
     elif parts[0].dtype == bool and parts[0].ndim >= 2:
         labels = as_indices(y if mask is None else jnp.where(mask, y, 0), "y", y.shape, parts[0].shape[1])
-        sets = jnp.asarray(parts[0], y.dtype)
+        kept = jnp.asarray(parts[0], y.dtype)
         covered = jnp.where(
-            core.with_trailing(labels >= 0, sets.ndim - 2), sets[jnp.arange(len(y)), labels], jnp.nan
+            core.with_trailing(labels >= 0, kept.ndim - 2), kept[jnp.arange(len(y)), labels], jnp.nan
         )
-        sizes = sets.sum(axis=1)
+        sizes = kept.sum(axis=1)
     else:
-        raise TypeError("predicted must be an Interval, or booleans (n, classes, ...) from a rule's predict.")
+        raise TypeError("sets must be an Interval, or booleans (n, classes, ...) from a rule's predict.")
     mask = None if mask is None else core.with_trailing(mask, sizes.ndim - 1)
     return Summary(covered.mean(axis=0, where=mask), sizes.mean(axis=0, where=mask))

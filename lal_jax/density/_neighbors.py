@@ -84,7 +84,8 @@ def _compare(model: NeighborModel, queries: jax.Array) -> tuple[jax.Array, jax.A
         squared = squared_distances(block, model.points.T)
         own = core.order_statistics(squared, jnp.array([model.k]))
         augmented = jnp.clip(squared, nearer, farther)  # the query may become a point's k-th neighbour
-        return jnp.sqrt(own[:, 0]), jnp.sum(augmented >= own * room, axis=1, dtype=jnp.int32)
+        distance = jnp.where(own == 0, 0, jnp.sqrt(jnp.where(own == 0, 1, own)))  # a finite gradient at 0
+        return distance[:, 0], jnp.sum(augmented >= own * room, axis=1, dtype=jnp.int32)
 
     distances, counts = map_queries(compare, queries, model.points)
     valid = jnp.isfinite(queries).all(axis=-1) & ~jnp.isnan(model.radii[0, 0])

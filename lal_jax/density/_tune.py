@@ -101,7 +101,7 @@ def _tune(
 def _default_bandwidths(points: jax.Array, kernel: str) -> jax.Array:
     n, d = points.shape
     shifted = points - points[:1]  # so that a constant column has no spread at all
-    ordered, sd = core.sort(shifted.T), shifted.std(axis=0)
+    ordered, sd = core.sort(shifted.T), core.length(shifted - shifted.mean(axis=0, keepdims=True), 0) / n**0.5
     robust = (ordered[:, 9 * n // 10] - ordered[:, n // 10]) / 2.56
     spread = jnp.where(robust > 0, jnp.minimum(robust, sd), jnp.where(sd == 0, 1, sd))
     factors = _FACTORS * KERNELS[kernel].width * n ** (-1 / (d + 4))

@@ -39,7 +39,7 @@ class Problem(NamedTuple):
 
 
 def as_problem(x: ArrayLike, y: ArrayLike, where: ArrayLike | None) -> Problem:
-    x, y = core.common_dtype(core.as_floats(x, "x"), core.as_floats(y, "y"))
+    x, y = core.as_array(x, "x"), core.as_array(y, "y")
     if x.ndim not in (2, 3) or y.shape != x.shape[:-1] or x.size == 0:
         raise ValueError(
             "x must be (N, d) with y (N,), or (N, p, d) with y (N, p), and not empty; "
@@ -48,6 +48,11 @@ def as_problem(x: ArrayLike, y: ArrayLike, where: ArrayLike | None) -> Problem:
     mask = core.as_mask(where, x.shape[:1])
     if mask is not None and len(mask) != len(x):
         mask = jnp.broadcast_to(mask, x.shape[:1])
-    for name, array in (("x", x), ("y", y)):
-        core.require_finite(array, name, None if mask is None else core.with_trailing(mask, array.ndim - 1))
+    x, y = core.common_dtype(_checked(x, "x", mask), _checked(y, "y", mask))
     return Problem(x, y, mask) if x.ndim == 3 else Problem(x[:, None], y[:, None], mask)
+
+
+def _checked(array: AnyArray, name: str, mask: AnyArray | None) -> AnyArray:
+    rows = None if mask is None else core.with_trailing(mask, array.ndim - 1)
+    core.require_finite(array, name, rows)
+    return core.as_floats(core.zero_masked(array, rows), name)

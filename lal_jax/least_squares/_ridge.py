@@ -80,7 +80,7 @@ class _Spectrum(NamedTuple):
 
 
 def _spectrum(x: jax.Array, y: jax.Array, x_sizes: jax.Array) -> _Spectrum:
-    vectors, _, rank, _ = basis_of(x, x_sizes)
+    vectors, to_coef, rank, _ = basis_of(x, x_sizes)
     factor, target = matmul(vectors.T, x), matmul(y, vectors)
     target += matmul(y - matmul(vectors, target), vectors)
     factor = jnp.where(jnp.isfinite(factor), factor, 0)
@@ -89,10 +89,16 @@ def _spectrum(x: jax.Array, y: jax.Array, x_sizes: jax.Array) -> _Spectrum:
     directions = rows.T[jnp.argsort(order)]
     singular = jnp.where(jnp.arange(len(singular)) < rank, singular, 0)
     scaled = left * singular[None]
+    # An entry that pairs a large column with a small singular value is tiny, and the SVD gives it no digits.
+    # Solving for it does.
+    tiny = (jnp.linalg.norm(to_coef, axis=1)[:, None] * singular[None] < 0.1) & (singular > 0)[None]
+    directions = jnp.where(tiny, matmul(to_coef, scaled), directions)
+    in_range = (singular == 0) | (jnp.abs(jnp.log2(singular)) < 0.45 * jnp.finfo(x.dtype).maxexp)
+    eigenvalues = jnp.where(in_range, singular**2, jnp.nan)  # NaN makes the costs infinite and untrusted
     inherited = jnp.finfo(x.dtype).eps * jnp.linalg.norm(factor, axis=0)[:, None] * directions
     noise = jnp.square(matmul(factor, directions) - scaled).sum(axis=0) + jnp.square(inherited).sum(axis=0)
     return _Spectrum(
-        factor, target, directions, singular**2, matmul(vectors, scaled), lax.stop_gradient(noise)
+        factor, target, directions, eigenvalues, matmul(vectors, scaled), lax.stop_gradient(noise)
     )
 
 
@@ -127,7 +133,7 @@ def _path(problem: Problem, penalties: jax.Array) -> RidgePath:
         rounding = rounding_of(
             costs, terms, error, jnp.sum(eigenvalues * inverse(penalty)) / (count * p), count
         )
-        least = eigenvalues.min() if len(eigenvalues) == d else jnp.zeros_like(mu)
+        least = eigenvalues.min() * (1 if len(eigenvalues) == d else 0)
         leverage = blocks.largest_eigenvalue(hat(lax.stop_gradient(inverse((count - 7) * mu))))
         finite = (least + (count - 7) * mu > 0) & rounding.is_below(leverage, 1 / 7, n * p)
 
@@ -139,7 +145,7 @@ def _path(problem: Problem, penalties: jax.Array) -> RidgePath:
             residuals + gap
         )
         margin = jnp.maximum(jnp.sum(weights * pull**2) + form.sum(axis=1), 0)
-        modified = jnp.where(finite, rounding.widen(costs + 6 * margin), jnp.inf)
+        modified = jnp.where(finite & ~jnp.isnan(margin), rounding.widen(costs + 6 * margin), jnp.inf)
 
         valid = jnp.isfinite(x_sizes).all() & jnp.isfinite(y_size) & (penalty >= 0) & (penalty < jnp.inf)
         trusted = valid & rounding.trusted & (least + penalty > 0)

@@ -26,7 +26,9 @@ class Rounding(NamedTuple):
         return leverage * (1 + 4 * self.leverage + summing) < bound
 
     def widen(self, costs: jax.Array) -> jax.Array:
-        wide = jnp.square(jnp.sqrt(lax.stop_gradient(costs)) + 8 * self.residual) * (1 + 16 * self.leverage)
+        root = jnp.sqrt(lax.stop_gradient(costs))
+        extra = 8 * self.residual * (2 * root + 8 * self.residual) + jnp.finfo(costs.dtype).tiny
+        wide = jnp.where(costs < jnp.inf, (costs + extra) * (1 + 16 * self.leverage), jnp.inf)
         return jnp.where(self.trusted, costs, wide)
 
 
@@ -38,8 +40,15 @@ def rounding_of(
         (costs, terms, leverage_error, mean_leverage)
     )
     error = jnp.finfo(costs.dtype).eps / 2 * terms
-    precise_rows = jnp.sum(costs >= jnp.square(2 * error / _TOLERANCE)).astype(costs.dtype)
-    trusted = (2 * precise_rows >= count) & (4 * leverage_error * jnp.sqrt(mean_leverage) <= _TOLERANCE)
+    underflow = jnp.where(terms > 0, jnp.finfo(costs.dtype).tiny, 0)
+    precise_rows = jnp.sum(costs >= jnp.maximum(jnp.square(2 * error / _TOLERANCE), underflow)).astype(
+        costs.dtype
+    )
+    trusted = (
+        (2 * precise_rows >= count)
+        & (costs < jnp.inf).all()
+        & (4 * leverage_error * jnp.sqrt(mean_leverage) <= _TOLERANCE)
+    )
     return Rounding(error, leverage_error, trusted)
 
 
@@ -47,8 +56,8 @@ def warn_unless_trusted(trusted: jax.Array) -> None:
     if core.is_concrete(trusted) and not np.all(trusted):
         warnings.warn(
             "The least-squares limits are widened or infinite, and `trusted` is False: the columns of x are "
-            "(nearly) dependent, or the residuals are close to rounding error. Centre the data, drop "
-            "dependent columns, add a penalty, or set JAX_ENABLE_X64=1.",
+            "(nearly) dependent, or the residuals are close to rounding error. Centre and scale the data, "
+            "drop dependent columns, add a penalty, or set JAX_ENABLE_X64=1.",
             RuntimeWarning,
             stacklevel=3,
         )

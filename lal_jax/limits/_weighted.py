@@ -6,6 +6,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lal_jax import _core as core
 from lal_jax._core import ArrayLike
@@ -36,7 +37,7 @@ def weighted_limit(
     sample, levels = core.as_sample(losses, axis=axis, where=where, upper=upper), core.as_levels(alpha)
     weights, test_weight = (
         core.as_array(weights, "weights"),
-        core.as_floats(test_weight, "test_weight", rounding="up"),
+        core.as_array(test_weight, "test_weight"),
     )
     if weights.shape == sample.losses.shape[-1:]:
         weights = core.with_ndim(weights, losses.ndim)
@@ -47,9 +48,21 @@ def weighted_limit(
         _is_weight, "weights must be finite and at least 0, with no NaN.", weights, where=sample.mask
     )
     core.require(lambda w: w >= 0, "test_weight must be at least 0, with no NaN.", test_weight)
-    weights, test_weight = core.common_dtype(core.as_floats(weights, "weights", rounding="up"), test_weight)
+    weights, test_weight = _narrowed(core.zero_masked(weights, sample.mask), test_weight)
     plain_ranks = core.ranks(sample.counts(len(levels.shape)), levels)
     return _weighted_limit(sample, weights, test_weight, core.alpha_ratio(levels.alpha).value, plain_ranks)
+
+
+def _narrowed(weights: core.AnyArray, test_weight: core.AnyArray) -> list[core.AnyArray]:
+    """Only ratios matter, so host weights are first brought near 1, by an exact power of 2."""
+    if isinstance(weights, np.ndarray) and core.is_concrete(test_weight) and weights.dtype == np.float64:
+        exponent = -np.frexp(np.nanmax(weights, initial=0))[1]
+        weights, test_weight = (
+            np.asarray(np.ldexp(np.asarray(x, float), exponent)) for x in (weights, test_weight)
+        )
+        test_weight = np.where(test_weight > 1e30, np.inf, test_weight)
+    named = {"weights": weights, "test_weight": test_weight}
+    return core.common_dtype(*(core.as_floats(x, name, rounding="up") for name, x in named.items()))
 
 
 def _is_weight(weights: core.AnyArray) -> core.AnyArray:

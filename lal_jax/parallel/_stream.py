@@ -39,12 +39,12 @@ def stream(
 ) -> tuple[Any, Any]:
     """A summary for each output of `trial(fold_in(key, run), *shared)`, and every run's values if kept."""
     key, n_runs = core.as_key(key), core.as_size(n_runs, "n_runs")
-    core.check_callable(trial, "trial")
+    trial = core.as_function(trial, "trial")
     if n_runs > _MOST_RUNS:
         raise ValueError(
             f"n_runs is {n_runs:,}, and at most {_MOST_RUNS:,} can be counted. Split it over several keys."
         )
-    shared = jax.tree.map(core.replicate, shared)
+    shared = core.as_shared(shared)
     layout = lay_out(trial, key, shared, n_runs, batch_size, mesh, progress)
     key, shared = share(layout, (key, shared))
 

@@ -29,11 +29,7 @@ def grid(**axes: Any) -> dict[str, Any]:
     """
     if not axes:
         raise ValueError("grid needs at least one axis, as in grid(rate=[0.1, 0.01]).")
-    listed = {
-        name: list(axis) if isinstance(axis, tuple) and np.isscalar(next(iter(axis), 0)) else axis
-        for name, axis in axes.items()
-    }
-    values, lengths = zip(*(core.as_rows(axis, name) for name, axis in listed.items()), strict=True)
+    values, lengths = zip(*(core.as_rows(_stacked(axis), name) for name, axis in axes.items()), strict=True)
     if (points := math.prod(lengths)) > _MOST_POINTS:
         raise ValueError(
             f"This grid would have {points:,} points, and at most {_MOST_POINTS:,} fit. Use fewer values."
@@ -59,13 +55,20 @@ def sweep(
     >>> lal.sweep(lambda point, x: point["scale"] * x.sum(), lal.grid(scale=[1.0, 2.0]), jnp.ones(3)).tolist()
     [3.0, 6.0]
     """
-    core.check_callable(fn, "fn")
-    points, length = core.as_rows(grid, "grid")
-    shared = jax.tree.map(core.replicate, shared)
+    fn = core.as_function(fn, "fn")
+    points, length = core.as_rows(dict(grid) if hasattr(grid, "columns") else grid, "grid")
+    shared = core.as_shared(shared)
     layout = lay_out(fn, _take(points, 0), shared, length, batch_size, mesh, progress)
     points, shared = share(layout, (points, shared))
     rounds = each_round(layout, lambda start: _run_round(fn, layout, start, points, shared), length, progress)
     return join_rounds(list(rounds), length)
+
+
+def _stacked(axis: Any) -> Any:
+    """A list is one value after another, whatever they are. As a pytree it would be read across."""
+    if isinstance(axis, list) and axis and all(hasattr(value, "shape") for value in axis):
+        return (jnp if any(isinstance(value, jax.Array) for value in axis) else np).stack(axis)
+    return list(axis) if isinstance(axis, tuple) and np.isscalar(next(iter(axis), 0)) else axis
 
 
 def _take(rows: Any, index: Any) -> Any:

@@ -22,16 +22,14 @@ METHODS = ("basic", "percentile", "bca", "studentized")
 
 @core.pytree
 class Bootstrap:
-    """An estimate and its `replicates`, one row for each resample.
-
-    `scheme` lets BCa and studentized intervals do their extra resampling only when they are asked for.
-    """
+    """An estimate and its `replicates`, one row for each resample."""
 
     estimate: jax.Array
     replicates: jax.Array
     bias: jax.Array
     standard_error: jax.Array
-    scheme: Scheme | None
+    _errors: jax.Array  # replicates - estimate, with digits that the replicates may lack
+    _scheme: Scheme | None  # lets BCa and studentized intervals resample again, only when asked for
 
     @property
     def bias_adjusted(self) -> jax.Array:
@@ -51,25 +49,28 @@ class Bootstrap:
         alpha = core.as_floats(alpha.astype(float) if core.is_concrete(alpha) else alpha, "alpha")
         extra = None
         if method == "bca":
-            extra = self._scheme("A BCa interval").acceleration()
+            extra = self._resampler("A BCa interval").acceleration()
         elif method == "studentized":
             extra = self.studentized(n_inner)
-        parts = self.estimate, self.replicates, self.standard_error
+        self._check_single()
+        parts = self.estimate, self._errors, self.standard_error
         return _intervals.interval(*parts, extra, alpha, method, alternative)
 
     def studentized(self, n_inner: int = 100) -> jax.Array:
         """Each replicate's error over its own standard error, from `n_inner` resamples of its resample."""
-        scheme = self._scheme("Studentizing")
+        scheme = self._resampler("Studentizing")
         errors = scheme.inner_errors(core.as_size(n_inner, "n_inner", minimum=2))
-        gaps = self.replicates - self.estimate[None]
-        return jnp.where(gaps == 0, 0, gaps / errors)
+        return jnp.where(self._errors == 0, 0, self._errors / errors)
 
-    def _scheme(self, purpose: str) -> Scheme:
-        if self.scheme is None:
-            raise ValueError(f'{purpose} needs resampled rows. Use the method "basic" or "percentile" here.')
-        if self.scheme.seeds.ndim != 2:
+    def _check_single(self) -> None:
+        if self._errors.shape[1:] != self.estimate.shape or (self._scheme and self._scheme.seeds.ndim != 2):
             raise ValueError("This is a batch of bootstraps. Use it under jax.vmap.")
-        return self.scheme
+
+    def _resampler(self, purpose: str) -> Scheme:
+        if self._scheme is None:
+            raise ValueError(f'{purpose} needs resampled rows. Use the method "basic" or "percentile" here.')
+        self._check_single()
+        return self._scheme
 
 
 def bootstrap(
@@ -89,13 +90,12 @@ def bootstrap(
     '49.5 +- 2.9'
     """
     key = core.as_key(key)
-    core.check_callable(statistic, "statistic")
+    chosen = None if statistic in (jnp.mean, np.mean) else core.as_function(statistic, "statistic")
     arrays = as_data(data, paired=paired)
-    if statistic in (jnp.mean, np.mean) and len(arrays) > 1:
+    if chosen is None and len(arrays) > 1:
         raise ValueError(
             "jnp.mean takes one array. Pass the per-example losses, or your own function of all."
         )
-    chosen = None if statistic in (jnp.mean, np.mean) else statistic
     return warn_of_nan(_bootstrap(key, arrays, chosen, as_resample_count(n_resamples), bool(paired)))
 
 
@@ -108,14 +108,16 @@ def _bootstrap(
     paired: bool,
 ) -> Bootstrap:
     scheme = Scheme(_draws.seeds(key, count), data, statistic, paired)
-    return summarised(*scheme.estimate_and_replicates(), scheme)
+    if statistic is not None:
+        return summarized(*scheme.estimate_and_replicates(), scheme)
+    mean, errors = scheme.mean_and_errors()
+    return Bootstrap(mean, mean + errors, errors.mean(), spread(errors), errors, scheme)
 
 
-def summarised(estimate: jax.Array, replicates: jax.Array, scheme: Scheme | None) -> Bootstrap:
+def summarized(estimate: jax.Array, replicates: jax.Array, scheme: Scheme | None) -> Bootstrap:
     replicates = jnp.where(jnp.isnan(estimate)[None], jnp.nan, replicates)
-    return Bootstrap(
-        estimate, replicates, (replicates - estimate[None]).mean(axis=0), spread(replicates), scheme
-    )
+    errors = replicates - estimate[None]
+    return Bootstrap(estimate, replicates, errors.mean(axis=0), spread(errors), errors, scheme)
 
 
 def warn_of_nan(result: Bootstrap) -> Bootstrap:

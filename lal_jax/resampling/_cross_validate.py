@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from lal_jax import _core as core
 from lal_jax._core import ArrayLike
-from lal_jax.resampling._data import as_data
+from lal_jax.resampling._data import as_data, spoilt_by_nan
 from lal_jax.resampling._folds import Folds
 
 
@@ -43,8 +43,7 @@ def cross_validate(
     >>> lal.resampling.cross_validate(fit, loss_fn, [0.0, 2.0, 4.0], folds=folds).losses.tolist()
     [3.0, 0.0, 3.0]
     """
-    core.check_callable(fit, "fit")
-    core.check_callable(loss_fn, "loss_fn")
+    functions = core.as_function(fit, "fit"), core.as_function(loss_fn, "loss_fn")
     arrays = as_data(data)
     try:
         inspect.signature(fit).bind(*arrays, where=None)
@@ -59,7 +58,7 @@ def cross_validate(
     if folds.labels.shape[-1] != len(arrays[0]):
         raise ValueError(f"folds was made for {folds.labels.shape[-1]} rows, but data has {len(arrays[0])}.")
     size = None if batch_size is None else core.as_size(batch_size, "batch_size")
-    return _cross_validate(fit, loss_fn, size, arrays, folds)
+    return _cross_validate(*functions, size, arrays, folds)
 
 
 @functools.partial(jax.jit, static_argnames=("fit", "loss_fn", "batch_size"))
@@ -76,6 +75,7 @@ def _cross_validate(
     def test_losses(split: jax.Array) -> tuple[jax.Array, jax.Array]:
         train, test = folds.masks(jnp.minimum(split, folds.count - 1).astype(folds.labels.dtype))
         losses = core.as_floats(loss_fn(fit(*data, where=train), *data), "loss_fn's result")
+        losses = spoilt_by_nan(losses, data)
         if losses.shape[:1] != (n,):
             raise ValueError(f"loss_fn must return one loss for each of the {n} rows, got {losses.shape}.")
         test = core.with_trailing(test & (split < folds.count), losses.ndim - 1)

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lal_jax import _core as core
 from lal_jax._core import AnyArray, ArrayLike
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 _MOST_RESAMPLES = 10**8
+_LARGEST_SQUARABLE = 46_340
 
 
 def as_data(data: tuple[ArrayLike, ...], *, paired: bool = True, least: int = 2) -> tuple[AnyArray, ...]:
@@ -29,6 +32,12 @@ def as_data(data: tuple[ArrayLike, ...], *, paired: bool = True, least: int = 2)
         )
     for array in arrays:
         core.require_no_nan(array, "data")
+        narrowed = array.dtype.kind in "iu" and array.dtype.itemsize > core.default_int().itemsize
+        if narrowed and np.abs(array).max(initial=0) > _LARGEST_SQUARABLE:
+            message = (
+                "data holds integers whose squares overflow int32. Pass floats, or int32 if they are labels."
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
     return tuple(
         core.as_floats(x, "data") if jnp.issubdtype(x.dtype, jnp.floating) else core.as_rows(x, "data")[0]
         for x in arrays

@@ -27,11 +27,11 @@ class Folds:
         return labels < split if self.ordered else labels != split, labels == split
 
 
-def k_fold(key: jax.Array, n: int, k: int = 10) -> Folds:
+def k_fold(key: jax.Array, n: int, n_splits: int = 10) -> Folds:
     """k random folds whose sizes differ by at most 1."""
     key, n = core.as_key(key), core.as_size(n, "n", minimum=2)
-    k = _at_most(core.as_size(k, "k", minimum=2), n, "k")
-    return Folds(jax.random.permutation(key, jnp.arange(n) % k), k, False)
+    n_splits = _at_most(core.as_size(n_splits, "n_splits", minimum=2), n, "n_splits")
+    return Folds(jax.random.permutation(key, jnp.arange(n) % n_splits), n_splits, False)
 
 
 def leave_one_out(n: int) -> Folds:
@@ -58,24 +58,26 @@ def leave_group_out(groups: ArrayLike) -> Folds:
     return Folds(jnp.asarray(labels), len(names), False)
 
 
-def leave_future_out(n: int, k: int = 10, *, min_train: int | None = None) -> Folds:
-    """For rows in time order: k blocks after the first `min_train` rows, each predicted from its past."""
+def leave_future_out(n: int, n_splits: int = 10, *, min_train: int | None = None) -> Folds:
+    """For rows in time order: blocks after the first `min_train` rows, each predicted from its past."""
     n = core.as_size(n, "n", minimum=2)
-    k = _at_most(core.as_size(k, "k"), n - 1, "k")
-    first = n - k * (n // (k + 1)) if min_train is None else core.as_size(min_train, "min_train")
-    later = n - _at_most(first, n - k, "min_train")
-    return Folds(jnp.asarray(np.r_[np.full(first, -1), np.arange(later) * k // later]), k, True)
+    n_splits = _at_most(core.as_size(n_splits, "n_splits"), n - 1, "n_splits")
+    first = (
+        n - n_splits * (n // (n_splits + 1)) if min_train is None else core.as_size(min_train, "min_train")
+    )
+    later = n - _at_most(first, n - n_splits, "min_train")
+    return Folds(jnp.asarray(np.r_[np.full(first, -1), np.arange(later) * n_splits // later]), n_splits, True)
 
 
-def random_splits(key: jax.Array, n: int, k: int = 10, *, n_test: int) -> Folds:
+def random_splits(key: jax.Array, n: int, n_splits: int = 10, *, n_test: int) -> Folds:
     """k independent splits, each with `n_test` random test rows."""
-    key, n, k = core.as_key(key), core.as_size(n, "n", minimum=2), core.as_size(k, "k")
+    key, n, n_splits = core.as_key(key), core.as_size(n, "n", minimum=2), core.as_size(n_splits, "n_splits")
     tested = jnp.arange(n) < _at_most(core.as_size(n_test, "n_test"), n - 1, "n_test")
 
     def labels(split: jax.Array) -> jax.Array:
         return jnp.where(jax.random.permutation(jax.random.fold_in(key, split), tested), split, -1)
 
-    return Folds(jax.vmap(labels)(jnp.arange(k)), k, False)
+    return Folds(jax.vmap(labels)(jnp.arange(n_splits)), n_splits, False)
 
 
 def _at_most(value: int, most: int, name: str) -> int:

@@ -15,35 +15,34 @@ from lal_jax._core import Interval
 @functools.partial(jax.jit, static_argnames=("method", "alternative"))
 def interval(
     estimate: jax.Array,
-    replicates: jax.Array,
-    error: jax.Array,
+    errors: jax.Array,
+    standard_error: jax.Array,
     extra: jax.Array | None,
     alpha: jax.Array,
     method: str,
     alternative: str,
 ) -> Interval:
     """`extra` is the acceleration for BCa, and the studentized replicates for that method."""
-    if replicates.shape[1:] != estimate.shape:
-        raise ValueError("This is a batch of bootstraps. Use it under jax.vmap.")
     tail = alpha.astype(estimate.dtype).ravel() / (2 if alternative == "two-sided" else 1)
     tails = jnp.broadcast_to(tail, estimate.shape + tail.shape)
-    centre, values = estimate[..., None], jnp.moveaxis(replicates, 0, -1)
+    centre, values = estimate[..., None], jnp.moveaxis(errors, 0, -1)
 
     if method == "studentized":
         assert extra is not None
         lower, upper = _both_ends(jnp.moveaxis(extra, 0, -1), tails, tails)
-        low, high = (centre - jnp.where(jnp.isinf(t), t, t * error[..., None]) for t in (upper, lower))
+        low, high = (-jnp.where(jnp.isinf(t), t, t * standard_error[..., None]) for t in (upper, lower))
     elif method == "bca":
         assert extra is not None
-        count = len(replicates)
-        below = jnp.sum(jnp.sign(centre - values) + 1, axis=-1, keepdims=True) / (2 * count)
+        count = len(errors)
+        below = jnp.sum(1 - jnp.sign(values), axis=-1, keepdims=True) / (2 * count)
         bias = ndtri(jnp.clip(below, 0.5 / count, 1 - 0.5 / count))
         a = extra[..., None]
         low, high = _both_ends(values, _adjusted(tails, bias, a), _adjusted(tails, -bias, -a))
     else:
         low, high = _both_ends(values, tails, tails)
         if method == "basic":
-            low, high = 2 * centre - high, 2 * centre - low
+            low, high = -high, -low
+    low, high = -core.add_upward(-centre, -low), core.add_upward(centre, high)
 
     valid = core.with_ndim(core.is_probability(alpha).ravel(), low.ndim) & ~jnp.isnan(low) & ~jnp.isnan(high)
     ends = -jnp.inf if alternative == "less" else low, jnp.inf if alternative == "greater" else high

@@ -1,4 +1,4 @@
-"""Bootstraps that draw new data from a fitted model."""
+"""Bootstraps that draw new data from a prediction model."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import jax
 from lal_jax import _core as core
 from lal_jax._core import ArrayLike
 from lal_jax.resampling import _draws
-from lal_jax.resampling._bootstrap import Bootstrap, summarised, warn_of_nan
+from lal_jax.resampling._bootstrap import Bootstrap, summarized, warn_of_nan
 from lal_jax.resampling._data import as_data, as_resample_count, map_resamples, spoilt_by_nan, value_of
 
 
@@ -22,7 +22,7 @@ def parametric_bootstrap(
     *data: ArrayLike,
     n_resamples: int = 9999,
 ) -> Bootstrap:
-    """Recompute the statistic on `simulate(key, *data)`, which draws from the model fitted to the data.
+    """Recompute the statistic on `simulate(key, *data)`, which draws from the model learnt from the data.
 
     `simulate` returns an array like the data, or a tuple of them if there are several.
 
@@ -33,8 +33,8 @@ def parametric_bootstrap(
     '0.10'
     """
     key, count = core.as_key(key), as_resample_count(n_resamples)
-    core.check_callable(statistic, "statistic")
-    core.check_callable(simulate, "simulate")
+    statistic = core.as_function(statistic, "statistic")
+    simulate = core.as_function(simulate, "simulate")
     return warn_of_nan(_parametric(key, as_data(data, paired=False, least=1), statistic, simulate, count))
 
 
@@ -42,20 +42,22 @@ def residual_bootstrap(
     key: jax.Array,
     statistic: Callable[..., Any],
     y: ArrayLike,
-    fitted: ArrayLike,
+    prediction: ArrayLike,
     *shared: Any,
     n_resamples: int = 9999,
 ) -> Bootstrap:
-    """Recompute `statistic(y, *shared)` with y replaced by the fitted values plus resampled residuals.
+    """Recompute `statistic(y, *shared)` with y replaced by the model's prediction plus resampled residuals.
 
     The residuals must be exchangeable. They are not centred, so the model should have an intercept.
     """
     key, count = core.as_key(key), as_resample_count(n_resamples)
-    core.check_callable(statistic, "statistic")
-    y, fitted = core.common_dtype(*as_data((core.as_floats(y, "y"), core.as_floats(fitted, "fitted"))))
-    if y.shape != fitted.shape:
-        raise ValueError(f"y and fitted must have one shape, got {y.shape} and {fitted.shape}.")
-    return warn_of_nan(_residual(key, y, fitted, jax.tree.map(core.replicate, shared), statistic, count))
+    statistic = core.as_function(statistic, "statistic")
+    y, prediction = core.common_dtype(
+        *as_data((core.as_floats(y, "y"), core.as_floats(prediction, "prediction")))
+    )
+    if y.shape != prediction.shape:
+        raise ValueError(f"y and prediction must have one shape, got {y.shape} and {prediction.shape}.")
+    return warn_of_nan(_residual(key, y, prediction, core.as_shared(shared), statistic, count))
 
 
 @functools.partial(jax.jit, static_argnames=("statistic", "simulate", "count"))
@@ -74,15 +76,20 @@ def _parametric(
         return value_of(statistic, drawn)
 
     estimate = spoilt_by_nan(value_of(statistic, data), data)
-    return summarised(estimate, map_resamples(replicate, jax.numpy.arange(count)), None)
+    return summarized(estimate, map_resamples(replicate, jax.numpy.arange(count)), None)
 
 
 @functools.partial(jax.jit, static_argnames=("statistic", "count"))
 def _residual(
-    key: jax.Array, y: jax.Array, fitted: jax.Array, shared: Any, statistic: Callable[..., Any], count: int
+    key: jax.Array,
+    y: jax.Array,
+    prediction: jax.Array,
+    shared: Any,
+    statistic: Callable[..., Any],
+    count: int,
 ) -> Bootstrap:
     def replicate(seed: jax.Array) -> jax.Array:
-        return value_of(statistic, (fitted + _draws.resample(seed, (y - fitted,), True)[0], *shared))
+        return value_of(statistic, (prediction + _draws.resample(seed, (y - prediction,), True)[0], *shared))
 
-    estimate = spoilt_by_nan(value_of(statistic, (y, *shared)), (y, fitted))
-    return summarised(estimate, map_resamples(replicate, _draws.seeds(key, count)), None)
+    estimate = spoilt_by_nan(value_of(statistic, (y, *shared)), (y, prediction))
+    return summarized(estimate, map_resamples(replicate, _draws.seeds(key, count)), None)

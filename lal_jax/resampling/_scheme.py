@@ -17,7 +17,8 @@ from lal_jax.resampling._draws import inner_seeds, resample, take
 
 def spread(values: jax.Array) -> jax.Array:
     """The standard deviation down the rows; exactly 0 if they are equal."""
-    return jnp.std(values - values[:1], axis=0, ddof=1)
+    shifted = values - values[:1]
+    return core.length(shifted - shifted.mean(axis=0, keepdims=True), 0) / math.sqrt(len(values) - 1)
 
 
 @core.pytree
@@ -30,23 +31,22 @@ class Scheme:
     paired: bool = core.static()
 
     def estimate_and_replicates(self) -> tuple[jax.Array, jax.Array]:
-        if self.statistic is None:
-            mean, deviations = self._centred()
-            return mean, mean + map_resamples(
-                lambda seed: resample(seed, (deviations,), True)[0].mean(), self.seeds
-            )
-        return spoilt_by_nan(value_of(self.statistic, self.data), self.data), self._replicates(
-            self.seeds, self.data
-        )
+        return spoilt_by_nan(self._value(self.data), self.data), self._replicates(self.seeds, self.data)
+
+    def mean_and_errors(self) -> tuple[jax.Array, jax.Array]:
+        mean, deviations = self._centred()
+        return mean, map_resamples(lambda seed: resample(seed, (deviations,), True)[0].mean(), self.seeds)
 
     @functools.partial(jax.jit, static_argnames="n_inner")
     def inner_errors(self, n_inner: int) -> jax.Array:
         data = self.data if self.statistic is not None else self._centred()[1:]
 
+        unit = core.unit_of(data[0], 0)[0] if self.statistic is None else 1.0
+
         def error(seed: jax.Array) -> jax.Array:
             drawn = resample(seed, data, self.paired)
             if self.statistic is None:  # the limit of infinitely many inner resamples
-                return spread(drawn[0]) * math.sqrt(len(drawn[0]) - 1) / len(drawn[0])
+                return jnp.std((drawn[0] - drawn[0][0]) / unit) * (unit / math.sqrt(len(drawn[0])))
             return spread(self._replicates(inner_seeds(seed, n_inner), drawn))
 
         return map_resamples(error, self.seeds)
@@ -86,4 +86,5 @@ class Scheme:
         """The mean, and each row's distance from it, which keeps its digits far from the origin."""
         rows = core.as_floats(self.data[0], "data").reshape(len(self.data[0]), -1).mean(axis=1)
         mean = core.mean_and_error(rows)[0]
-        return mean, rows - mean
+        deviations = rows - mean
+        return mean, deviations - deviations.mean()

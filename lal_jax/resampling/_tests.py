@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from lal_jax import _core as core
 from lal_jax._core import ArrayLike
@@ -56,7 +57,7 @@ def permutation_test(
     '0.05'
     """
     key = core.as_key(key)
-    core.check_callable(statistic, "statistic")
+    statistic = core.as_function(statistic, "statistic")
     core.check_option(alternative, ALTERNATIVES, "alternative")
     a, b = core.common_dtype(
         *as_data((core.as_floats(a, "a"), core.as_floats(b, "b")), paired=False, least=1)
@@ -139,14 +140,35 @@ def _permutation_test(
 
     observed = spoilt_by_nan(value_of(statistic, (a, b)), (a, b))
     replicates = map_resamples(regrouped, _draws.seeds(key, count) if subsets is None else subsets)
-    # A tie is a gap that rounding could explain. Stretching each sample shows what the data's rounding does
-    # to this statistic, in the statistic's own units.
-    eps = float(jnp.finfo(a.dtype).eps)
-    stretched = [value_of(statistic, pair) for pair in ((a * (1 + 4096 * eps), b), (a, b * (1 + 4096 * eps)))]
-    from_data = sum(_finite_size(value - observed) for value in stretched) / 2048
-    room = from_data + 16 * eps * (_finite_size(observed) + _finite_size(replicates).mean(axis=0))
+    own_rounding = (
+        16 * jnp.finfo(a.dtype).eps * (_finite_size(observed) + _finite_size(replicates).mean(axis=0))
+    )
+    room = own_rounding + _data_rounding(statistic, a, b, observed)
     above, below = replicates >= (observed - room)[None], replicates <= (observed + room)[None]
     return _significance(observed, replicates, above, below, subsets is not None, alternative)
+
+
+def _data_rounding(
+    statistic: Callable[..., Any], a: jax.Array, b: jax.Array, observed: jax.Array
+) -> jax.Array:
+    """What rounding the data does to the statistic, in its own units, found by nudging the data."""
+    eps = float(jnp.finfo(a.dtype).eps)
+
+    def change(a: jax.Array, b: jax.Array) -> jax.Array:
+        return _finite_size(value_of(statistic, (a, b)) - observed)
+
+    def jittered(x: jax.Array, pattern: jax.Array) -> jax.Array:
+        # The direction follows from the value's bits, so that equal values stay equal.
+        bits = lax.bitcast_convert_type(x.astype(jnp.float32), jnp.uint32)
+        mixed = (bits ^ pattern) * np.uint32(0x9E3779B1)
+        return x * jnp.where(
+            ((mixed ^ (mixed >> 15)) * pattern) >> 31 == 0, 1 + 16 * eps, 1 - 16 * eps
+        ).astype(x.dtype)
+
+    stretch = 1 + 4096 * eps
+    patterns = np.arange(1, 32, 2, dtype=np.uint32) * np.uint32(0x85EBCA6B)
+    one_by_one = lax.map(lambda pattern: change(jittered(a, pattern), jittered(b, pattern)), patterns)
+    return (change(a * stretch, b) + change(a, b * stretch)) / 2048 + one_by_one.max(axis=0) / 8
 
 
 def _finite_size(x: jax.Array) -> jax.Array:
@@ -164,10 +186,9 @@ def _paired_test(
         flips = row[None] if exact else _draws.words(row, by_bit.shape[1])
         return jnp.sum(sum(jnp.where(flips & np.uint32(1 << bit) != 0, by_bit[bit], 0) for bit in range(32)))
 
-    sums = map_resamples(
-        flipped_sum, jnp.arange(count, dtype=jnp.uint32) if exact else _draws.seeds(key, count)
-    )
-    room = 2 * jnp.linalg.norm(rounding) + 4 * jnp.finfo(gaps.dtype).eps * jnp.abs(gaps).sum()
+    rows = jnp.arange(count, dtype=jnp.uint32) if exact else _draws.seeds(key, count)
+    sums = core.map_blocks(flipped_sum, rows, core.block_size(n, cpu_elements=1 << 20))
+    room = 2 * core.length(rounding, 0) + 4 * jnp.finfo(gaps.dtype).eps * jnp.abs(gaps).sum()
     observed = jnp.where(jnp.isfinite(gaps).all(), gaps.mean(), jnp.nan)
     return _significance(observed, observed - 2 * sums / n, sums <= room, sums >= -room, exact, alternative)
 

@@ -102,14 +102,17 @@ def _check_shapes(arrays: dict[str, AnyArray], kinds: dict[str, Kind]) -> tuple[
 
 
 def _recentred(arrays: dict[str, AnyArray], kinds: dict[str, Kind]) -> dict[str, AnyArray]:
-    """Subtract y on the host. Narrowing large float64 values first would wipe out small errors."""
+    """Subtract y on the host. Narrowing large values first would wipe out small errors."""
     locations = {name: array for name, array in arrays.items() if kinds[name].is_location}
-    narrowed = any(x.dtype.itemsize > core.default_float().itemsize for x in locations.values())
+    # A float holds the digits of an integer only half as wide.
+    widths = [x.dtype.itemsize * (2 if x.dtype.kind in "iu" else 1) for x in locations.values()]
+    narrowed = max(widths, default=0) > core.default_float().itemsize
     if not narrowed or not core.is_concrete(*locations.values()) or arrays["y"].size == 0:
         return arrays
     centre = np.asarray(arrays["y"], np.float64)
-    if any(x.ndim > centre.ndim and x[..., 0].size < centre.size for x in locations.values()):
-        centre = np.median(centre, keepdims=True)  # a shared ensemble must not be copied for each y
+    for forecast in locations.values():
+        if forecast.ndim > centre.ndim and forecast[..., 0].size < centre.size:
+            centre = np.median(np.asarray(forecast, np.float64), axis=-1)  # shared, so not copied for each y
     return arrays | {
         name: np.asarray(np.asarray(x) - core.with_trailing(centre, x.ndim - centre.ndim))
         for name, x in locations.items()

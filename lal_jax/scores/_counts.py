@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
+from lal_jax import _core as core
 from lal_jax._core import ArrayLike
 from lal_jax.scores._arguments import SPREAD, Kind, score
 
@@ -46,16 +47,24 @@ def log_poisson(y: ArrayLike, rate: ArrayLike) -> jax.Array:
     return jnp.where(y == 0, rate, jnp.where(rate > 0, positive, jnp.inf))
 
 
-@score(y=_COUNT, size=_SIZE, probability=_SUCCESS)
 def log_negative_binomial(y: ArrayLike, size: ArrayLike, probability: ArrayLike) -> jax.Array:
     """The log score for y failures before `size` successes of this probability, as in SciPy's `nbinom`.
 
     >>> round(float(lal.scores.log_negative_binomial(2, 7, 0.8)), 4)
     1.4487
     """
-    count, p = jnp.where(y > 0, y, 1), jnp.where(probability < 1, probability, 0.5)
-    total, gap = size + count, size * (1 - p) - count * p
+    probability = core.as_array(probability, "probability")
+    return _log_negative_binomial(y, size, probability, 1 - probability)  # before narrowing can make it 0
+
+
+@score(y=_COUNT, size=_SIZE, probability=_SUCCESS, failure=SPREAD)
+def _log_negative_binomial(
+    y: ArrayLike, size: ArrayLike, probability: ArrayLike, failure: ArrayLike
+) -> jax.Array:
+    count, p, q = jnp.where(y > 0, y, 1), probability, jnp.where(failure > 0, failure, 0.5)
+    total, gap = size + count, size * q - count * p
     factorials = _log_factorial_excess(size) + _log_factorial_excess(count) - _log_factorial_excess(total)
-    deviances = _deviance(size, total * p, gap) + _deviance(count, total * (1 - p), -gap)
+    deviances = _deviance(size, total * p, gap) + _deviance(count, total * q, -gap)
     positive = jnp.log1p(count / size) + factorials + deviances
-    return jnp.where(y == 0, -size * jnp.log(probability), jnp.where(probability < 1, positive, jnp.inf))
+    log_p = jnp.where(p > 0.5, jnp.log1p(-jnp.minimum(failure, 0.75)), jnp.log(p))
+    return jnp.where(y == 0, -size * log_p, jnp.where(failure > 0, positive, jnp.inf))

@@ -45,7 +45,10 @@ def brier_categorical(labels: ArrayLike, probabilities: ArrayLike) -> jax.Array:
 @score(labels=_LABEL, probabilities=_PROBABILITIES)
 def misclassification(labels: ArrayLike, probabilities: ArrayLike) -> jax.Array:
     """The probability given to the wrong classes. This is a plain loss, not a proper score."""
-    return jnp.where(_is_own_class(labels, probabilities), 0, probabilities).sum(axis=-1)
+    own = _is_own_class(labels, probabilities)
+    # The sum keeps the digits of a tiny loss. The complement counts any mass that the row lacks.
+    complement = 1 - jnp.where(own, probabilities, 0).sum(axis=-1) - 4 * jnp.finfo(probabilities.dtype).eps
+    return jnp.maximum(jnp.where(own, 0, probabilities).sum(axis=-1), complement)
 
 
 @score(y=_BINARY, logit=_LOGIT)

@@ -23,7 +23,7 @@ def per_example_losses(
     >>> lal.training.per_example_losses(lambda w, x: w * x, 2.0, jnp.arange(3.0), batch_size=2).tolist()
     [0.0, 2.0, 4.0]
     """
-    core.check_callable(loss_fn, "loss_fn")
+    loss_fn = core.as_function(loss_fn, "loss_fn")
     return _evaluate(loss_fn, core.as_size(batch_size, "batch_size"), params, core.as_rows(data, "data")[0])
 
 

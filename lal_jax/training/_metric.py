@@ -60,6 +60,8 @@ class LimitMetric(nnx.Metric):
             raise TypeError(
                 f"update needs the per-example losses as the keyword {self.argname}=, got {sorted(kwargs)}."
             )
+        if "where" in kwargs:
+            raise TypeError("update takes mask=, as Flax's metrics do. It would ignore where=.")
         losses = kwargs[self.argname]
         if mask is not None and (mask := core.as_array(mask, "mask")).dtype != bool:
             core.require(lambda x: (x == 0) | (x == 1), "mask must hold booleans, or 0 and 1.", mask)

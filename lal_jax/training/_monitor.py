@@ -67,7 +67,7 @@ def monitor(
     >>> float(lal.training.report(state).best_limit)
     97.0
     """
-    core.check_callable(losses_fn, "losses_fn")
+    losses_fn = core.as_function(losses_fn, "losses_fn")
     every, total = core.as_size(every, "every"), core.as_size(max_evaluations, "max_evaluations")
     wait = total if patience is None else core.as_size(patience, "patience")
     levels = core.as_levels(alpha, beta, m)

@@ -14,7 +14,7 @@ from jax.scipy.special import ndtr
 
 from lal_jax import _core as core
 from lal_jax._core import AnyArray, ArrayLike
-from lal_jax.trial._arguments import elementwise
+from lal_jax.trial._arguments import as_number, elementwise
 from lal_jax.trial._distribution import cdf_of, quantile_of
 
 _LARGEST_N2 = 2**24  # float32 holds every whole number up to here
@@ -46,6 +46,7 @@ def sample_size(n1: ArrayLike, k: ArrayLike, alpha: ArrayLike, power: ArrayLike)
     >>> lal.trial.sample_size(150, 1.5, 0.05, 0.8)
     399
     """
+    _check_order(alpha, power)
     sizes = elementwise(_sample_size, n1=n1, k=k, alpha=alpha, power=power)
     if not core.is_concrete(sizes):
         return jnp.where(jnp.isfinite(sizes), sizes, 0).astype(int)
@@ -58,12 +59,19 @@ def sample_size(n1: ArrayLike, k: ArrayLike, alpha: ArrayLike, power: ArrayLike)
 
 def required_k(n1: ArrayLike, n2: ArrayLike, alpha: ArrayLike, power: ArrayLike) -> jax.Array:
     """The least k, from 0 up, that reaches the power with n2 new points."""
+    _check_order(alpha, power)
     k = elementwise(_required_k, n1=n1, n2=n2, alpha=alpha, power=power)
     if core.is_concrete(k) and np.isnan(k).any():
         raise ValueError(
             f"power cannot be reached with k up to {_LARGEST_K:g}. Lower it, or raise n2 or alpha."
         )
     return k
+
+
+def _check_order(alpha: ArrayLike, power: ArrayLike) -> None:
+    alpha, power = as_number(alpha, "alpha"), as_number(power, "power")
+    core.broadcast_shape(alpha=alpha, power=power)
+    core.require(np.less, "alpha must be below power, as 0.05 is below 0.8. Are they swapped?", alpha, power)
 
 
 def _critical_value(n1: jax.Array, n2: jax.Array, k: jax.Array, alpha: jax.Array) -> jax.Array:

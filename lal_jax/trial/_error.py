@@ -13,7 +13,7 @@ from lal_jax import _core as core
 from lal_jax._core import ArrayLike
 from lal_jax.resampling import bootstrap
 
-_FEWEST_POINTS = 10
+FEWEST_POINTS = 10
 
 
 class Measurement(NamedTuple):
@@ -57,11 +57,11 @@ def measure(
     n_inner: int,
 ) -> tuple[Measurement, int]:
     """The measurement, and the number of points."""
-    core.check_callable(metric, "metric")
+    core.as_function(metric, "metric")
     shape = core.as_array(data[0], "data").shape if data else ()
-    if not shape or shape[0] < _FEWEST_POINTS:
+    if not shape or shape[0] < FEWEST_POINTS:
         raise ValueError(
-            f"data has too few points: a trial needs at least {_FEWEST_POINTS} rows, one for each example; "
+            f"data has too few points: a trial needs at least {FEWEST_POINTS} rows, one for each example; "
             f"got shape {shape}."
         )
     result = bootstrap(key, metric, *data, n_resamples=n_resamples)

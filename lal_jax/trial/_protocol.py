@@ -63,11 +63,18 @@ class Result:
 
 
 def _measured(stage: Plan | Result, n: jax.Array) -> str:
-    return f"the metric is {stage.estimate:.5g} on {n} points, standard error {stage.standard_error:.3g}"
+    estimate = _figure(stage.estimate, stage)
+    return f"the metric is {estimate} on {n} points, standard error {stage.standard_error:.3g}"
+
+
+def _figure(value: jax.Array, stage: Plan | Result) -> str:
+    """With enough digits to show a hundredth of the standard error."""
+    relative = np.nan_to_num(abs(float(value) / stage.standard_error))
+    return f"{value:.{int(np.clip(np.log10(max(relative, 1)) + 4, 4, 12))}g}"
 
 
 def _claim(plan: Plan) -> str:
-    return f"the true metric is {'above' if plan.higher_is_better else 'below'} {plan.bound:.5g}"
+    return f"the true metric is {'above' if plan.higher_is_better else 'below'} {_figure(plan.bound, plan)}"
 
 
 def _is_printable(value: jax.Array) -> bool:

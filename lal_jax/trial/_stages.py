@@ -13,7 +13,7 @@ from lal_jax._core import ArrayLike
 from lal_jax.trial import _design
 from lal_jax.trial._arguments import as_number
 from lal_jax.trial._distribution import cdf
-from lal_jax.trial._error import measure
+from lal_jax.trial._error import FEWEST_POINTS, measure
 from lal_jax.trial._protocol import Plan, Result
 
 
@@ -64,6 +64,7 @@ def plan(
     error = measured.standard_error(k)
     k = jnp.where(jnp.isnan(error), jnp.nan, k)
     n2 = _design.sample_size(n1, k, alpha, power)
+    n2 = jnp.where(n2 > 0, jnp.maximum(n2, FEWEST_POINTS), 0)
     reached, critical = (f(n1, n2, k, alpha) for f in (_design.power, _design.critical_value))
     numbers = (measured.estimate, error, k, bound, n1, n2, alpha, reached, critical)
     return Plan(*map(jnp.asarray, numbers), bool(higher_is_better), n_resamples, n_inner)  # type: ignore[call-arg, arg-type]
@@ -83,7 +84,7 @@ def evaluate(key: jax.Array, plan: Plan, metric: Callable[..., Any], *data: Arra
     error = measured.standard_error(k)
     statistic = sign * (measured.estimate - bound) / error
     critical = _design.critical_value(plan.n1, n2, k, plan.alpha).astype(statistic.dtype)
-    p_value = cdf(statistic, plan.n1, n2, k, null=True)
+    p_value = jnp.maximum(cdf(statistic, plan.n1, n2, k, null=True), 1e-12)  # the quadrature ends near there
     return Result(
         plan, measured.estimate, error, jnp.asarray(n2), statistic, critical, p_value, statistic < critical
     )

@@ -132,3 +132,24 @@ def test_summaries():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call(np.ones(9))
+
+
+def test_p_values_keep_ties_across_precisions():
+    for value in (0.7, 0.1):
+        assert cf.p_value(jnp.full(9, value), value) == 1 == cf.p_value([value] * 9, jnp.asarray(value))
+
+
+def test_invalid_traced_probabilities_keep_every_label():
+    sets = jax.jit(lambda p: cf.fit_label_sets([0] * 9, jnp.tile(p, (9, 1)), 0.2).predict(p))
+    assert sets(jnp.array([0.9, 0.1])).tolist() == [True, False] and sets(jnp.array([2.0, -1.0])).all()
+
+
+def test_a_batch_of_rules_is_refused_outside_vmap():
+    with pytest.raises(ValueError, match="batch of rules"):
+        jax.vmap(lambda y: cf.fit_intervals(y, 0 * y, 0.2))(jnp.ones((2, 9))).predict(0.0)
+
+
+def test_cv_plus_takes_folds_and_no_data_gives_the_whole_line():
+    y, folds = np.arange(9.0), lal.resampling.k_fold(KEY, 9, 3)
+    given, labels = (cf.jackknife_plus(y, 0 * y, [1, 2, 3], 0.2, folds=f) for f in (folds, folds.labels))
+    assert given == labels and cf.jackknife_plus([], [], [], 0.2) == (-np.inf, np.inf)

@@ -230,3 +230,26 @@ def test_the_margin_shrinks():
     fits = [fit(*simulate(jax.random.key(0), n, "normal")) for n in (300, 3000, 30_000)]
     margins = [np.max(result.modified_costs - result.costs) for result in fits]
     assert margins[0] > 3 * margins[1] > 9 * margins[2] > 0
+
+
+@pytest.mark.parametrize("d", [3, 40])
+@pytest.mark.parametrize("power", [4, 8])
+def test_scale_alone_does_not_upset_the_ridge_path(d, power):
+    x, y = draw(9, (2000, d))
+    scaled = x * np.random.default_rng(0).permutation(np.logspace(-power, power, d, dtype=np.float32))
+    path = ridge_path(scaled, y, [0.0, 10.0])
+    assert path.trusted.all()
+    assert_costs(path.limit(0.2)[0], fit(x, y).limit(0.2, tight=False))
+    with jax.enable_x64():
+        wide = np.asarray(ridge_path(scaled.astype(float), y.astype(float), 10.0).limit(0.2))
+    assert_costs(path.limit(0.2)[1], wide)
+
+
+def test_results_out_of_range_are_untrusted_and_never_too_low():
+    x, y = draw(0, (60, 3))
+    for result, least in (
+        (fit(x, y * 1e-22), 1e-44),
+        (ridge_path(x * 1e-20, y, 0.0), 9),
+        (ridge_path(x, y * 1e30, 1.0), 1e38),
+    ):
+        assert not result.trusted and float(result.limit(0.2)) > least

@@ -58,3 +58,12 @@ def test_bad_weights(bad):
     assert limit([0, 0, 0]) == np.inf
     with pytest.raises(ValueError, match=r"weights has shape \(3, 1\)"):
         limit(np.ones((3, 1)))
+
+
+@pytest.mark.parametrize("shift", [-120, 0, 120])
+def test_only_ratios_matter(shift):
+    losses = np.arange(1.0, 101)
+    assert (
+        lal.weighted_limit(losses, 0.1, weights=np.exp(losses / 25 + shift), test_weight=np.exp(4 + shift))
+        == 99
+    )

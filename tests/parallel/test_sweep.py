@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jax.sharding import AxisType, Mesh
 
@@ -100,3 +101,17 @@ def test_sweeps_nest():
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_list_of_arrays_is_one_value_after_another():
+    assert lal.grid(h=[np.array([1, 2]), np.array([3, 4])])["h"].tolist() == [[1, 2], [3, 4]]
+    assert lal.grid(key=[jax.random.key(seed) for seed in range(3)])["key"].shape == (3,)
+
+
+def test_pandas_works_and_shared_integers_never_wrap():
+    def scaled(point, x):
+        return point["a"] * x.sum()
+
+    assert lal.sweep(scaled, pd.DataFrame({"a": [1.0, 2.0]}), pd.Series([1.0, 2.0])).tolist() == [3, 6]
+    with pytest.raises(ValueError, match="shared holds integers that overflow"):
+        lal.sweep(scaled, lal.grid(a=[1]), np.array([10**10]))

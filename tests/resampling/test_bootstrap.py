@@ -138,3 +138,17 @@ def test_bad_input():
         assert np.isnan(bootstrap(KEY, lambda x: jnp.sqrt(x.std() - 40), SKEWED).interval(0.1)).all()
     with pytest.warns(RuntimeWarning, match="merge in float32"):
         bootstrap(KEY, jnp.mean, 1e10 + np.array(SKEWED))
+
+
+@pytest.mark.parametrize(("offset", "scale"), [(1e5, 0.2), (0, 1e-25), (0, 1e25)])
+def test_errors_survive_any_location_and_scale(offset, scale):
+    x = np.float32(offset + scale * np.random.default_rng(0).normal(size=20_000))
+    result, exact = bootstrap(KEY, jnp.mean, x, n_resamples=500), stats.sem(x.astype(float))
+    assert float(result.standard_error) / exact == pytest.approx(1, rel=0.13)
+    assert float(lal.scores.mean(x).standard_error) / exact == pytest.approx(1, rel=1e-3)
+    assert all(np.diff(result.interval(0.05, method))[0] / exact > 3 for method in METHODS)
+
+
+def test_integers_that_may_overflow_warn():
+    with pytest.warns(RuntimeWarning, match="overflow int32"):
+        bootstrap(KEY, slow_mean, np.arange(16) * 10**5)

@@ -75,7 +75,7 @@ def test_bad_input():
         rs.cross_validate(fit, lambda *a: loss(*a).mean(), X, Y, folds=folds)
     with pytest.raises(ValueError, match="made for 23 rows"):
         rs.cross_validate(fit, loss, X[1:], Y[1:], folds=folds)
-    with pytest.raises(ValueError, match="k must be at most 3"):
+    with pytest.raises(ValueError, match="n_splits must be at most 3"):
         rs.k_fold(KEY, 3)
     with pytest.raises(ValueError, match="missing"):
         rs.leave_group_out([1.0, 2.0, np.nan])

@@ -94,3 +94,17 @@ def test_random_orders_are_uniform_permutations(n, both_paths):
     orders = np.asarray(jax.jit(jax.vmap(lambda seed: _draws.permutation(seed, n)))(_draws.seeds(KEY, 600)))
     assert (np.sort(orders) == np.arange(n)).all()
     assert np.abs(np.bincount(3 * orders[:, 0] // n) / 600 - 1 / 3).max() < binomial_room(1 / 3, 600)
+
+
+@pytest.mark.parametrize("spread", [jnp.ptp, jnp.var])
+def test_ties_of_a_statistic_that_ignores_shifts(spread):
+    def statistic(a, b):
+        return spread(a) - spread(b)
+
+    a, b = np.array([1, 2, 4, 7]), np.array([2, 3, 5, 8])
+    theirs = stats.permutation_test(
+        (a, b), lambda a, b: round(float(statistic(a, b)), 3), alternative="greater"
+    )
+    for offset in (37, 100, 1000):
+        ours = permutation_test(KEY, statistic, offset + a / 10, offset + b / 10)
+        assert float(ours.p_value) == pytest.approx(theirs.pvalue)

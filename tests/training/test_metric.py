@@ -53,3 +53,8 @@ def test_per_example_losses_of_any_length(batch_size):
     np.testing.assert_allclose(losses, 2 * LOSSES, rtol=1e-6)
     with pytest.raises(ValueError, match="not their mean"):
         per_example_losses(lambda w, x: x.mean(), 3.0, LOSSES, batch_size=batch_size)
+
+
+def test_where_is_not_ignored():
+    with pytest.raises(TypeError, match="mask="):
+        lal.training.LimitMetric(9, 0.1).update(values=jnp.ones(2), where=jnp.array([True, False]))

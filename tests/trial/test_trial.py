@@ -81,6 +81,10 @@ def test_the_bound_is_the_studentized_one():
     assert float(trial.plan(KEY, jnp.mean, LOSSES, k=1.5).bound) == pytest.approx(float(expected), rel=1e-5)
 
 
+def test_a_plan_asks_for_enough_points_to_evaluate():
+    assert trial.plan(KEY, jnp.mean, LOSSES, bound=9.0).n2 == 10
+
+
 def r_squared(y, prediction):
     return 1 - jnp.mean((y - prediction) ** 2) / y.var()
 
@@ -125,6 +129,7 @@ def test_the_posts_simulation():
         (lambda: trial.sample_size(10**6, 0, 0.01, 0.999), "cannot be reached"),
         (lambda: trial.required_k(10**6, 1, 0.01, 0.99), "cannot be reached"),
         (lambda: trial.sample_size(150, 1.5, 0.05, 1), "power must"),
+        (lambda: trial.sample_size(150, 1.5, 0.8, 0.05), "swapped"),
         (lambda: trial.power(150, 399, -1, 0.05), "k must"),
     ],
 )
