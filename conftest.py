@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,13 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def doctest_names(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, lal=lal, math=math)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(params=["cpu kernels", "pure xla"])

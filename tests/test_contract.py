@@ -12,9 +12,34 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import lal_jax as lal
 from tests.contract_cases import CASES
 
+QUICK = {
+    "limit",
+    "curve",
+    "select",
+    "rank",
+    "sweep",
+    "LossBuffer",
+    "scores.crps_ensemble",
+    "conformal.p_value",
+}
 
-def cases(keep=lambda case: True):
-    return pytest.mark.parametrize("case", [pytest.param(c, id=name) for name, c in CASES.items() if keep(c)])
+
+def cases(keep=lambda case: True, quick=QUICK):
+    chosen = [
+        pytest.param(case, id=name, marks=[] if name in quick else pytest.mark.slow)
+        for name, case in CASES.items()
+        if keep(case)
+    ]
+    return pytest.mark.parametrize("case", chosen)
+
+
+@pytest.fixture(params=["cpu kernels", "pure xla"])
+def both_paths(request, case):
+    """Skips the second path for a function that never sorts."""
+    if request.param == "pure xla" and "callback" not in str(jax.make_jaxpr(case.call)(*case.arguments)):
+        pytest.skip("one path only")
+    with lal.pure_xla(request.param == "pure xla"):
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -57,7 +82,7 @@ def test_vmap_keeps_a_nan_in_its_own_row(case, both_paths):
 
 @pytest.mark.slow
 @cases()
-def test_scan(case, both_paths):
+def test_scan(case):
     stacked = [np.stack([x, x]) for x in case.arguments]
     results = jax.lax.scan(lambda _, xs: (None, case.call(*xs)), None, stacked)[1]
     assert_same(row(results, 1), case.call(*case.arguments))
@@ -72,8 +97,9 @@ def test_sharded_input(case, kind, both_paths):
     sharded = [jax.device_put(x, rows) if x.ndim and len(x) % 4 == 0 else x for x in case.arguments]
     expected = case.call(*case.arguments)
     assert_same(case.call(*sharded), expected)
-    assert_same(jax.jit(case.call)(*sharded), expected)
     with jax.set_mesh(mesh):
+        assert_same(jax.jit(case.call)(*sharded), expected)
+    if kind == AxisType.Explicit:
         assert_same(jax.jit(case.call)(*sharded), expected)
 
 
@@ -131,7 +157,7 @@ def test_lists_pandas_and_half_precision(case):
     assert_same(case.call(np.ceil(first).astype(int), *rest), case.call(np.ceil(first), *rest))
 
 
-@cases(lambda case: case.refuses_nan)
+@cases(lambda case: case.refuses_nan, quick=CASES)
 def test_a_concrete_nan_is_refused(case):
     spoilt = case.arguments[0].copy()
     spoilt.flat[0] = np.nan

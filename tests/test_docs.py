@@ -3,7 +3,6 @@
 import re
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 import lal_jax as lal
@@ -17,7 +16,7 @@ def code_blocks(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", filter(code_blocks, PAGES), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=lambda page: page.stem)
 def test_code_blocks_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -26,7 +25,6 @@ def test_code_blocks_run_and_print_what_they_say(page, tmp_path, monkeypatch, ca
         printed = capsys.readouterr().out.splitlines()
         for claim in re.findall(r"# prints (.*)", block):
             assert claim in printed
-    plt.close("all")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

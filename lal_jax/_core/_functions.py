@@ -49,7 +49,7 @@ class _Identity:
 
 def _key(value: Any) -> Hashable:
     if isinstance(value, int | float | str):
-        return type(value), value
+        return type(value).__name__, value
     if isinstance(value, ModuleType | type | FunctionType):
         return _Identity(value)
     # A model that is trained in place keeps its identity, but its arrays do not.

@@ -153,7 +153,7 @@ def _widen(
         _groups.look_up(rule.threshold, groups, low.ndim), rule.room, low, high
     )
     level_ndim = margin.ndim - low.ndim
-    margin *= 1 + room * jnp.sign(margin)
+    margin += room * jnp.where(jnp.isinf(margin), 0, jnp.abs(margin))
     if scale is not None:
         margin *= core.with_trailing(
             jnp.where(_is_scale(scale), scale.astype(margin.dtype), jnp.nan), level_ndim

@@ -84,7 +84,7 @@ def _weighted_limit(
         largest = jnp.max(weights, initial=jnp.finfo(weights.dtype).tiny)
         # The k-th smallest loss is a limit if the weight above it, with the new loss's, is at most alpha.
         above = jnp.pad(jnp.cumsum(weights[order][::-1] / largest), (1, 0))
-        allowed = level * above[-1] - (1 - level) * (new / largest)
+        allowed = level * above[-1] - (1 - level) * jnp.minimum(new / largest, 1e30)
         k = jnp.maximum(n + 1 - jnp.searchsorted(above, allowed, "right").astype(int), 1)
         equal = jnp.all(weights == largest, where=used) & (new == largest)
         k = jnp.where(equal, plain[None].astype(int), k)

@@ -45,6 +45,12 @@ def _mean_distance(gap: jax.Array, sd: jax.Array) -> jax.Array:
     return jnp.where(near, smooth, jnp.abs(gap))
 
 
+def _hypot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """With a finite gradient where both are 0."""
+    some = (a > 0) | (b > 0)
+    return jnp.where(some, jnp.hypot(jnp.where(some, a, 1), b), 0)
+
+
 def _shares(weights: jax.Array | None, means: jax.Array) -> jax.Array:
     weights = jnp.ones_like(means) if weights is None else weights
     return weights / weights.sum(axis=-1, keepdims=True)
@@ -97,9 +103,7 @@ def crps_normal_mixture(
 
     def add_pairs(total: jax.Array, component: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
         mean, sd, share = (x[..., None] for x in component)
-        return total + jnp.sum(
-            share * shares * _mean_distance(mean - means, jnp.hypot(sd, sds)), axis=-1
-        ), None
+        return total + jnp.sum(share * shares * _mean_distance(mean - means, _hypot(sd, sds)), axis=-1), None
 
     start = jnp.zeros(jnp.broadcast_shapes(means.shape, sds.shape, shares.shape)[:-1], means.dtype)
     pairs = jax.lax.scan(add_pairs, start, tuple(jnp.moveaxis(x, -1, 0) for x in (means, sds, shares)))[0]

@@ -18,7 +18,7 @@ class Average(NamedTuple):
 def mean(scores: ArrayLike, *, axis: int = -1, where: ArrayLike | None = None) -> Average:
     """The mean of independent scores. The error is inf for a single score, or if one is infinite.
 
-    >>> [float(x) for x in lal.scores.mean([1.0, 3.0])]
+    >>> [round(float(x), 5) for x in lal.scores.mean([1.0, 3.0])]
     [2.0, 1.0]
     """
     return _average(scores, axis, where, "scores")

@@ -134,6 +134,7 @@ def test_the_volume_of_two_far_discs():
     assert abs(value - exact) < 4 * error < 0.1 * exact
 
 
+@pytest.mark.slow
 def test_the_sampled_volume_of_a_ball_in_ten_dimensions():
     value, error = fit(np.zeros((9, 10)), 1.0).estimate_volume(KEY, 0.2, "outer")
     assert abs(value - np.pi**5 / 120 * (2 * np.log(9 / 8)) ** 5) < 4 * error < 0.1 * value
@@ -213,6 +214,7 @@ def test_a_bad_traced_bandwidth_spoils_only_its_row():
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.slow
 def test_ties_survive_long_sums(kernel):
     """With the query added, the two sites have 10,000 points each, so every point ties with it."""
     points = np.random.default_rng(0).permutation(np.r_[np.zeros(10_000), np.ones(9_999)])

@@ -49,6 +49,7 @@ def test_ridge_equals_the_printed_formula_on_appended_rows(shape):
     assert_costs(path.modified_costs[0], fit(x, y).modified_costs)
 
 
+@pytest.mark.slow
 def test_x64_is_accurate_to_its_own_precision():
     x, y = (a.astype(float) for a in draw(1, (40, 2, 3)))
     with jax.enable_x64():
@@ -152,6 +153,7 @@ def test_a_polynomial_is_accurate_or_says_so_and_errs_upward(low, noise):
             assert np.all((narrow >= wide) | np.isinf(wide))
 
 
+@pytest.mark.slow
 def test_raw_housing_data_are_trusted_and_accurate(data_folder):
     from _datasets import load
 
@@ -226,6 +228,7 @@ def test_simulated_coverage(noise):
     assert np.all(np.concatenate(guaranteed) >= 1 - alpha - binomial_room(alpha, runs))
 
 
+@pytest.mark.slow
 def test_the_margin_shrinks():
     fits = [fit(*simulate(jax.random.key(0), n, "normal")) for n in (300, 3000, 30_000)]
     margins = [np.max(result.modified_costs - result.costs) for result in fits]

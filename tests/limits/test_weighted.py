@@ -56,6 +56,7 @@ def test_bad_weights(bad):
         and limit([1, bad, 1], where=[True, False, True]) == 3
     )
     assert limit([0, 0, 0]) == np.inf
+    assert np.isinf(lal.weighted_limit([1, 2], [0.5] * 9, weights=[1, 2], test_weight=[np.inf] * 9)).all()
     with pytest.raises(ValueError, match=r"weights has shape \(3, 1\)"):
         limit(np.ones((3, 1)))
 

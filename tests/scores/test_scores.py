@@ -59,20 +59,20 @@ def test_agrees_with_scoringrules_and_scipy(seed):
         rng.integers(0, 4, 30),
     )
     many, sds, weights = rng.normal(size=(30, 4)), rng.uniform(1, 2, (30, 4)), rng.dirichlet(np.ones(4), 30)
-    covariance, numpy = np.cov(rng.normal(size=(4, 12))), {"backend": "numpy"}
+    covariance = np.cov(rng.normal(size=(4, 12)))
     pairs = [
-        (s.crps_normal(y, mean, sd), sr.crps_normal(y, mean, sd, **numpy)),
+        (s.crps_normal(y, mean, sd), sr.crps_normal(y, mean, sd)),
         (s.log_normal(y, mean, sd), -stats.norm.logpdf(y, mean, sd)),
-        (s.crps_normal_mixture(y, many, sds, weights), sr.crps_mixnorm(y, many, sds, weights, **numpy)),
+        (s.crps_normal_mixture(y, many, sds, weights), sr.crps_mixnorm(y, many, sds, weights)),
         (
             s.log_normal_mixture(y, many, sds, weights),
             -np.log((weights * stats.norm.pdf(y[:, None], many, sds)).sum(1)),
         ),
-        (s.crps_ensemble(y, many), sr.crps_ensemble(y, many, estimator="nrg", **numpy)),
-        (s.crps_ensemble(y, many, fair=True), sr.crps_ensemble(y, many, estimator="fair", **numpy)),
-        (s.pinball(y, mean, 0.3), sr.quantile_score(y, mean, 0.3, **numpy)),
-        (s.interval(y, mean, mean + sd, 0.2), sr.interval_score(y, mean, mean + sd, 0.2, **numpy)),
-        (s.brier(y > 0, p), sr.brier_score(1.0 * (y > 0), p, **numpy)),
+        (s.crps_ensemble(y, many), sr.crps_ensemble(y, many, estimator="nrg")),
+        (s.crps_ensemble(y, many, fair=True), sr.crps_ensemble(y, many, estimator="fair")),
+        (s.pinball(y, mean, 0.3), sr.quantile_score(y, mean, 0.3)),
+        (s.interval(y, mean, mean + sd, 0.2), sr.interval_score(y, mean, mean + sd, 0.2)),
+        (s.brier(y > 0, p), sr.brier_score(1.0 * (y > 0), p)),
         (s.log_binary(y > 0, mean), -stats.bernoulli.logpmf(y > 0, special.expit(mean))),
         (s.log_categorical(labels, many), -special.log_softmax(many, axis=1)[np.arange(30), labels]),
         (s.log_poisson(counts, 3 * sd), -stats.poisson.logpmf(counts, 3 * sd)),
