@@ -195,7 +195,7 @@ CASES = {
     ),
     **{
         f"trial.{name}": Case(
-            lambda k, name=name: getattr(trial, name)(150, 99, k, 0.1), (X / 4,), True, False
+            lambda k, name=name: getattr(trial, name)(150, 99, k, 0.1) ** 2, (X / 4,), True, False
         )
         for name in ("critical_value", "power", "outcomes")
     },
@@ -218,12 +218,14 @@ CASES = {
         False,
     ),
     "conformal.fit_intervals": Case(
-        lambda y, p, s, a: conformal.fit_intervals(y, p, a, scale=s).predict(p, scale=s),
+        lambda y, p, s, a: conformal.fit_intervals(y, p, a, scale=s).predict(p, scale=s).high,
         (X, data(24), data(24), ALPHA),
     ),
     "conformal.fit_quantile_intervals": Case(
-        lambda y, p, g: conformal.fit_quantile_intervals(y, p, p + 1, 0.5, groups=g, n_groups=3).predict(
-            p, p + 1, groups=g
+        lambda y, p, g: (
+            conformal.fit_quantile_intervals(y, p, p + 1, 0.5, groups=g, n_groups=3)
+            .predict(p, p + 1, groups=g)
+            .high
         ),
         (X, data(24), LABELS),
     ),

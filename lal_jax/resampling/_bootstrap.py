@@ -115,7 +115,7 @@ def _bootstrap(
 
 
 def summarized(estimate: jax.Array, replicates: jax.Array, scheme: Scheme | None) -> Bootstrap:
-    replicates = jnp.where(jnp.isnan(estimate)[None], jnp.nan, replicates)
+    replicates = jnp.where(jnp.isnan(estimate)[None], jnp.nan, replicates.astype(estimate.dtype))
     errors = replicates - estimate[None]
     return Bootstrap(estimate, replicates, errors.mean(axis=0), spread(errors), errors, scheme)
 
