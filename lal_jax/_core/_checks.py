@@ -70,6 +70,11 @@ def as_scalar(array: AnyArray, name: str) -> AnyArray:
     return array
 
 
+def is_nonnegative(values: AnyArray) -> AnyArray:
+    """Finite and at least 0."""
+    return (values >= 0) & (values < np.inf)
+
+
 def is_label(labels: AnyArray, count: int) -> AnyArray:
     labels = labels.astype(float) if labels.dtype == bool else labels
     return (labels >= 0) & (labels < count) & (labels.round() == labels)

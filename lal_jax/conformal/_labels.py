@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 
 import jax
 import jax.numpy as jnp
@@ -83,7 +82,7 @@ def fit_label_sets(
     if method == "lac" and key is not None:
         raise ValueError('key has no use with method="lac". Leave it out, or use "aps" or "raps".')
     penalty = core.as_scalar(core.as_floats(penalty if method == "raps" else 0.0, "penalty"), "penalty")
-    core.require(_is_penalty, "penalty must be finite and at least 0.", penalty)
+    core.require(core.is_nonnegative, "penalty must be finite and at least 0.", penalty)
     options = core.as_size(free_labels, "free_labels", 0), n_classes, method, key is not None
     rule = LabelRule(jnp.zeros(()), jnp.asarray(penalty), *options, groups is not None, bool(by_class))
     scores = _own_scores(rule, probabilities, labels, _uniforms(key, 0, probabilities))
@@ -104,10 +103,6 @@ def _as_probabilities(value: ArrayLike) -> AnyArray:
     return probabilities
 
 
-def _is_penalty(penalty: AnyArray) -> AnyArray:
-    return (penalty >= 0) & (penalty < math.inf)
-
-
 def _uniforms(key: jax.Array | None, stage: int, probabilities: AnyArray) -> jax.Array | None:
     """One for each example. The stage keeps them independent even if a key is used twice."""
     if key is None:
@@ -119,7 +114,9 @@ def _uniforms(key: jax.Array | None, stage: int, probabilities: AnyArray) -> jax
 
 def _scores(rule: LabelRule, probabilities: jax.Array, uniforms: jax.Array | None) -> jax.Array:
     """Every label's score, less 1. In that form, float32 can tell confident predictions apart."""
-    valid = core.is_distribution(probabilities).all(axis=-1, keepdims=True) & _is_penalty(rule.penalty)
+    valid = core.is_distribution(probabilities).all(axis=-1, keepdims=True) & core.is_nonnegative(
+        rule.penalty
+    )
     if rule.method == "lac":
         return jnp.where(valid, -probabilities, jnp.nan)
     order = core.argsort(probabilities)

@@ -62,7 +62,7 @@ def ridge_path(
     problem, penalties = as_problem(x, y, where), core.as_floats(penalties, "penalties")
     if penalties.ndim > 1 or penalties.size == 0:
         raise ValueError(f"penalties must be one number or a vector of them, got shape {penalties.shape}.")
-    core.require(lambda p: (p >= 0) & (p < math.inf), "penalties must be finite and at least 0.", penalties)
+    core.require(core.is_nonnegative, "penalties must be finite and at least 0.", penalties)
     path = _path(problem, penalties.astype(problem.x.dtype))
     warn_unless_trusted(path.trusted)
     return path
@@ -147,7 +147,7 @@ def _path(problem: Problem, penalties: jax.Array) -> RidgePath:
         margin = jnp.maximum(jnp.sum(weights * pull**2) + form.sum(axis=1), 0)
         modified = jnp.where(finite & ~jnp.isnan(margin), rounding.widen(costs + 6 * margin), jnp.inf)
 
-        valid = jnp.isfinite(x_sizes).all() & jnp.isfinite(y_size) & (penalty >= 0) & (penalty < jnp.inf)
+        valid = jnp.isfinite(x_sizes).all() & jnp.isfinite(y_size) & core.is_nonnegative(penalty)
         trusted = valid & rounding.trusted & (least + penalty > 0)
         return jnp.where(valid, coef, jnp.nan), problem.finish(jnp.where(valid, modified, jnp.nan)), trusted
 

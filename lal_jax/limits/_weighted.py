@@ -45,7 +45,7 @@ def weighted_limit(
         core.check_broadcasts_to(weights, losses.shape, "weights")
         weights = core.move_last(core.with_ndim(weights, losses.ndim), axis)
     core.require(
-        _is_weight, "weights must be finite and at least 0, with no NaN.", weights, where=sample.mask
+        core.is_nonnegative, "weights must be finite and at least 0, with no NaN.", weights, where=sample.mask
     )
     core.require(lambda w: w >= 0, "test_weight must be at least 0, with no NaN.", test_weight)
     weights, test_weight = _narrowed(core.zero_masked(weights, sample.mask), test_weight)
@@ -63,10 +63,6 @@ def _narrowed(weights: core.AnyArray, test_weight: core.AnyArray) -> list[core.A
         test_weight = np.where(test_weight > 1e30, np.inf, test_weight)
     named = {"weights": weights, "test_weight": test_weight}
     return core.common_dtype(*(core.as_floats(x, name, rounding="up") for name, x in named.items()))
-
-
-def _is_weight(weights: core.AnyArray) -> core.AnyArray:
-    return (weights >= 0) & (weights < math.inf)
 
 
 @jax.jit
@@ -91,7 +87,7 @@ def _weighted_limit(
         beyond = (k > used.sum()) | (above[-1] == 0)
         limits = jnp.where(beyond, bound, jnp.pad(losses[order], (0, 1))[k - 1])
         valid = (
-            _is_weight(weights).all()
+            core.is_nonnegative(weights).all()
             & ~jnp.isnan(losses).any()
             & ~jnp.isnan(bound)
             & (new >= 0)

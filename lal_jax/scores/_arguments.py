@@ -32,7 +32,7 @@ class Kind(NamedTuple):
 
 FINITE = Kind(lambda x, _: abs(x) < math.inf, "be finite", is_location=True)
 LOCATION = Kind(lambda x, _: x == x, "be a number", is_location=True)
-SPREAD = Kind(lambda x, _: (x >= 0) & (x < math.inf), "be finite and at least 0")
+SPREAD = Kind(lambda x, _: core.is_nonnegative(x), "be finite and at least 0")
 PROBABILITY = Kind(lambda x, _: (x >= 0) & (x <= 1), "lie in [0, 1]")
 LEVEL = Kind(lambda x, _: core.is_probability(x), "lie strictly between 0 and 1")
 

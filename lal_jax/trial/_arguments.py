@@ -18,7 +18,7 @@ _PROBABILITY = (core.is_probability, "lie strictly between 0 and 1")
 _RULES: dict[str, tuple[Callable[[AnyArray], AnyArray], str]] = {
     "n1": _SIZE,
     "n2": _SIZE,
-    "k": (lambda k: (k >= 0) & (k < math.inf), "be a finite number of standard errors, from 0 up"),
+    "k": (core.is_nonnegative, "be a finite number of standard errors, from 0 up"),
     "alpha": (core.is_probability, "lie strictly between 0 and 1: it is the error level, such as 0.05"),
     "power": (core.is_probability, "lie strictly between 0 and 1: no trial reaches a power of 1"),
     "probability": _PROBABILITY,
