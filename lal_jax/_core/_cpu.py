@@ -6,6 +6,7 @@ XLA's own CPU sort is about twenty times slower. `jax.pure_callback` can hang on
 
 from __future__ import annotations
 
+import math
 import os
 from collections import deque
 from collections.abc import Callable
@@ -18,13 +19,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from lal_jax._core import _host_order
+
 try:
     from jax.experimental.buffer_callback import buffer_callback
 except ImportError:  # the API is experimental
     buffer_callback = None  # type: ignore[assignment]
 
-_BLOCK_ELEMENTS = 1 << 16  # rows are copied, ordered and read while they are still in cache
+_BLOCK_ELEMENTS = 1 << 19  # fits the cache, yet keeps threads from queueing for the GIL
 _THREAD_ELEMENTS = 1 << 18  # the least work that pays for starting a thread
+_pool = ThreadPoolExecutor(os.cpu_count(), "lal_jax")
 _pure_xla = jax.make_user_context(os.environ.get("LAL_JAX_PURE_XLA", "0") not in ("", "0"))
 
 
@@ -62,7 +66,9 @@ def on_cpu_or_xla(
 
 
 def _for_each_block(work: Callable[[slice], None], rows: np.ndarray) -> None:
-    step = max(1, _BLOCK_ELEMENTS // rows.shape[1])
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    threads = max(1, min(cores, len(rows), rows.size // _THREAD_ELEMENTS))
+    step = math.ceil(len(rows) / (threads * math.ceil(rows.size / (threads * _BLOCK_ELEMENTS))))
     blocks = deque(slice(start, start + step) for start in range(0, len(rows), step))
 
     def drain() -> None:
@@ -73,21 +79,19 @@ def _for_each_block(work: Callable[[slice], None], rows: np.ndarray) -> None:
                 return
             work(block)
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    helpers = min(cores, len(blocks), rows.size // _THREAD_ELEMENTS) - 1
-    if helpers < 1:
-        return drain()
-    with ThreadPoolExecutor(helpers) as pool:  # NumPy releases the GIL while it sorts
-        running = [pool.submit(drain) for _ in range(helpers)]
+    running = [_pool.submit(drain) for _ in range(threads - 1)]  # NumPy releases the GIL while it sorts
+    try:
         drain()
+    finally:  # the buffers must outlive every helper
         for helper in running:
-            helper.result()
+            if not helper.cancel():
+                helper.result()
 
 
 def sort_rows(out: np.ndarray, rows: np.ndarray) -> None:
     def work(block: slice) -> None:
         out[block] = rows[block]
-        out[block].sort(axis=1)
+        _host_order.sort_in_place(out[block])
 
     _for_each_block(work, rows)
 
@@ -100,28 +104,14 @@ def argsort_rows(out: np.ndarray, keys: np.ndarray) -> None:
         packed = keys[block].astype(np.int64)  # the index rides in the low half, since sort beats argsort
         packed <<= 32
         packed |= np.arange(keys.shape[1])
-        packed.sort(axis=1)
+        _host_order.sort_in_place(packed)
         out[block] = packed
 
     _for_each_block(work, keys)
 
 
 def select_rows(out: np.ndarray, rows: np.ndarray, indices: np.ndarray) -> None:
-    first = int(indices[0, 0])
-    same_in_all_rows = bool((indices == indices[:1]).all())
-    # Short rows sort faster than they partition.
-    partition = rows.shape[1] > 256 and indices.shape[1] == 1 and same_in_all_rows
-
     def work(block: slice) -> None:
-        ordered = rows[block].copy()
-        if partition:
-            ordered.partition(first, axis=1)
-        else:
-            ordered.sort(axis=1)
-        out[block] = (
-            ordered[:, indices[0]] if same_in_all_rows else np.take_along_axis(ordered, indices[block], 1)
-        )
-        largest = ordered[:, first:].max(axis=1) if partition else ordered[:, -1]
-        out[block][np.isnan(largest)] = np.nan
+        out[block] = _host_order.select(rows[block], indices[block])
 
     _for_each_block(work, rows)
