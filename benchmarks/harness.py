@@ -25,6 +25,7 @@ class Row(NamedTuple):
     peers: list[Peer]
     check: Callable
     jit: bool = True
+    paired: bool = False  # for a difference of a few percent, from one peer
 
 
 def close(rtol=1e-5, atol=0.0):
@@ -51,6 +52,15 @@ def _medians(calls, rounds=3, seconds_a_turn=0.15):
     return [statistics.median(samples) for samples in times]
 
 
+def _paired_medians(calls, pairs=1000):
+    """Times whose ratio is the median over neighbouring calls. Who goes first alternates."""
+    times = np.array(
+        [[_once(call)[0] for call in calls[::order]][::order] for order in (1, -1) * (pairs // 2)]
+    )
+    ours = np.median(times[:, 0])
+    return ours, ours * np.median(times[:, 1] / times[:, 0])
+
+
 def _host_peak(call):
     tracemalloc.start()
     jax.block_until_ready(call())
@@ -66,7 +76,8 @@ def measure(row):
     first, answer = _once(lambda: function(*arguments))
     for peer in row.peers:
         (peer.check or row.check)(answer, jax.block_until_ready(peer.call()))
-    ours, *theirs = _medians([lambda: function(*arguments), *(peer.call for peer in row.peers)])
+    timer = _paired_medians if row.paired else _medians
+    ours, *theirs = timer([lambda: function(*arguments), *(peer.call for peer in row.peers)])
 
     memory = ""
     if row.jit:
@@ -85,7 +96,13 @@ def measure(row):
             if peer.target is None
             else f"{peer.target:.3g}" + (" **missed**" if ratio < peer.target else "")
         )
-        yield [*lead, peer.name, _milliseconds(seconds * peer.scale), f"{ratio:,.2f}", target]
+        yield [
+            *lead,
+            peer.name,
+            _milliseconds(seconds * peer.scale),
+            f"{ratio:,.{3 if row.paired else 2}f}",
+            target,
+        ]
         lead = [""] * 4
 
 

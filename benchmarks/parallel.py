@@ -23,6 +23,13 @@ def coverage_row(name, draw, draw_numpy):
         draws = (draw_numpy(rng, n + m) for _ in range(runs))
         return np.mean([np.sum(x[n:] <= np.sort(x[:n])[k - 1]) >= i for x in draws])
 
+    def quantile_loop():
+        draws = (draw_numpy(rng, n + m) for _ in range(runs // 10))
+        level = (k - 0.5) / n
+        return np.mean(
+            [np.sum(x[n:] <= np.quantile(x[:n], level, method="inverted_cdf")) >= i for x in draws]
+        )
+
     def vectorised():
         x = draw_numpy(rng, (runs, n + m))
         return np.mean(np.sum(x[:, n:] <= np.sort(x[:, :n])[:, k - 1 : k], axis=1) >= i)
@@ -30,7 +37,11 @@ def coverage_row(name, draw, draw_numpy):
     def ours(key):
         return lal.check_coverage(key, covered, runs, target=0.9).coverage
 
-    peers = [Peer("NumPy loop", loop, 30), Peer("NumPy, vectorised", vectorised, 2)]
+    peers = [
+        Peer("loop over `np.sort`", loop, 30),
+        Peer("loop over `np.quantile`", quantile_loop, None, close(0, atol=0.01), scale=10),
+        Peer("NumPy, vectorised", vectorised, 2),
+    ]
     return Row(f"200,000 coverage runs, {name} losses", ours, (KEY,), peers, close(0, atol=0.004))
 
 
@@ -91,16 +102,20 @@ def hook_rows():
     adam = optax.adam(0.01)
     monitor = lal.training.monitor(lambda p: model.losses(p, *batch), 0.05, every=100, max_evaluations=20)
     plain = [Peer("plain step", stepper(adam), 1 / 1.03)]
+    steps = {
+        "the monitor": stepper(optax.chain(adam, monitor)),
+        "the metric": stepper(adam, lal.training.LimitMetric(10_000, 0.05)),
+    }
+    for name, step in steps.items():
+        yield Row(f"MNIST step with {name}", step, (), plain, close(), jit=False, paired=True)
     yield Row(
-        "MNIST step with the monitor", stepper(optax.chain(adam, monitor)), (), plain, close(), jit=False
-    )
-    yield Row(
-        "MNIST step with the metric",
-        stepper(adam, lal.training.LimitMetric(10_000, 0.05)),
+        "MNIST step, as a control",
+        stepper(adam),
         (),
-        plain,
+        [plain[0]._replace(target=None)],
         close(),
         jit=False,
+        paired=True,
     )
 
 

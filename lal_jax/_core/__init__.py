@@ -53,6 +53,7 @@ from lal_jax._core._sample import (
     take_ranks,
 )
 from lal_jax._core._statistics import Interval, interpolate, length, mean_and_error, unit_of
+from lal_jax._core._threefry import random_words, with_fast_draws
 
 __all__ = [
     "AnyArray",
@@ -115,6 +116,7 @@ __all__ = [
     "order_statistics",
     "pure_xla",
     "pytree",
+    "random_words",
     "ranks",
     "ratio",
     "replicate",
@@ -128,6 +130,7 @@ __all__ = [
     "take_ranks",
     "top_eigenvalue",
     "unit_of",
+    "with_fast_draws",
     "with_ndim",
     "with_trailing",
     "zero_masked",

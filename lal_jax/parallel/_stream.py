@@ -72,12 +72,13 @@ def _run_round(
     summary: type[Summary], trial: Callable[..., Any], layout: Layout, keep: bool, *arguments: Any
 ) -> tuple[Any, Any]:
     def work(first: jax.Array, start: jax.Array, n_runs: jax.Array, key: jax.Array, shared: Any) -> Any:
+        def run_one(run: jax.Array) -> Any:
+            return trial(jax.random.fold_in(key, run), *shared)
+
         @jax.jit  # traced once, for the shapes and for the loop
         def run_block(begin: jax.Array) -> tuple[Any, Any]:
             runs = begin + jnp.arange(layout.block, dtype=jnp.int32)
-            values = core.map_blocks(
-                lambda run: trial(jax.random.fold_in(key, run), *shared), runs, layout.block
-            )
+            values = core.with_fast_draws(lambda runs: core.map_blocks(run_one, runs, layout.block), runs)
             if not jax.tree.leaves(values):
                 raise ValueError("trial returned no value. It must return an array, or a pytree of them.")
             return jax.tree.map(

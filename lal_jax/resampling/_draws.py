@@ -1,4 +1,4 @@
-"""Random words, indices and resamples. Resample i depends on the key and on i alone."""
+"""Random seeds, indices and resamples. Resample i depends on the key and on i alone."""
 
 from __future__ import annotations
 
@@ -9,45 +9,23 @@ from jax import lax
 
 from lal_jax import _core as core
 
-_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
-
 
 def seeds(key: jax.Array, count: int) -> jax.Array:
     """(count, 2) words, one row for each resample."""
     return inner_seeds(jax.random.bits(key, (2,), jnp.uint32), count)
 
 
-def words(seed: jax.Array, count: int, stream: int = 0) -> jax.Array:
-    """`count` random words. Streams of one seed are independent."""
-    # Fused into a gather, the cipher runs unvectorised and ten times slower. JAX 0.10 fuses across an
-    # optimization barrier, but not across a branch, so this one is always taken.
-    always = core.any_in_batch(seed[0] | 1 != 0)
-    return lax.cond(always, lambda: _threefry(seed, count, stream), lambda: jnp.zeros(count, jnp.uint32))
-
-
-def _threefry(seed: jax.Array, count: int, stream: int) -> jax.Array:
-    """Threefry-2x32, as `jax.random.bits` gives it, but unrolled: JAX's own is a slow loop on the CPU."""
-    keys = seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA)
-    x, y = keys[0] + np.uint32(stream), keys[1] + jnp.arange(count, dtype=jnp.uint32)
-    for group in range(5):
-        for bits in _ROTATIONS[group % 2]:
-            x = x + y
-            y = x ^ ((y << bits) | (y >> (32 - bits)))
-        x, y = x + keys[(group + 1) % 3], y + keys[(group + 2) % 3] + np.uint32(group + 1)
-    return x ^ y
-
-
 def inner_seeds(seed: jax.Array, count: int) -> jax.Array:
     """Seeds for resamples of the resample that `seed` gives."""
-    return words(seed, 2 * count, stream=2**32 - 1).reshape(count, 2)
+    return core.random_words(seed, 2 * count, stream=2**32 - 1).reshape(count, 2)
 
 
 def indices(seed: jax.Array, count: int, n: int, stream: int = 0) -> jax.Array:
     """Uniform on 0..n - 1, as the whole part of n times a random fraction with 16 or more bits to spare."""
-    first = words(seed, count, 2 * stream)
+    first = core.random_words(seed, count, 2 * stream)
     if n <= 2**16:
         return ((first >> 16) * n + (((first & 0xFFFF) * n) >> 16)) >> 16
-    low, spill = first * np.uint32(n), _high_product(words(seed, count, 2 * stream + 1), n)
+    low, spill = first * np.uint32(n), _high_product(core.random_words(seed, count, 2 * stream + 1), n)
     return _high_product(first, n) + (low + spill < low).astype(jnp.uint32)
 
 
@@ -60,7 +38,7 @@ def _high_product(x: jax.Array, n: int) -> jax.Array:
 
 def permutation(seed: jax.Array, n: int) -> jax.Array:
     """The order of n random words."""
-    drawn = lax.bitcast_convert_type(words(seed, n + 1), jnp.int32)
+    drawn = lax.bitcast_convert_type(core.random_words(seed, n + 1), jnp.int32)
     if n > 2**12:
         return core.argsort(drawn[:n])
     # The index rides in the low bits, which halves the work. The rare ties in the 20 or more bits left go by

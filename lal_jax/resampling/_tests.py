@@ -183,7 +183,7 @@ def _paired_test(
     by_bit = jnp.pad(gaps, (0, -n % 32)).reshape(-1, 32).T
 
     def flipped_sum(row: jax.Array) -> jax.Array:
-        flips = row[None] if exact else _draws.words(row, by_bit.shape[1])
+        flips = row[None] if exact else core.random_words(row, by_bit.shape[1])
         return jnp.sum(sum(jnp.where(flips & np.uint32(1 << bit) != 0, by_bit[bit], 0) for bit in range(32)))
 
     rows = jnp.arange(count, dtype=jnp.uint32) if exact else _draws.seeds(key, count)
