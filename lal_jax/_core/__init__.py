@@ -14,7 +14,7 @@ from lal_jax._core._checks import (
     require_finite,
     require_no_nan,
 )
-from lal_jax._core._cpu import pure_xla
+from lal_jax._core._cpu import pure_xla, tuning_for_cpu
 from lal_jax._core._functions import as_function
 from lal_jax._core._inputs import (
     AnyArray,
@@ -129,6 +129,7 @@ __all__ = [
     "svd",
     "take_ranks",
     "top_eigenvalue",
+    "tuning_for_cpu",
     "unit_of",
     "with_fast_draws",
     "with_ndim",

@@ -13,6 +13,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from lal_jax._core._blocks import any_in_batch
+from lal_jax._core._cpu import tuning_for_cpu
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _FEWEST_WORDS = 1 << 15  # smaller draws do not repay the longer compilation
@@ -43,7 +44,7 @@ def _threefry(seeds: jax.Array, count: int, stream: int) -> jax.Array:
 
 def with_fast_draws(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, with its large `jax.random` draws unrolled. Every bit stays the same."""
-    if jax.default_backend() != "cpu" or not jax.config.jax_threefry_partitionable:
+    if not tuning_for_cpu() or not jax.config.jax_threefry_partitionable:
         return function(*arguments)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     results = jaxpr_as_fun(_rewrite(program))(*jax.tree.leaves(arguments))

@@ -12,7 +12,6 @@ S_i, so only a window of them needs the kernel again. Sums are kept as logarithm
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lal_jax import _core as core
+from lal_jax.density._adding import add_terms, terms
 from lal_jax.density._kernels import Kernel, safe_log
 from lal_jax.density._points import squared_distances
 
@@ -36,20 +36,14 @@ class Sums(NamedTuple):
 
     def log_sums(self, queries: jax.Array, skip: jax.Array | None = None, exact: Any = True) -> jax.Array:
         """log s(y), leaving out point `skip`. Unless `exact`, a sum that underflows may come out too low."""
-
-        def terms(of: Callable[[jax.Array], jax.Array], nothing: float) -> jax.Array:
-            values = of(squared_distances(queries, self.columns, self.scale))
-            if skip is None:
-                return values
-            return jnp.where(jnp.arange(values.shape[1])[None] == skip[:, None], nothing, values)
-
-        plain = safe_log(terms(self.kernel.value, 0).sum(axis=1))
+        arrays = queries, self.columns, self.scale, skip
+        plain = safe_log(add_terms(self.kernel, *arrays))
         if self.kernel.compact or (skip is not None and self.columns.shape[1] == 1):
             return plain
         underflowed = core.any_in_batch((plain < _UNDERFLOW).any() & jnp.asarray(exact))
 
         def shifted() -> jax.Array:
-            return jax.nn.logsumexp(terms(self.kernel.log_value, -jnp.inf), axis=1)
+            return jax.nn.logsumexp(terms(self.kernel.log_value, *arrays, -jnp.inf), axis=1)
 
         return lax.cond(underflowed, lambda: jnp.where(plain < _UNDERFLOW, shifted(), plain), lambda: plain)
 
