@@ -44,7 +44,7 @@ def _threefry(seeds: jax.Array, count: int, stream: int) -> jax.Array:
 
 def with_fast_draws(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, with its large `jax.random` draws unrolled. Every bit stays the same."""
-    if not tuning_for_cpu() or not jax.config.jax_threefry_partitionable:
+    if not tuning_for_cpu() or not jax.config.values["jax_threefry_partitionable"]:
         return function(*arguments)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     results = jaxpr_as_fun(_rewrite(program))(*jax.tree.leaves(arguments))
@@ -64,7 +64,8 @@ def _rewrite_equation(equation: JaxprEqn) -> JaxprEqn:
         return equation.replace(params=params | {"jaxpr": inner})
     if name != "random_bits":
         return equation
-    keys, bits = (variables[0].aval for variables in (equation.invars, equation.outvars))
+    keys: Any = equation.invars[0].aval
+    bits: Any = equation.outvars[0].aval
     if str(keys.dtype) != "key<fry>" or bits.dtype != np.uint32 or not _FEWEST_WORDS <= bits.size < 2**32:
         return equation
 
