@@ -89,6 +89,12 @@ def test_evaluates_only_on_due_steps_when_batched():
     assert report(resumed).evaluations.tolist() == [4, 4, 4]
 
 
+def test_a_step_holds_no_host_callback():
+    watch, w = monitor(lambda w: w * BASE, 0.1, every=1, max_evaluations=4), jnp.ones(())
+    step = jax.export.export(jax.jit(lambda w: report(watch.update(w, watch.init(w), w)[1]).best_limit))(w)
+    assert step.call(w) == lal.limit(BASE, 0.1 / 4)
+
+
 def test_the_best_limit_keeps_its_level():
     def covered(key):
         candidates = jax.random.uniform(key, (20, 100))
