@@ -40,10 +40,12 @@ def _select_sieved(rows: np.ndarray, indices: np.ndarray) -> np.ndarray:
 
 def _select_plainly(rows: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The selected values, and each row's largest, which is NaN if any is."""
-    first = indices[0, 0]
-    if rows.shape[1] > _SHORT and indices.shape[1] == 1 and (indices == first).all():
+    n, first = rows.shape[1], indices.min()
+    if n > _SHORT and indices.shape[1] == 1 and (indices == first).all():
         upper = np.partition(rows, first)[:, first:]
         return upper[:, :1], upper.max(axis=1)
+    if n > _SHORT and first > 2 * n // 3 and not _short_sorts.suits_column_sort(rows):
+        rows, indices = np.partition(rows, first)[:, first:], indices - first  # only the tail needs sorting
     ordered = _short_sorts.column_sort(rows) if _short_sorts.suits_column_sort(rows) else np.sort(rows)
     if (indices == indices[:1]).all():
         return ordered[:, indices[0]], ordered[:, -1]
