@@ -41,6 +41,12 @@ def check_option(value: object, options: Collection[str], name: str) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
 
 
+def check_single(single: bool, plural: str) -> None:
+    """Guard a method against a result that `vmap` has stacked."""
+    if not single:
+        raise ValueError(f"This is a batch of {plural}. Use it under jax.vmap.")
+
+
 def as_size(value: Any, name: str, minimum: int = 1) -> int:
     """A whole number that sets a shape or a loop's length, and so cannot be traced."""
     if not is_concrete(value):

@@ -61,11 +61,6 @@ def as_new_groups(groups: ArrayLike | None, grouped: bool, shape: tuple[int, ...
     return None if groups is None else as_indices(groups, "groups", shape)
 
 
-def check_single(scalar: jax.Array) -> None:
-    if scalar.ndim:
-        raise ValueError("This is a batch of rules. Use it under jax.vmap.")
-
-
 def check_given_again(value: object, calibrated_with: bool, name: str) -> None:
     if (value is not None) != calibrated_with:
         state = "was calibrated with" if calibrated_with else "was not calibrated with"

@@ -38,7 +38,7 @@ class IntervalRule:
 
         Pass `scale` and `groups` if the rule was fitted with them. An interval with low > high is empty.
         """
-        _groups.check_single(self.room)
+        core.check_single(self.room.ndim == 0, "rules")
         _groups.check_given_again(high, self.quantiles, "high")
         _groups.check_given_again(scale, self.scaled, "scale")
         low, high = as_range(prediction, high)

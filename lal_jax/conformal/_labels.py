@@ -34,7 +34,7 @@ class LabelRule:
 
         Pass `groups`, and a fresh `key`, if the rule was fitted with them.
         """
-        _groups.check_single(self.penalty)
+        core.check_single(self.penalty.ndim == 0, "rules")
         _groups.check_given_again(key, self.randomized, "key")
         probabilities = _as_probabilities(probabilities)
         if probabilities.shape[-1] != self.n_classes:

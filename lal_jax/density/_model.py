@@ -69,8 +69,7 @@ class KernelModel:
 
     def _needed(self, alpha: ArrayLike, which: str) -> AnyArray:
         core.check_option(which, SETS, "which")
-        if self.points.ndim != 2:
-            raise ValueError("This is a batch of models. Use it under jax.vmap.")
+        core.check_single(self.points.ndim == 2, "models")
         return needed_count(len(self.points), alpha)
 
     def _sums(self) -> Sums:

@@ -24,8 +24,7 @@ def as_points(points: ArrayLike) -> AnyArray:
 
 def as_queries(queries: ArrayLike, points: jax.Array) -> AnyArray:
     """Queries as (..., d), in the points' precision: a query equal to a point must stay equal to it."""
-    if points.ndim != 2:
-        raise ValueError("This is a batch of models. Use it under jax.vmap.")
+    core.check_single(points.ndim == 2, "models")
     array, d = core.as_floats(queries, "queries"), points.shape[1]
     core.require_finite(array, "queries")
     if d == 1 and (array.ndim < 2 or array.shape[-1] != 1):

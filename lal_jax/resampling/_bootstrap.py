@@ -47,12 +47,13 @@ class Bootstrap:
         core.check_option(alternative, ALTERNATIVES, "alternative")
         alpha = core.as_alpha(alpha)
         alpha = core.as_floats(alpha.astype(float) if core.is_concrete(alpha) else alpha, "alpha")
-        extra = None
         if method == "bca":
             extra = self._resampler("A BCa interval").acceleration()
         elif method == "studentized":
             extra = self.studentized(n_inner)
-        self._check_single()
+        else:
+            self._check_single()
+            extra = None
         parts = self.estimate, self._errors, self.standard_error
         return _intervals.interval(*parts, extra, alpha, method, alternative)
 
@@ -63,8 +64,8 @@ class Bootstrap:
         return jnp.where(self._errors == 0, 0, self._errors / errors)
 
     def _check_single(self) -> None:
-        if self._errors.shape[1:] != self.estimate.shape or (self._scheme and self._scheme.seeds.ndim != 2):
-            raise ValueError("This is a batch of bootstraps. Use it under jax.vmap.")
+        one_scheme = self._scheme is None or self._scheme.seeds.ndim == 2
+        core.check_single(one_scheme and self._errors.shape[1:] == self.estimate.shape, "bootstraps")
 
     def _resampler(self, purpose: str) -> Scheme:
         if self._scheme is None:

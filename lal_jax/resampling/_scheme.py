@@ -59,9 +59,8 @@ class Scheme:
         else:
             samples = [None] if self.paired else range(len(self.data))
             influence = jnp.concatenate([self._influence(sample) for sample in samples])
-        largest = jnp.abs(influence).max(axis=0)
-        unit = influence / jnp.where(largest == 0, 1, largest)[None]
-        return jnp.sum(unit**3, axis=0) / (6 * jnp.maximum(jnp.sum(unit**2, axis=0), 1) ** 1.5)
+        scaled = influence / core.unit_of(influence, 0)
+        return jnp.sum(scaled**3, axis=0) / (6 * jnp.maximum(jnp.sum(scaled**2, axis=0), 1) ** 1.5)
 
     def _replicates(self, seeds: jax.Array, data: tuple[jax.Array, ...]) -> jax.Array:
         return map_resamples(lambda seed: self._value(resample(seed, data, self.paired)), seeds)
