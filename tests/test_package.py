@@ -31,6 +31,18 @@ assert all(jax.config.values[name] == value for name, value in options.items())
 """)
 
 
+def test_limits_work_in_an_exit_handler():
+    run_python("""
+import atexit, os, numpy as np, lal_jax as lal
+losses = np.tile(np.arange(1, 100_000, dtype=np.float32), (8, 1))
+def right():
+    return (lal.limit(losses, 0.1) == 90_000).all()
+assert right()
+atexit.register(os._exit, 1)  # reached only if the handler below raises
+atexit.register(lambda: os._exit(0 if right() else 1))
+""")
+
+
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
 def test_one_core_does_not_hang():
     run_python("""

@@ -6,6 +6,7 @@ XLA's own CPU sort is about twenty times slower. `jax.pure_callback` can hang on
 
 from __future__ import annotations
 
+import functools
 import math
 import os
 from collections import deque
@@ -28,7 +29,6 @@ except ImportError:  # the API is experimental
 
 _BLOCK_ELEMENTS = 1 << 19  # fits the cache, yet keeps threads from queueing for the GIL
 _THREAD_ELEMENTS = 1 << 18  # the least work that pays for starting a thread
-_pool = ThreadPoolExecutor(os.cpu_count(), "lal_jax")
 _pure_xla = jax.make_user_context(os.environ.get("LAL_JAX_PURE_XLA", "0") not in ("", "0"))
 
 
@@ -71,6 +71,12 @@ def on_cpu_or_xla(
     return lax.platform_dependent(*arrays, cpu=cpu, default=xla)
 
 
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since a fork keeps no threads."""
+    return ThreadPoolExecutor(os.cpu_count(), f"lal_jax_{process}")
+
+
 def _for_each_block(work: Callable[[slice], None], rows: np.ndarray) -> None:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     threads = max(1, min(cores, len(rows), rows.size // _THREAD_ELEMENTS))
@@ -85,8 +91,14 @@ def _for_each_block(work: Callable[[slice], None], rows: np.ndarray) -> None:
                 return
             work(block)
 
-    running = [_pool.submit(drain) for _ in range(threads - 1)]  # NumPy releases the GIL while it sorts
+    running = []
     try:
+        try:
+            for _ in range(threads - 1):  # NumPy releases the GIL while it sorts
+                running.append(_pool(os.getpid()).submit(drain))
+        except RuntimeError as error:
+            if "shutdown" not in str(error):  # pools close before exit handlers run, which then work alone
+                raise
         drain()
     finally:  # the buffers must outlive every helper
         for helper in running:

@@ -44,7 +44,7 @@ def _threefry(seeds: jax.Array, count: int, stream: int) -> jax.Array:
 
 def with_fast_draws(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, with its large `jax.random` draws unrolled. Every bit stays the same."""
-    if not tuning_for_cpu() or not jax.config.values["jax_threefry_partitionable"]:
+    if not tuning_for_cpu() or jax.config.values["jax_disable_jit"]:
         return function(*arguments)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     results = jaxpr_as_fun(_rewrite(program))(*jax.tree.leaves(arguments))
@@ -68,6 +68,9 @@ def _rewrite_equation(equation: JaxprEqn) -> JaxprEqn:
     bits: Any = equation.outvars[0].aval
     if str(keys.dtype) != "key<fry>" or bits.dtype != np.uint32 or not _FEWEST_WORDS <= bits.size < 2**32:
         return equation
+    with equation.ctx.manager:  # each draw remembers the layout of counters under which it was traced
+        if not jax.config.values["jax_threefry_partitionable"]:
+            return equation
 
     @jax.jit
     def unrolled(keys: jax.Array) -> jax.Array:

@@ -113,5 +113,6 @@ def _mean(moments: _Moments) -> jax.Array:
 @jax.jit
 def _standard_error(moments: _Moments) -> jax.Array:
     n = moments.n_finite.astype(moments.infinity.dtype)
-    error = jnp.sqrt(jnp.maximum(moments.squares.value + moments.squares.lost, 0) / (n - 1) / n)
-    return jnp.where((moments.infinity == 0) & (n != 1), error, jnp.inf)
+    squares = moments.squares.value + moments.squares.lost
+    error = jnp.sqrt(jnp.maximum(squares, 0)) / jnp.sqrt(n * (n - 1))  # dividing first could underflow
+    return jnp.where((moments.infinity == 0) & (n != 1) & jnp.isfinite(squares), error, jnp.inf)

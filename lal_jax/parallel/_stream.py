@@ -89,11 +89,12 @@ def _run_round(
             summaries, values = run_block(carry[0])
             return (carry[0] + layout.block, _merge(summary, carry[1], summaries)), values if keep else None
 
-        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), run_block.eval_shape(start)[0])
+        nothing = jax.tree.map(jnp.zeros_like, run_block.eval_shape(start)[0])
         (_, total), values = lax.scan(step, (start + first, nothing), length=layout.steps)
         return total, values
 
     totals, values = on_each_device(layout, work, *arguments)
-    first, rest = (jax.tree.map(lambda x, part=part: x[part], totals) for part in (0, slice(1, None)))
-    total = lax.scan(lambda total, other: (_merge(summary, total, other), None), first, rest)[0]
+    total, rest = (jax.tree.map(lambda x, part=part: x[part], totals) for part in (0, slice(1, None)))
+    if layout.per_round > layout.per_device:
+        total = lax.scan(lambda total, other: (_merge(summary, total, other), None), total, rest)[0]
     return total, jax.tree.map(lambda x: x.reshape(layout.per_round, *x.shape[3:]), values)

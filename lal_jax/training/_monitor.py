@@ -92,9 +92,9 @@ def monitor(
             raise ValueError(
                 f"losses_fn must return one loss for each example, shape (n,); got {sample.losses.shape}."
             )
+        sample = sample._replace(losses=lax.stop_gradient(sample.losses))
         with core.pure_xla():  # a host callback slows every step, even in a branch that is not taken
-            limit = core.limit_of(sample, levels, candidates=total)
-        limit = lax.stop_gradient(limit).astype(state.limits.dtype)
+            limit = core.limit_of(sample, levels, candidates=total).astype(state.limits.dtype)
         index, best = jnp.sum(state.steps > 0, dtype=jnp.int32), _best_limit(state)
         # While no limit is finite, the latest parameters are the best guess.
         better = due & ((limit < best) | ((limit == best) & (best == jnp.inf)))

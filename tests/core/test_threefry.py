@@ -56,3 +56,21 @@ def test_monte_carlo_keeps_its_draws_under_vmap_and_grad():
     keys = random.split(random.key(0), 2)
     plain = [jax.vmap(lambda i, k=k: trial(random.fold_in(k, i), 1))(jnp.arange(400)).mean() for k in keys]
     np.testing.assert_allclose(jax.vmap(jax.grad(mean), (None, 0))(2.0, keys), plain, rtol=1e-5)
+
+
+def test_a_draw_keeps_the_layout_that_it_was_traced_with():
+    def draw(key):
+        with jax.threefry_partitionable(False):
+            return random.uniform(key, (50_000,))
+
+    np.testing.assert_array_equal(with_fast_draws(draw, random.key(0)), draw(random.key(0)))
+
+
+def test_monte_carlo_runs_without_jit():
+    def mean():
+        mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("devices",))
+        return lal.monte_carlo(random.key(0), lambda k: random.uniform(k, (40_000,))[7], 2, mesh=mesh).mean
+
+    compiled = mean()
+    with jax.disable_jit():
+        np.testing.assert_allclose(mean(), compiled, rtol=1e-6)

@@ -47,6 +47,21 @@ def test_nan_is_reported_and_infinity_is_kept():
     assert (check.coverage, check.n_nan, check.consistent) == (1, estimate.n_nan[0], False)
 
 
+@pytest.mark.parametrize(("scale", "expected"), [(1e-18, 1e-20), (1e14, 1e12), (1e18, np.inf)])
+def test_the_standard_error_at_the_ends_of_its_range(scale, expected):
+    estimate = lal.monte_carlo(KEY, lambda key, s: s * jax.random.normal(key), 10_000, scale)
+    np.testing.assert_allclose(estimate.standard_error, expected, rtol=0.03)  # four of its own errors
+
+
+def test_runs_inside_a_shard_map():
+    def means(keys):
+        return jax.vmap(lambda key: lal.monte_carlo(key, jax.random.uniform, 100).mean)(keys)
+
+    keys, mesh = jax.random.split(KEY, 4), Mesh(np.array(jax.devices()), ("keys",))
+    spread = jax.shard_map(means, mesh=mesh, in_specs=jax.P("keys"), out_specs=jax.P("keys"))
+    np.testing.assert_allclose(jax.jit(spread)(keys), means(keys), rtol=1e-6)
+
+
 def test_memory_does_not_grow_with_the_runs():
     def memory(n_runs):
         program = jax.jit(

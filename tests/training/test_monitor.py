@@ -91,8 +91,9 @@ def test_evaluates_only_on_due_steps_when_batched():
 
 def test_a_step_holds_no_host_callback():
     watch, w = monitor(lambda w: w * BASE, 0.1, every=1, max_evaluations=4), jnp.ones(())
-    step = jax.export.export(jax.jit(lambda w: report(watch.update(w, watch.init(w), w)[1]).best_limit))(w)
-    assert step.call(w) == lal.limit(BASE, 0.1 / 4)
+    step = jax.value_and_grad(lambda w: report(watch.update(w, watch.init(w), w)[1]).best_limit)
+    exported = jax.export.export(jax.jit(step))(w)  # refuses callbacks
+    assert exported.call(w) == (lal.limit(BASE, 0.1 / 4), 0)
 
 
 def test_the_best_limit_keeps_its_level():
