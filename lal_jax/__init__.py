@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from lal_jax._core import pure_xla
+from lal_jax._core.programs import pure_xla
 from lal_jax.limits import (
     Band,
     Curve,

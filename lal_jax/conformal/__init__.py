@@ -1,6 +1,6 @@
 """Intervals and label sets around a model's predictions: section 5.2 of Hult, Zachariah and Stoica."""
 
-from lal_jax._core import Interval
+from lal_jax._core.guarantees import Interval
 from lal_jax.conformal._cross import jackknife_plus
 from lal_jax.conformal._intervals import IntervalRule, fit_intervals, fit_quantile_intervals
 from lal_jax.conformal._labels import LabelRule, fit_label_sets

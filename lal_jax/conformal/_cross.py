@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike, Interval
+from lal_jax._core import guarantees, inputs, numerics, programs
+from lal_jax._core.guarantees import Interval
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.conformal._groups import as_indices
 from lal_jax.conformal._intervals import as_range, residuals
 
@@ -33,7 +34,7 @@ def jackknife_plus(
     >>> [float(end) for end in lal.conformal.jackknife_plus([1, 2, 3], [0, 0, 0], [10, 20, 30], 0.25)]
     [9.0, 33.0]
     """
-    scores, levels = residuals(y, prediction, None, None)[0], core.as_levels(alpha)
+    scores, levels = residuals(y, prediction, None, None)[0], guarantees.as_levels(alpha)
     low, high = as_range(new_predictions, name="new_predictions")
     if low.ndim == 0 or (folds is None and len(low) != len(scores)):
         raise ValueError(
@@ -46,7 +47,9 @@ def jackknife_plus(
     if hasattr(folds, "masks") and not folds.ordered:  # type: ignore[union-attr]
         folds = folds.labels  # type: ignore[union-attr]
     models = np.arange(len(low)) if folds is None else as_indices(folds, "folds", scores.shape, len(low))
-    return _intervals(*core.common_dtype(scores, low, high), models, core.ranks(len(scores), levels))
+    return _intervals(
+        *inputs.common_dtype(scores, low, high), models, guarantees.limit_ranks(len(scores), levels)
+    )
 
 
 @jax.jit
@@ -57,10 +60,12 @@ def _intervals(
 
     def upper_ends(predictions: jax.Array) -> jax.Array:
         def one(column: jax.Array) -> jax.Array:
-            ends = core.add_upward(jnp.where(jnp.isfinite(column), column, jnp.nan)[models], scores)
-            return core.take_ranks(core.Sample(ends), k, jnp.full((1,) * k.ndim, n))
+            ends = numerics.add_upward(jnp.where(jnp.isfinite(column), column, jnp.nan)[models], scores)
+            return guarantees.take_ranks(guarantees.Sample(ends), k, jnp.full((1,) * k.ndim, n))
 
         columns = predictions.reshape(len(predictions), -1).T
-        return core.map_blocks(one, columns, core.block_size(n)).reshape(predictions.shape[1:] + k.shape)
+        return programs.map_blocks(one, columns, programs.block_size(n)).reshape(
+            predictions.shape[1:] + k.shape
+        )
 
     return Interval(-upper_ends(-low), upper_ends(high))

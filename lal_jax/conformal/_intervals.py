@@ -7,12 +7,13 @@ import math
 import jax
 import jax.numpy as jnp
 
-from lal_jax import _core as core
-from lal_jax._core import AnyArray, ArrayLike, Interval
+from lal_jax._core import guarantees, inputs, numerics, programs
+from lal_jax._core.guarantees import Interval
+from lal_jax._core.inputs import AnyArray, ArrayLike
 from lal_jax.conformal import _groups
 
 
-@core.pytree
+@programs.pytree
 class IntervalRule:
     """Widens predictions by `threshold`: the levels' shape, with one row for each group if `grouped`.
 
@@ -22,9 +23,9 @@ class IntervalRule:
 
     threshold: jax.Array
     room: jax.Array
-    grouped: bool = core.static()
-    scaled: bool = core.static()
-    quantiles: bool = core.static()
+    grouped: bool = programs.static_field()
+    scaled: bool = programs.static_field()
+    quantiles: bool = programs.static_field()
 
     def predict(
         self,
@@ -38,7 +39,7 @@ class IntervalRule:
 
         Pass `scale` and `groups` if the rule was fitted with them. An interval with low > high is empty.
         """
-        core.check_single(self.room.ndim == 0, "rules")
+        inputs.check_unbatched(self.room.ndim == 0, "rules")
         _groups.check_given_again(high, self.quantiles, "high")
         _groups.check_given_again(scale, self.scaled, "scale")
         low, high = as_range(prediction, high)
@@ -75,7 +76,7 @@ def fit_intervals(
     [82.0, 118.0]
     """
     scores, room = residuals(y, prediction, None, scale)
-    threshold = _groups.thresholds(scores, core.as_levels(alpha, beta, m), groups, n_groups)
+    threshold = _groups.thresholds(scores, guarantees.as_levels(alpha, beta, m), groups, n_groups)
     return IntervalRule(threshold, room, groups is not None, scale is not None, False)
 
 
@@ -91,17 +92,17 @@ def fit_quantile_intervals(
     n_groups: int | None = None,
 ) -> IntervalRule:
     """As `fit_intervals`, for a model that predicts two quantiles. The score is max(low - y, y - high)."""
-    scores, room = residuals(y, low, core.as_array(high, "high"), None)
-    threshold = _groups.thresholds(scores, core.as_levels(alpha, beta, m), groups, n_groups)
+    scores, room = residuals(y, low, inputs.as_array(high, "high"), None)
+    threshold = _groups.thresholds(scores, guarantees.as_levels(alpha, beta, m), groups, n_groups)
     return IntervalRule(threshold, room, groups is not None, False, True)
 
 
 def as_range(low: ArrayLike, high: ArrayLike | None = None, name: str = "prediction") -> list[AnyArray]:
     """The floats on either side of a prediction, or of a pair of quantiles."""
     named = [(low, name)] * 2 if high is None else [(low, "low"), (high, "high")]
-    ends = [core.as_floats(*named[0], rounding="down"), core.as_floats(*named[1], rounding="up")]
+    ends = [inputs.as_floats(*named[0], rounding="down"), inputs.as_floats(*named[1], rounding="up")]
     for end, (_, own_name) in zip(ends, named, strict=True):
-        core.require_finite(end, own_name)
+        inputs.require_finite(end, own_name)
     if ends[0].shape != ends[1].shape:
         raise ValueError(f"low and high must have one shape, got {ends[0].shape} and {ends[1].shape}.")
     return ends
@@ -116,16 +117,16 @@ def residuals(
         raise ValueError(
             f"y and the predictions must both be (n,), got {observed[0].shape} and {predicted[0].shape}."
         )
-    return _residuals(*core.common_dtype(*observed, *predicted), _as_scale(scale, observed[0].shape))
+    return _residuals(*inputs.common_dtype(*observed, *predicted), _as_scale(scale, observed[0].shape))
 
 
 def _as_scale(scale: ArrayLike | None, shape: tuple[int, ...]) -> AnyArray | None:
     if scale is None:
         return None
-    scale = core.as_floats(scale, "scale")
+    scale = inputs.as_floats(scale, "scale")
     if scale.shape != shape:
         raise ValueError(f"scale must have the predictions' shape, {shape}; got {scale.shape}.")
-    core.require(_is_scale, "scale must be finite and above 0.", scale)
+    inputs.require(_is_scale, "scale must be finite and above 0.", scale)
     return scale
 
 
@@ -138,7 +139,7 @@ def _residuals(
     y_down: jax.Array, y_up: jax.Array, low: jax.Array, high: jax.Array, scale: jax.Array | None
 ) -> tuple[jax.Array, jax.Array]:
     eps = jnp.finfo(low.dtype).eps
-    scores = jnp.maximum(core.add_upward(low, -y_down), core.add_upward(y_up, -high))
+    scores = jnp.maximum(numerics.add_upward(low, -y_down), numerics.add_upward(y_up, -high))
     scores = jnp.where(jnp.isfinite(y_up) & jnp.isfinite(low) & jnp.isfinite(high), scores, jnp.nan)
     if scale is not None:
         scores = jnp.where(_is_scale(scale), scores / scale.astype(scores.dtype) * (1 + 4 * eps), jnp.nan)
@@ -149,17 +150,17 @@ def _residuals(
 def _widen(
     rule: IntervalRule, low: jax.Array, high: jax.Array, scale: jax.Array | None, groups: jax.Array | None
 ) -> Interval:
-    margin, room, low, high = core.common_dtype(
+    margin, room, low, high = inputs.common_dtype(
         _groups.look_up(rule.threshold, groups, low.ndim), rule.room, low, high
     )
     level_ndim = margin.ndim - low.ndim
     margin += room * jnp.where(jnp.isinf(margin), 0, jnp.abs(margin))
     if scale is not None:
-        margin *= core.with_trailing(
+        margin *= inputs.with_trailing(
             jnp.where(_is_scale(scale), scale.astype(margin.dtype), jnp.nan), level_ndim
         )
     low, high = (
-        core.with_trailing(jnp.where(jnp.isfinite(x), x + side * room * jnp.abs(x), jnp.nan), level_ndim)
+        inputs.with_trailing(jnp.where(jnp.isfinite(x), x + side * room * jnp.abs(x), jnp.nan), level_ndim)
         for x, side in ((low, -1), (high, 1))
     )
     return Interval(low - margin, high + margin)

@@ -7,25 +7,25 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from lal_jax import _core as core
-from lal_jax._core import AnyArray, ArrayLike
+from lal_jax._core import guarantees, inputs, order, programs
+from lal_jax._core.inputs import AnyArray, ArrayLike
 from lal_jax.conformal import _groups
 
 METHODS = ("lac", "aps", "raps")
 
 
-@core.pytree
+@programs.pytree
 class LabelRule:
     """Keeps the labels whose score is at most `threshold`, which has a row for any group or class."""
 
     threshold: jax.Array
     penalty: jax.Array
-    free_labels: int = core.static()
-    n_classes: int = core.static()
-    method: str = core.static()
-    randomized: bool = core.static()
-    grouped: bool = core.static()
-    by_class: bool = core.static()
+    free_labels: int = programs.static_field()
+    n_classes: int = programs.static_field()
+    method: str = programs.static_field()
+    randomized: bool = programs.static_field()
+    grouped: bool = programs.static_field()
+    by_class: bool = programs.static_field()
 
     def predict(
         self, probabilities: ArrayLike, *, groups: ArrayLike | None = None, key: jax.Array | None = None
@@ -34,7 +34,7 @@ class LabelRule:
 
         Pass `groups`, and a fresh `key`, if the rule was fitted with them.
         """
-        core.check_single(self.penalty.ndim == 0, "rules")
+        inputs.check_unbatched(self.penalty.ndim == 0, "rules")
         _groups.check_given_again(key, self.randomized, "key")
         probabilities = _as_probabilities(probabilities)
         if probabilities.shape[-1] != self.n_classes:
@@ -71,8 +71,8 @@ def fit_label_sets(
     >>> rule.predict([[0.5, 0.5], [0.8, 0.2]]).tolist()
     [[True, True], [True, False]]
     """
-    core.check_option(method, METHODS, "method")
-    probabilities, levels = _as_probabilities(probabilities), core.as_levels(alpha, beta, m)
+    inputs.check_option(method, METHODS, "method")
+    probabilities, levels = _as_probabilities(probabilities), guarantees.as_levels(alpha, beta, m)
     if probabilities.ndim != 2:
         raise ValueError(f"probabilities must be (n, classes), got {probabilities.shape}.")
     n, n_classes = probabilities.shape
@@ -81,9 +81,9 @@ def fit_label_sets(
         raise ValueError("Pass by_class or groups, not both.")
     if method == "lac" and key is not None:
         raise ValueError('key has no use with method="lac". Leave it out, or use "aps" or "raps".')
-    penalty = core.as_scalar(core.as_floats(penalty if method == "raps" else 0.0, "penalty"), "penalty")
-    core.require(core.is_nonnegative, "penalty must be finite and at least 0.", penalty)
-    options = core.as_size(free_labels, "free_labels", 0), n_classes, method, key is not None
+    penalty = inputs.as_scalar(inputs.as_floats(penalty if method == "raps" else 0.0, "penalty"), "penalty")
+    inputs.require(inputs.is_nonnegative, "penalty must be finite and at least 0.", penalty)
+    options = inputs.as_size(free_labels, "free_labels", 0), n_classes, method, key is not None
     rule = LabelRule(jnp.zeros(()), jnp.asarray(penalty), *options, groups is not None, bool(by_class))
     scores = _own_scores(rule, probabilities, labels, _uniforms(key, 0, probabilities))
     threshold = _groups.thresholds(scores, levels, *((labels, n_classes) if by_class else (groups, n_groups)))
@@ -91,7 +91,7 @@ def fit_label_sets(
 
 
 def _as_probabilities(value: ArrayLike) -> AnyArray:
-    probabilities = core.as_floats(value, "probabilities")
+    probabilities = inputs.as_floats(value, "probabilities")
     if probabilities.ndim == 0:
         raise ValueError(
             "probabilities must have one column for each class. Check the order of the arguments."
@@ -99,7 +99,7 @@ def _as_probabilities(value: ArrayLike) -> AnyArray:
     message = (
         "probabilities must be at least 0 and sum to 1 in each row, with no NaN. Apply softmax to logits."
     )
-    core.require(core.is_distribution, message, probabilities)
+    inputs.require(inputs.is_distribution, message, probabilities)
     return probabilities
 
 
@@ -108,25 +108,27 @@ def _uniforms(key: jax.Array | None, stage: int, probabilities: AnyArray) -> jax
     if key is None:
         return None
     return jax.random.uniform(
-        jax.random.fold_in(core.as_key(key), stage), probabilities.shape[:-1], probabilities.dtype
+        jax.random.fold_in(inputs.as_key(key), stage), probabilities.shape[:-1], probabilities.dtype
     )
 
 
 def _scores(rule: LabelRule, probabilities: jax.Array, uniforms: jax.Array | None) -> jax.Array:
     """Every label's score, less 1. In that form, float32 can tell confident predictions apart."""
-    valid = core.is_distribution(probabilities).all(axis=-1, keepdims=True) & core.is_nonnegative(
+    valid = inputs.is_distribution(probabilities).all(axis=-1, keepdims=True) & inputs.is_nonnegative(
         rule.penalty
     )
     if rule.method == "lac":
         return jnp.where(valid, -probabilities, jnp.nan)
-    order = core.argsort(probabilities)
-    rising = jnp.take_along_axis(probabilities, order, axis=-1)
+    by_probability = order.argsort(probabilities)
+    rising = jnp.take_along_axis(probabilities, by_probability, axis=-1)
     rarer = jnp.concatenate([jnp.zeros_like(rising[..., :1]), jnp.cumsum(rising[..., :-1], axis=-1)], axis=-1)
-    places = core.with_ndim(jnp.arange(rule.n_classes, 0, -1, dtype=rising.dtype), rising.ndim)
+    places = inputs.with_ndim(jnp.arange(rule.n_classes, 0, -1, dtype=rising.dtype), rising.ndim)
     scores = rule.penalty.astype(rising.dtype) * jnp.maximum(places - rule.free_labels, 0) - rarer
     if uniforms is not None:
         scores -= uniforms[..., None] * rising
-    return jnp.where(valid, jnp.put_along_axis(scores, order, scores, axis=-1, inplace=False), jnp.nan)
+    return jnp.where(
+        valid, jnp.put_along_axis(scores, by_probability, scores, axis=-1, inplace=False), jnp.nan
+    )
 
 
 @jax.jit
@@ -153,5 +155,5 @@ def _predict(
         threshold = _groups.look_up(
             rule.threshold, None if groups is None else groups[..., None], scores.ndim
         )
-    scores, threshold = core.common_dtype(scores, threshold)
-    return ~(core.with_trailing(scores, threshold.ndim - scores.ndim) > threshold)
+    scores, threshold = inputs.common_dtype(scores, threshold)
+    return ~(inputs.with_trailing(scores, threshold.ndim - scores.ndim) > threshold)

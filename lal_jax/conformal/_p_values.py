@@ -5,8 +5,8 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import guarantees, inputs, numerics, order
+from lal_jax._core.inputs import ArrayLike
 
 
 def p_value(losses: ArrayLike, new_losses: ArrayLike, *, key: jax.Array | None = None) -> jax.Array:
@@ -18,21 +18,21 @@ def p_value(losses: ArrayLike, new_losses: ArrayLike, *, key: jax.Array | None =
     >>> lal.conformal.p_value([1, 2, 3], [0, 3, 9]).tolist()
     [1.0, 0.5, 0.25]
     """
-    losses = core.as_sample(losses).losses
+    losses = guarantees.as_sample(losses).losses
     if losses.ndim != 1:
         raise ValueError(f"losses must be (n,), got {losses.shape}. Use jax.vmap for several samples.")
     # The losses may have been rounded either way, so both floats next to a new one tie with it.
-    down, up = (core.as_floats(new_losses, "new_losses", rounding=side) for side in ("down", "up"))
-    core.require_no_nan(up, "new_losses")
-    return _p_value(*core.common_dtype(losses, down, up), None if key is None else core.as_key(key))
+    down, up = (inputs.as_floats(new_losses, "new_losses", rounding=side) for side in ("down", "up"))
+    inputs.require_no_nan(up, "new_losses")
+    return _p_value(*inputs.common_dtype(losses, down, up), None if key is None else inputs.as_key(key))
 
 
 @jax.jit
 def _p_value(losses: jax.Array, down: jax.Array, up: jax.Array, key: jax.Array | None) -> jax.Array:
-    count = core.count_at_most(-losses, -down.ravel()).reshape(up.shape) + 1
+    count = order.count_at_most(-losses, -down.ravel()).reshape(up.shape) + 1
     if key is not None:
-        larger = len(losses) - core.count_at_most(losses, up.ravel()).reshape(up.shape)
+        larger = len(losses) - order.count_at_most(losses, up.ravel()).reshape(up.shape)
         tied = (count - larger).astype(up.dtype)
         count = larger.astype(up.dtype) + (1 - jax.random.uniform(key, up.shape, up.dtype)) * tied
-    p = core.ratio(count, len(losses) + 1).astype(up.dtype)
+    p = numerics.exact_ratio(count, len(losses) + 1).astype(up.dtype)
     return jnp.where(jnp.isnan(up) | jnp.isnan(losses).any(), jnp.nan, p)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike, Interval
+from lal_jax._core import inputs
+from lal_jax._core.guarantees import Interval
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.conformal._groups import as_indices
 
 
@@ -25,16 +26,18 @@ def summarize(y: ArrayLike, sets: Interval | ArrayLike, *, where: ArrayLike | No
     >>> [float(x) for x in lal.conformal.summarize([0, 1], [[True, True], [True, False]])]
     [0.5, 1.5]
     """
-    y = core.as_floats(y, "y")
-    parts = [core.as_array(x, "sets") for x in (sets if isinstance(sets, Interval) else [sets])]
+    y = inputs.as_floats(y, "y")
+    parts = [inputs.as_array(x, "sets") for x in (sets if isinstance(sets, Interval) else [sets])]
     if y.ndim != 1 or y.size == 0 or parts[0].shape[:1] != y.shape:
         raise ValueError(f"y must be (n,) and sets (n, ...), not empty; got {y.shape} and {parts[0].shape}.")
-    mask = core.as_mask(where, y.shape)
-    core.require_no_nan(y, "y", mask)
+    mask = inputs.as_mask(where, y.shape)
+    inputs.require_no_nan(y, "y", mask)
     if mask is not None:
-        core.require(bool, "where must mark at least one example.", mask.any())
+        inputs.require(bool, "where must mark at least one example.", mask.any())
     if isinstance(sets, Interval):
-        y, low, high = map(jnp.asarray, core.common_dtype(core.with_trailing(y, parts[0].ndim - 1), *parts))
+        y, low, high = map(
+            jnp.asarray, inputs.common_dtype(inputs.with_trailing(y, parts[0].ndim - 1), *parts)
+        )
         sizes = jnp.maximum(high - low, 0)
         covered = jnp.where(
             jnp.isnan(y) | jnp.isnan(sizes), jnp.nan, ((low <= y) & (y <= high)).astype(y.dtype)
@@ -43,10 +46,10 @@ def summarize(y: ArrayLike, sets: Interval | ArrayLike, *, where: ArrayLike | No
         labels = as_indices(y if mask is None else jnp.where(mask, y, 0), "y", y.shape, parts[0].shape[1])
         kept = jnp.asarray(parts[0], y.dtype)
         covered = jnp.where(
-            core.with_trailing(labels >= 0, kept.ndim - 2), kept[jnp.arange(len(y)), labels], jnp.nan
+            inputs.with_trailing(labels >= 0, kept.ndim - 2), kept[jnp.arange(len(y)), labels], jnp.nan
         )
         sizes = kept.sum(axis=1)
     else:
         raise TypeError("sets must be an Interval, or booleans (n, classes, ...) from a rule's predict.")
-    mask = None if mask is None else core.with_trailing(mask, sizes.ndim - 1)
+    mask = None if mask is None else inputs.with_trailing(mask, sizes.ndim - 1)
     return Summary(covered.mean(axis=0, where=mask), sizes.mean(axis=0, where=mask))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax import _core as core
+from lal_jax._core import programs
 from lal_jax.density._kernels import Kernel
 from lal_jax.density._points import squared_distances
 
@@ -38,7 +38,7 @@ def add_terms(
     kernel: Kernel, queries: jax.Array, columns: jax.Array, scale: jax.Array, skip: jax.Array | None
 ) -> jax.Array:
     large = len(queries) * columns.shape[1] >= _FEWEST_PAIRS
-    tuned = large and core.tuning_for_cpu() and jnp.result_type(queries, scale) == np.float32
+    tuned = large and programs.tuning_for_cpu() and jnp.result_type(queries, scale) == np.float32
     return (_add_in_slabs if tuned else _add_plainly)(kernel, queries, columns, scale, skip)
 
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lal_jax import _core as core
-from lal_jax._core import AnyArray, ArrayLike
+from lal_jax._core import inputs, order, programs
+from lal_jax._core.inputs import AnyArray, ArrayLike
 from lal_jax.density import _volume
 from lal_jax.density._kernels import KERNELS
 from lal_jax.density._points import (
@@ -28,7 +28,7 @@ from lal_jax.density._volume import Region, Volume
 SETS = ("conformal", "inner", "outer")
 
 
-@core.pytree
+@programs.pytree
 class KernelModel:
     """A kernel density estimate and its prediction sets. Queries are (..., d), or any shape for d = 1.
 
@@ -39,7 +39,7 @@ class KernelModel:
     points: jax.Array
     scores: jax.Array
     bandwidth: jax.Array
-    kernel: str = core.static()
+    kernel: str = programs.static_field()
 
     def log_density(self, queries: ArrayLike) -> jax.Array:
         """The log of the plain estimate, eq. (6)."""
@@ -64,12 +64,12 @@ class KernelModel:
         self, key: jax.Array, alpha: ArrayLike, which: str = "conformal", *, n_samples: int = 20_000
     ) -> Volume:
         """The set's volume by Monte Carlo, with its standard error, in any dimension."""
-        key, n_samples = core.as_key(key), core.as_size(n_samples, "n_samples", minimum=2)
+        key, n_samples = inputs.as_key(key), inputs.as_size(n_samples, "n_samples", minimum=2)
         return _sampled_volume(self, key, self._needed(alpha, which), which, n_samples)
 
     def _needed(self, alpha: ArrayLike, which: str) -> AnyArray:
-        core.check_option(which, SETS, "which")
-        core.check_single(self.points.ndim == 2, "models")
+        inputs.check_option(which, SETS, "which")
+        inputs.check_unbatched(self.points.ndim == 2, "models")
         return needed_count(len(self.points), alpha)
 
     def _sums(self) -> Sums:
@@ -103,7 +103,7 @@ def fit(points: ArrayLike, bandwidth: ArrayLike, *, kernel: str = "gaussian") ->
     ([True, False], 0.05)
     """
     points = as_points(points)
-    core.check_option(kernel, KERNELS, "kernel")
+    inputs.check_option(kernel, KERNELS, "kernel")
     bandwidth = as_bandwidths(bandwidth, "bandwidth")
     if bandwidth.shape not in ((), points.shape[1:]):
         raise ValueError(
@@ -114,8 +114,8 @@ def fit(points: ArrayLike, bandwidth: ArrayLike, *, kernel: str = "gaussian") ->
 
 
 def as_bandwidths(value: ArrayLike, name: str) -> AnyArray:
-    bandwidths = core.as_floats(value, name)
-    core.require(_is_usable, f"{name} must be finite and above 0.", bandwidths)
+    bandwidths = inputs.as_floats(value, name)
+    inputs.require(_is_usable, f"{name} must be finite and above 0.", bandwidths)
     return bandwidths
 
 
@@ -132,10 +132,10 @@ def _inverse(bandwidth: jax.Array, points: jax.Array) -> jax.Array:
 def _fit(points: jax.Array, bandwidth: jax.Array, kernel: str) -> KernelModel:
     sums = Sums(KERNELS[kernel], points.T, _inverse(bandwidth, points))
     rows = points, jnp.arange(len(points))
-    scores = core.map_batches(lambda block: sums.log_sums(*block), rows, queries_per_block(points))
+    scores = programs.map_batches(lambda block: sums.log_sums(*block), rows, queries_per_block(points))
     scores = jnp.where(jnp.isfinite(points).all() & _is_usable(bandwidth).all(), scores, jnp.nan)
-    order = core.argsort(scores)
-    return KernelModel(points[order], scores[order], bandwidth, kernel)
+    by_score = order.argsort(scores)
+    return KernelModel(points[by_score], scores[by_score], bandwidth, kernel)
 
 
 @jax.jit

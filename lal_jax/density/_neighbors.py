@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import inputs, order, programs
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.density._points import (
     as_points,
     as_queries,
@@ -23,13 +23,13 @@ from lal_jax.density._points import (
 )
 
 
-@core.pytree
+@programs.pytree
 class NeighborModel:
     """Points, and in `radii`, (n, 2), their distances to their (k - 1)-th and k-th nearest other points."""
 
     points: jax.Array
     radii: jax.Array
-    k: int = core.static()
+    k: int = programs.static_field()
 
     def distance(self, queries: ArrayLike) -> jax.Array:
         """The distance from each query to its k-th nearest point."""
@@ -55,7 +55,7 @@ def fit_neighbors(points: ArrayLike, k: int) -> NeighborModel:
     >>> lal.density.fit_neighbors(jnp.arange(19), 2).contains([7.5, 30.0], 0.1).tolist()
     [True, False]
     """
-    points, k = as_points(points), core.as_size(k, "k")
+    points, k = as_points(points), inputs.as_size(k, "k")
     if k > len(points):
         raise ValueError(
             f"k must be at most the number of points, but k is {k} and points is {points.shape}."
@@ -67,9 +67,9 @@ def fit_neighbors(points: ArrayLike, k: int) -> NeighborModel:
 def _fit(points: jax.Array, k: int) -> NeighborModel:
     def radii(block: jax.Array) -> jax.Array:
         # A point's distance to itself comes first, so rank k + 1 is the k-th neighbour.
-        return jnp.sqrt(core.order_statistics(squared_distances(block, points.T), jnp.array([k, k + 1])))
+        return jnp.sqrt(order.order_statistics(squared_distances(block, points.T), jnp.array([k, k + 1])))
 
-    found = core.map_batches(radii, points, queries_per_block(points))
+    found = programs.map_batches(radii, points, queries_per_block(points))
     found = found.at[:, 1].set(jnp.inf) if k == len(points) else found
     return NeighborModel(points, jnp.where(jnp.isfinite(points).all(), found, jnp.nan), k)
 
@@ -82,7 +82,7 @@ def _compare(model: NeighborModel, queries: jax.Array) -> tuple[jax.Array, jax.A
 
     def compare(block: jax.Array) -> tuple[jax.Array, jax.Array]:
         squared = squared_distances(block, model.points.T)
-        own = core.order_statistics(squared, jnp.array([model.k]))
+        own = order.order_statistics(squared, jnp.array([model.k]))
         augmented = jnp.clip(squared, nearer, farther)  # the query may become a point's k-th neighbour
         distance = jnp.where(own == 0, 0, jnp.sqrt(jnp.where(own == 0, 1, own)))  # a finite gradient at 0
         return distance[:, 0], jnp.sum(augmented >= own * room, axis=1, dtype=jnp.int32)

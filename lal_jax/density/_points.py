@@ -8,25 +8,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from lal_jax import _core as core
-from lal_jax._core import AnyArray, ArrayLike
+from lal_jax._core import guarantees, inputs, numerics, programs
+from lal_jax._core.inputs import AnyArray, ArrayLike
 
 _UNROLLED = 32  # up to this dimension a sum of coordinates fuses with what follows it
 
 
 def as_points(points: ArrayLike) -> AnyArray:
-    array = core.as_floats(points, "points")
+    array = inputs.as_floats(points, "points")
     if array.ndim not in (1, 2) or array.size == 0:
         raise ValueError(f"points must be (n, d), or (n,) for d = 1, and not empty; got shape {array.shape}.")
-    core.require_finite(array, "points")
+    inputs.require_finite(array, "points")
     return array.reshape(len(array), -1)
 
 
 def as_queries(queries: ArrayLike, points: jax.Array) -> AnyArray:
     """Queries as (..., d), in the points' precision: a query equal to a point must stay equal to it."""
-    core.check_single(points.ndim == 2, "models")
-    array, d = core.as_floats(queries, "queries"), points.shape[1]
-    core.require_finite(array, "queries")
+    inputs.check_unbatched(points.ndim == 2, "models")
+    array, d = inputs.as_floats(queries, "queries"), points.shape[1]
+    inputs.require_finite(array, "queries")
     if d == 1 and (array.ndim < 2 or array.shape[-1] != 1):
         array = array[..., None]
     if array.shape[-1:] != (d,):
@@ -40,13 +40,13 @@ def as_queries(queries: ArrayLike, points: jax.Array) -> AnyArray:
 def map_queries(function: Callable[[jax.Array], Any], queries: jax.Array, points: jax.Array) -> Any:
     """Apply a function of (block, d) queries in blocks, and give its results the queries' leading axes."""
     rows = queries.reshape(-1, queries.shape[-1])
-    results = core.map_batches(function, rows, queries_per_block(points))
+    results = programs.map_batches(function, rows, queries_per_block(points))
     return jax.tree.map(lambda x: x.reshape(queries.shape[:-1] + x.shape[1:]), results)
 
 
 def queries_per_block(points: jax.Array) -> int:
     n, d = points.shape
-    return core.block_size(n * (d if d > _UNROLLED else 1), cpu_elements=1 << 21)
+    return programs.block_size(n * (d if d > _UNROLLED else 1), cpu_elements=1 << 21)
 
 
 def squared_distances(queries: jax.Array, columns: jax.Array, scale: jax.Array | None = None) -> jax.Array:
@@ -65,13 +65,13 @@ def squared_distances(queries: jax.Array, columns: jax.Array, scale: jax.Array |
 
 def needed_count(n: int, alpha: AnyArray) -> AnyArray:
     """p > alpha exactly when floor((n + 1) alpha) points conform no better. n + 1 marks an invalid alpha."""
-    return n + 1 - core.ranks(n, core.as_levels(alpha))
+    return n + 1 - guarantees.limit_ranks(n, guarantees.as_levels(alpha))
 
 
 def reaches(counts: jax.Array, needed: AnyArray) -> jax.Array:
-    levels = core.with_ndim(needed.astype(counts.dtype), counts.ndim + needed.ndim)
-    return core.with_trailing(counts, needed.ndim) >= levels
+    levels = inputs.with_ndim(needed.astype(counts.dtype), counts.ndim + needed.ndim)
+    return inputs.with_trailing(counts, needed.ndim) >= levels
 
 
 def p_values(counts: jax.Array, n: int, valid: jax.Array, dtype: Any) -> jax.Array:
-    return jnp.where(valid, core.ratio(counts + 1, n + 1).astype(dtype), jnp.nan)
+    return jnp.where(valid, numerics.exact_ratio(counts + 1, n + 1).astype(dtype), jnp.nan)

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lal_jax import _core as core
+from lal_jax._core import programs
 from lal_jax.density._adding import add_terms, terms
 from lal_jax.density._kernels import Kernel, safe_log
 from lal_jax.density._points import squared_distances
@@ -40,7 +40,7 @@ class Sums(NamedTuple):
         plain = safe_log(add_terms(self.kernel, *arrays))
         if self.kernel.compact or (skip is not None and self.columns.shape[1] == 1):
             return plain
-        underflowed = core.any_in_batch((plain < _UNDERFLOW).any() & jnp.asarray(exact))
+        underflowed = programs.any_in_batch((plain < _UNDERFLOW).any() & jnp.asarray(exact))
 
         def shifted() -> jax.Array:
             return jax.nn.logsumexp(terms(self.kernel.log_value, *arrays, -jnp.inf), axis=1)
@@ -105,7 +105,7 @@ class Sums(NamedTuple):
             state: tuple[jax.Array, ...] = low, jnp.zeros_like(low), jnp.full_like(low, -1)
             return lax.while_loop(lambda state: (state[0] < high).any(), step, state)[1:]
 
-        wide = core.any_in_batch((high - low > n // 8).any())
+        wide = programs.any_in_batch((high - low > n // 8).any())
         count, dominant = lax.cond(
             wide, lambda: compare(jnp.arange(n, dtype=low.dtype)[None], self.columns, scores[None]), in_tiles
         )
@@ -115,4 +115,4 @@ class Sums(NamedTuple):
             others = self.raised(self.log_sums(queries, skip=dominant.astype(int)))
             return count - ((dominant >= 0) & (scores[dominant] > others)).astype(count.dtype)
 
-        return lax.cond(core.any_in_batch((dominant >= 0).any()), recount, lambda: count)
+        return lax.cond(programs.any_in_batch((dominant >= 0).any()), recount, lambda: count)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import guarantees, inputs, numerics, order
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.density import _volume
 from lal_jax.density._kernels import KERNELS
 from lal_jax.density._model import SETS, KernelModel, as_bandwidths, fit
@@ -49,16 +49,16 @@ def tune(
     >>> lal.density.tune(jax.random.key(1), points, 0.1).model.contains([0.0, 4.0], 0.1).tolist()
     [True, False]
     """
-    key, points = core.as_key(key), as_points(points)
-    core.check_option(kernel, KERNELS, "kernel")
-    core.check_option(which, SETS, "which")
+    key, points = inputs.as_key(key), as_points(points)
+    inputs.check_option(kernel, KERNELS, "kernel")
+    inputs.check_option(which, SETS, "which")
     if len(points) < 2:
         raise ValueError("points must have at least 2 rows, one for each half. Is it transposed?")
     if bandwidths is not None:
         bandwidths = as_bandwidths(bandwidths, "bandwidths").astype(points.dtype)
         if bandwidths.ndim == 0 or bandwidths.size == 0 or bandwidths.shape[1:] not in ((), points.shape[1:]):
             raise ValueError(f"bandwidths must be (H,) or (H, {points.shape[1]}), got {bandwidths.shape}.")
-    needed = needed_count(len(points) // 2, core.as_scalar(core.as_alpha(alpha), "alpha"))
+    needed = needed_count(len(points) // 2, inputs.as_scalar(guarantees.as_alpha(alpha), "alpha"))
     return _tune(key, points, needed, bandwidths, kernel, which)
 
 
@@ -101,7 +101,10 @@ def _tune(
 def _default_bandwidths(points: jax.Array, kernel: str) -> jax.Array:
     n, d = points.shape
     shifted = points - points[:1]  # so that a constant column has no spread at all
-    ordered, sd = core.sort(shifted.T), core.length(shifted - shifted.mean(axis=0, keepdims=True), 0) / n**0.5
+    ordered, sd = (
+        order.sort(shifted.T),
+        numerics.euclidean_norm(shifted - shifted.mean(axis=0, keepdims=True), 0) / n**0.5,
+    )
     robust = (ordered[:, 9 * n // 10] - ordered[:, n // 10]) / 2.56
     spread = jnp.where(robust > 0, jnp.minimum(robust, sd), jnp.where(sd == 0, 1, sd))
     factors = _FACTORS * KERNELS[kernel].width * n ** (-1 / (d + 4))

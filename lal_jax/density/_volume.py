@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lal_jax import _core as core
+from lal_jax._core import inputs, numerics, order, programs
 from lal_jax.density._kernels import KERNELS
 from lal_jax.density._points import map_queries
 from lal_jax.density._sums import Sums
@@ -40,7 +40,7 @@ class Region(NamedTuple):
 
 
 def as_resolution(resolution: int | None, d: int) -> int:
-    cells = DEFAULT_RESOLUTION.get(d, 48) if resolution is None else core.as_size(resolution, "resolution")
+    cells = DEFAULT_RESOLUTION.get(d, 48) if resolution is None else inputs.as_size(resolution, "resolution")
     if cells**d > _MOST_CELLS or (resolution is None and d not in DEFAULT_RESOLUTION):
         raise ValueError(
             f"A grid in {d} dimensions would have {cells}^{d} cells. "
@@ -60,7 +60,7 @@ def on_grid(region: Region, resolution: int) -> jax.Array:
         return ordered[nearest] + (centres - squeezed[nearest]), step
 
     d = region.points.shape[1]
-    axes, steps = jax.vmap(axis)(core.sort(region.points.T), region.bounded_reach() * region.bandwidth)
+    axes, steps = jax.vmap(axis)(order.sort(region.points.T), region.bounded_reach() * region.bandwidth)
     cells = jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, d)
     return region.or_unbounded(
         jnp.log(region.contains(cells).sum().astype(steps.dtype)) + jnp.log(steps).sum()
@@ -87,7 +87,7 @@ def by_sampling(region: Region, key: jax.Array, n_samples: int) -> Volume:
         )
 
     widest = jnp.log(region.bounded_reach()) + 1
-    spread = jnp.exp(core.bisect(overshoot, widest - 12, widest, steps=10))
+    spread = jnp.exp(numerics.bisect(overshoot, widest - 12, widest, steps=10))
     proposal = Sums(KERNELS["gaussian"], region.points.T, 1 / (spread * region.bandwidth))
     constant = math.log(n) + proposal.kernel.log_integral(d) - jnp.log(proposal.scale).sum()
 
@@ -96,7 +96,7 @@ def by_sampling(region: Region, key: jax.Array, n_samples: int) -> Volume:
         log_sums = map_queries(proposal.log_sums, samples, region.points)
         return jnp.where(region.contains(samples), constant - log_sums, -jnp.inf)
 
-    logs = core.map_batches(log_weights, jnp.arange(n_samples), core.block_size(d))
+    logs = programs.map_batches(log_weights, jnp.arange(n_samples), programs.block_size(d))
     largest = jnp.where(logs.max() == -jnp.inf, 0, logs.max())
     weights = jnp.exp(logs - largest)
     error = largest + jnp.log(weights.std(ddof=1) / math.sqrt(n_samples))

@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lal_jax import _core as core
-from lal_jax._core import inverse_root, matmul, one_at_a_time
+from lal_jax._core import numerics, programs
 
 
 class Basis(NamedTuple):
@@ -27,10 +26,10 @@ def basis_of(x: jax.Array, column_sizes: jax.Array) -> Basis:
     scale = jnp.where(column_sizes > 0, column_sizes, 1)
     scaled = x / scale[None]
     to_rough, to_coef, rank, condition = _first_pass(lax.stop_gradient(scaled), scale)
-    rough = matmul(scaled, to_rough)
+    rough = numerics.matmul(scaled, to_rough)
     unused = jnp.arange(rough.shape[1]) >= rank
-    correction = inverse_root(matmul(rough.T, rough) + jnp.diag(unused.astype(x.dtype)))
-    return Basis(matmul(rough, correction), matmul(to_coef, correction), rank, condition)
+    correction = numerics.inverse_root(numerics.matmul(rough.T, rough) + jnp.diag(unused.astype(x.dtype)))
+    return Basis(numerics.matmul(rough, correction), numerics.matmul(to_coef, correction), rank, condition)
 
 
 def _first_pass(x: jax.Array, scale: jax.Array) -> Basis:
@@ -38,15 +37,15 @@ def _first_pass(x: jax.Array, scale: jax.Array) -> Basis:
     rows, d = x.shape
     if rows < d:
         return _by_reflections(x, scale)
-    gram = matmul(x.T, x)
+    gram = numerics.matmul(x.T, x)
     lengths = jnp.sqrt(jnp.diag(gram))
-    to_rough = inverse_root(gram)
+    to_rough = numerics.inverse_root(gram)
     condition = jnp.linalg.norm(to_rough * lengths[:, None])
     quick = Basis(to_rough, to_rough / scale[:, None], jnp.asarray(d, int), condition)
     # The Gram matrix squares the condition number. The test also fails for NaN.
     hard = ~(condition**2 * noise_level(x) < 0.1)
     return lax.cond(
-        core.any_in_batch(hard),
+        programs.any_in_batch(hard),
         lambda: jax.tree.map(lambda a, b: jnp.where(hard, a, b), _by_reflections(x, scale), quick),
         lambda: quick,
     )
@@ -57,7 +56,7 @@ def noise_level(x: jax.Array) -> float:
     return float(jnp.finfo(x.dtype).eps) * (16 + len(x) ** 0.5 / 4)
 
 
-@one_at_a_time
+@numerics.looped_on_cpu
 def _by_reflections(x: jax.Array, scale: jax.Array) -> Basis:
     triangle = jnp.linalg.qr(jnp.where(jnp.isfinite(x), x, 0), mode="r")
     lengths = jnp.linalg.norm(triangle, axis=0)
@@ -83,4 +82,4 @@ def _shortest(
     order = jnp.argsort(-weights)  # reflections keep small rows accurate only if these come last
     span = jnp.linalg.qr((directions * weights[:, None])[order])[0][jnp.argsort(order)]
     span = jnp.where(kept[None] & tied[:, None], span, 0)
-    return jnp.where(tied[:, None], matmul(span, matmul(span.T, solutions)), solutions)
+    return jnp.where(tied[:, None], numerics.matmul(span, numerics.matmul(span.T, solutions)), solutions)

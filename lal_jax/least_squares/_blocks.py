@@ -5,13 +5,13 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 
-from lal_jax._core import matmul, top_eigenvalue
+from lal_jax._core import numerics
 
 
 def gram(rows: jax.Array) -> jax.Array:
     if rows.shape[-2] == 1:
         return jnp.sum(jnp.square(rows), axis=-1, keepdims=True)
-    return matmul(rows, rows.mT)
+    return numerics.matmul(rows, rows.mT)
 
 
 def identity_like(blocks: jax.Array) -> jax.Array:
@@ -37,4 +37,4 @@ def solve(blocks: jax.Array, vectors: jax.Array) -> jax.Array:
 
 
 def largest_eigenvalue(blocks: jax.Array) -> jax.Array:
-    return blocks[:, 0, 0] if blocks.shape[-1] == 1 else jax.vmap(top_eigenvalue)(blocks)
+    return blocks[:, 0, 0] if blocks.shape[-1] == 1 else jax.vmap(numerics.top_eigenvalue)(blocks)

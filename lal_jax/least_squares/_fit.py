@@ -15,15 +15,16 @@ import math
 import jax
 import jax.numpy as jnp
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike, Curve, matmul
+from lal_jax._core import guarantees, numerics, programs
+from lal_jax._core.guarantees import Curve
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.least_squares import _blocks as blocks
 from lal_jax.least_squares._basis import basis_of
 from lal_jax.least_squares._problem import Problem, as_problem
 from lal_jax.least_squares._rounding import Rounding, rounding_of, warn_unless_trusted
 
 
-@core.pytree
+@programs.pytree
 class Fit:
     """A least-squares fit. `costs` are its N squared residuals, which understate the next cost.
 
@@ -42,14 +43,14 @@ class Fit:
 
     def limit(self, alpha: ArrayLike, *, tight: bool = True) -> jax.Array:
         """A value that one new point's cost stays under with probability 1 - alpha."""
-        return core.limit_of(self._sample(tight), core.as_levels(alpha))
+        return guarantees.limit_of(self._sample(tight), guarantees.as_levels(alpha))
 
     def curve(self, *, tight: bool = True) -> Curve:
         """All N + 1 limits, as `lal.curve` gives them."""
-        return core.curve_of(self._sample(tight))
+        return guarantees.curve_of(self._sample(tight))
 
-    def _sample(self, tight: bool) -> core.Sample:
-        return core.Sample(self.tight_costs if tight else self.modified_costs, self.where)
+    def _sample(self, tight: bool) -> guarantees.Sample:
+        return guarantees.Sample(self.tight_costs if tight else self.modified_costs, self.where)
 
 
 def fit(x: ArrayLike, y: ArrayLike, *, where: ArrayLike | None = None) -> Fit:
@@ -75,9 +76,11 @@ def _fit(problem: Problem) -> Fit:
     (n, p, d), (x_sizes, y_size) = problem.x.shape, problem.sizes()
     x, y = problem.x.reshape(n * p, d), problem.y.ravel()
     vectors, to_coef, rank, condition = basis_of(x, x_sizes)
-    coef = matmul(to_coef, matmul(y, vectors))
-    coef += matmul(to_coef, matmul(y - matmul(x, coef), vectors))  # takes back the first solve's rounding
-    residuals = (y - matmul(x, coef)).reshape(n, p)
+    coef = numerics.matmul(to_coef, numerics.matmul(y, vectors))
+    coef += numerics.matmul(
+        to_coef, numerics.matmul(y - numerics.matmul(x, coef), vectors)
+    )  # takes back the first solve's rounding
+    residuals = (y - numerics.matmul(x, coef)).reshape(n, p)
     costs = jnp.square(residuals).sum(axis=1)
 
     terms, count = math.sqrt(p) * (y_size + jnp.sum(x_sizes * jnp.abs(coef))), problem.n_used()
@@ -106,7 +109,7 @@ def _margins(vectors: jax.Array, residuals: jax.Array, rounding: Rounding) -> tu
 
     modified = 6 * blocks.solve(one - hat, right)
     c = (3 + 2 * leverage / (1 - leverage))[:, None, None]
-    square = jnp.square(hat) if hat.shape[-1] == 1 else matmul(hat, hat)
+    square = jnp.square(hat) if hat.shape[-1] == 1 else numerics.matmul(hat, hat)
     tight = blocks.solve(2 * one - 3 * hat - c * square, blocks.apply((2 * c + 3) * one + c * hat, right))
     return (
         jnp.where(has_modified, jnp.sum(left * modified, axis=1), jnp.inf),

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lal_jax import _core as core
-from lal_jax._core import AnyArray, ArrayLike
+from lal_jax._core import inputs
+from lal_jax._core.inputs import AnyArray, ArrayLike
 
 
 class Problem(NamedTuple):
@@ -39,20 +39,20 @@ class Problem(NamedTuple):
 
 
 def as_problem(x: ArrayLike, y: ArrayLike, where: ArrayLike | None) -> Problem:
-    x, y = core.as_array(x, "x"), core.as_array(y, "y")
+    x, y = inputs.as_array(x, "x"), inputs.as_array(y, "y")
     if x.ndim not in (2, 3) or y.shape != x.shape[:-1] or x.size == 0:
         raise ValueError(
             "x must be (N, d) with y (N,), or (N, p, d) with y (N, p), and not empty; "
             f"got x {x.shape} and y {y.shape}. For one feature, pass x[:, None]."
         )
-    mask = core.as_mask(where, x.shape[:1])
+    mask = inputs.as_mask(where, x.shape[:1])
     if mask is not None and len(mask) != len(x):
         mask = jnp.broadcast_to(mask, x.shape[:1])
-    x, y = core.common_dtype(_checked(x, "x", mask), _checked(y, "y", mask))
+    x, y = inputs.common_dtype(_checked(x, "x", mask), _checked(y, "y", mask))
     return Problem(x, y, mask) if x.ndim == 3 else Problem(x[:, None], y[:, None], mask)
 
 
 def _checked(array: AnyArray, name: str, mask: AnyArray | None) -> AnyArray:
-    rows = None if mask is None else core.with_trailing(mask, array.ndim - 1)
-    core.require_finite(array, name, rows)
-    return core.as_floats(core.zero_masked(array, rows), name)
+    rows = None if mask is None else inputs.with_trailing(mask, array.ndim - 1)
+    inputs.require_finite(array, name, rows)
+    return inputs.as_floats(inputs.zero_masked(array, rows), name)

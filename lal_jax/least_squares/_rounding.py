@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax import _core as core
+from lal_jax._core import inputs
 
 _TOLERANCE = 1e-3
 
@@ -53,7 +53,7 @@ def rounding_of(
 
 
 def warn_unless_trusted(trusted: jax.Array) -> None:
-    if core.is_concrete(trusted) and not np.all(trusted):
+    if inputs.is_concrete(trusted) and not np.all(trusted):
         warnings.warn(
             "The least-squares limits are widened or infinite, and `trusted` is False: the columns of x are "
             "(nearly) dependent, or the residuals are close to rounding error. Centre and scale the data, "

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike, Selection
+from lal_jax._core import guarantees
+from lal_jax._core.guarantees import Selection
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.least_squares._fit import Fit
 from lal_jax.least_squares._ridge import RidgePath
 
@@ -35,10 +36,10 @@ def select(
         raise ValueError(
             f"candidates must hold one row of costs for each candidate, got shape {sample.losses.shape}."
         )
-    return core.select_of(sample, core.as_levels(alpha), corrected=corrected)
+    return guarantees.select_of(sample, guarantees.as_levels(alpha), corrected=corrected)
 
 
-def _stacked(fits: Sequence[Fit]) -> core.Sample:
+def _stacked(fits: Sequence[Fit]) -> guarantees.Sample:
     if not isinstance(fits, Sequence) or not fits or not all(isinstance(fit, Fit) for fit in fits):
         raise TypeError(
             "candidates must be a RidgePath or a list of fits. For held-out losses, use lal.select."
@@ -47,6 +48,6 @@ def _stacked(fits: Sequence[Fit]) -> core.Sample:
         raise ValueError(f"candidates must be fitted to the same rows, but their costs are {sorted(shapes)}.")
     costs = jnp.stack([fit.tight_costs for fit in fits])
     if all(fit.where is None for fit in fits):
-        return core.Sample(costs)
+        return guarantees.Sample(costs)
     masks = [jnp.ones(fit.costs.shape, bool) if fit.where is None else fit.where for fit in fits]
-    return core.Sample(costs, jnp.stack(masks))
+    return guarantees.Sample(costs, jnp.stack(masks))

@@ -1,6 +1,6 @@
 """Level-alpha limits on a model's next losses (Hult, Zachariah and Stoica, 2023)."""
 
-from lal_jax._core import Curve, Selection
+from lal_jax._core.guarantees import Curve, Selection
 from lal_jax.limits._band import Band, band, cvar_limit
 from lal_jax.limits._buffer import LossBuffer
 from lal_jax.limits._limit import curve, exceedance, limit, select

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import guarantees, inputs
+from lal_jax._core.inputs import ArrayLike
 
 
 class Band(NamedTuple):
@@ -21,9 +21,10 @@ class Band(NamedTuple):
 
     def at(self, beta: ArrayLike) -> jax.Array:
         """The limit for any fractions, even ones chosen after seeing the band. Their axes come last."""
-        beta = core.as_beta(beta)
+        beta = guarantees.as_beta(beta)
         return _read(
-            self, core.as_floats(beta.astype(float) if beta.dtype == object else beta, "beta", rounding="up")
+            self,
+            inputs.as_floats(beta.astype(float) if beta.dtype == object else beta, "beta", rounding="up"),
         )
 
 
@@ -32,7 +33,7 @@ def _read(band: Band, beta: jax.Array) -> jax.Array:
     wanted = beta.astype(band.beta.dtype).ravel()
     read = jnp.vectorize(lambda b, limits: limits[jnp.searchsorted(b, wanted)], signature="(n),(n)->(l)")
     limits = read(*band)
-    valid = core.with_ndim(core.is_fraction(wanted), limits.ndim)
+    valid = inputs.with_ndim(guarantees.is_fraction(wanted), limits.ndim)
     return jnp.where(valid, limits, jnp.nan).reshape(limits.shape[:-1] + beta.shape)
 
 
@@ -54,12 +55,12 @@ def band(
     >>> lal.band(jnp.arange(1, 101), 0.05).at([0.5, 0.9, 0.99]).tolist()
     [65.0, 98.0, inf]
     """
-    sample = core.as_sample(losses, axis=axis, upper=upper)
-    ends = _concrete(core.as_array(beta_range, "beta_range"), "beta_range")
+    sample = guarantees.as_sample(losses, axis=axis, upper=upper)
+    ends = _concrete(inputs.as_array(beta_range, "beta_range"), "beta_range")
     if ends.shape != (2,) or not 0 <= ends[0] <= ends[1] <= 1:
         raise ValueError(f"beta_range must be (low, high) with 0 <= low <= high <= 1, got {beta_range}.")
-    level = core.as_scalar(_concrete(core.as_alpha(alpha), "alpha"), "alpha")
-    limits = core.curve_of(sample).limit
+    level = inputs.as_scalar(_concrete(guarantees.as_alpha(alpha), "alpha"), "alpha")
+    limits = guarantees.curve_of(sample).limit
     levels = _levels(sample.losses.shape[-1], float(level), *ends.tolist())
     return Band(jnp.broadcast_to(jnp.asarray(levels, limits.dtype), limits.shape), limits)
 
@@ -75,15 +76,18 @@ def cvar_limit(
     >>> round(float(lal.cvar_limit(jnp.linspace(0, 1, 1000), 0.05, beta=0.9, upper=1.0)), 2)
     0.97
     """
-    sample = core.as_sample(losses, axis=axis, upper=upper)
-    alpha, beta = _concrete(core.as_alpha(alpha), "alpha"), _concrete(core.as_array(beta, "beta"), "beta")
-    core.require(lambda b: (b >= 0) & (b < 1), "beta must lie in [0, 1): 0.9 is the worst 10%.", beta)
-    shape, n = core.broadcast_shape(alpha=alpha, beta=beta), sample.losses.shape[-1]
+    sample = guarantees.as_sample(losses, axis=axis, upper=upper)
+    alpha, beta = (
+        _concrete(guarantees.as_alpha(alpha), "alpha"),
+        _concrete(inputs.as_array(beta, "beta"), "beta"),
+    )
+    inputs.require(lambda b: (b >= 0) & (b < 1), "beta must lie in [0, 1): 0.9 is the worst 10%.", beta)
+    shape, n = inputs.broadcast_shape(alpha=alpha, beta=beta), sample.losses.shape[-1]
     weights = [
         np.diff(np.maximum(_levels(n, float(a), float(b), 1.0), b), prepend=b) / (1 - b)
         for a, b in np.broadcast(alpha, beta)
     ]
-    limits = core.curve_of(sample).limit
+    limits = guarantees.curve_of(sample).limit
     return _average(limits, np.array(weights, limits.dtype).reshape(-1, n + 1)).reshape(
         limits.shape[:-1] + shape
     )
@@ -91,7 +95,7 @@ def cvar_limit(
 
 @jax.jit
 def _average(limits: jax.Array, weights: jax.Array) -> jax.Array:
-    weights = core.with_ndim(weights, limits.ndim + 1)
+    weights = inputs.with_ndim(weights, limits.ndim + 1)
     terms = weights * jnp.where(weights > 0, limits[..., None, :], 0)
     rounding = 8 * jnp.finfo(terms.dtype).eps * jnp.abs(terms).sum(axis=-1)
     total = jnp.where(jnp.isinf(rounding), terms.sum(axis=-1), terms.sum(axis=-1) + rounding)
@@ -106,7 +110,7 @@ def _levels(n: int, alpha: float, low: float, high: float) -> np.ndarray:
     return np.append(bounds(n, alpha, low, float(top)) if n else [], 1.0)
 
 
-def _concrete(value: core.AnyArray, name: str) -> np.ndarray:
-    if not core.is_concrete(value):
+def _concrete(value: inputs.AnyArray, name: str) -> np.ndarray:
+    if not inputs.is_concrete(value):
         raise TypeError(f"{name} cannot be traced: a band is calibrated on the host. Pass a Python number.")
     return np.asarray(value, float)

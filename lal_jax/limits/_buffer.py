@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike, Curve
+from lal_jax._core import guarantees, inputs, programs
+from lal_jax._core.guarantees import Curve
+from lal_jax._core.inputs import ArrayLike
 
 _SATURATED = 2**30 - 1  # an overflowed count stops here, so that it cannot wrap round and look valid
 
 
-@core.pytree
+@programs.pytree
 class LossBuffer:
     """Collects per-example losses batch by batch, inside `jit` or `scan`.
 
@@ -33,7 +34,7 @@ class LossBuffer:
     @classmethod
     def empty(cls, capacity: int) -> LossBuffer:
         """A buffer with room for `capacity` losses."""
-        return cls(jnp.zeros(core.as_size(capacity, "capacity"), float), jnp.zeros((), jnp.int32))
+        return cls(jnp.zeros(inputs.as_size(capacity, "capacity"), float), jnp.zeros((), jnp.int32))
 
     @property
     def capacity(self) -> int:
@@ -41,7 +42,7 @@ class LossBuffer:
 
     def update(self, losses: ArrayLike, where: ArrayLike | None = None) -> LossBuffer:
         """A buffer that also holds the losses, of shape (batch,), that `where` marks."""
-        sample = core.as_sample(losses, where=where)
+        sample = guarantees.as_sample(losses, where=where)
         if sample.losses.ndim != 1:
             raise ValueError(
                 f"losses must be (batch,), one for each example; got {sample.losses.shape}. "
@@ -56,44 +57,44 @@ class LossBuffer:
                 f"other must be a LossBuffer, got a {type(other).__name__}. Use update for losses."
             )
         other._check_count()
-        count = core.replicate(other.count)
+        count = inputs.replicated(other.count)
         added = jnp.where(count > other.capacity, _SATURATED, count)
-        return self._extended(core.replicate(other.losses), other._filled(), added)
+        return self._extended(inputs.replicated(other.losses), other._filled(), added)
 
     def limit(
         self, alpha: ArrayLike, *, beta: ArrayLike = 1.0, m: ArrayLike = 1, upper: ArrayLike = math.inf
     ) -> jax.Array:
         """`lal.limit` of the losses so far."""
-        return core.limit_of(self._sample(upper), core.as_levels(alpha, beta, m))
+        return guarantees.limit_of(self._sample(upper), guarantees.as_levels(alpha, beta, m))
 
     def curve(self, *, beta: ArrayLike = 1.0, m: ArrayLike = 1, upper: ArrayLike = math.inf) -> Curve:
         """`lal.curve` of the losses so far, padded to `capacity + 1` steps."""
-        return core.curve_of(self._sample(upper), beta, m)
+        return guarantees.curve_of(self._sample(upper), beta, m)
 
     def _filled(self) -> jax.Array:
-        count = np.asarray(self.count) if core.is_concrete(self.count) else core.replicate(self.count)
-        return core.with_ndim(np.arange(self.capacity, dtype=np.int32), count.ndim + 1) < count[..., None]
+        count = np.asarray(self.count) if inputs.is_concrete(self.count) else inputs.replicated(self.count)
+        return inputs.with_ndim(np.arange(self.capacity, dtype=np.int32), count.ndim + 1) < count[..., None]
 
     def _check_count(self) -> None:
         message = f"The buffer overflowed: its capacity of {self.capacity} must cover the number of losses."
-        core.require(lambda count: count <= self.capacity, message, self.count)
+        inputs.require(lambda count: count <= self.capacity, message, self.count)
 
-    def _sample(self, upper: ArrayLike) -> core.Sample:
+    def _sample(self, upper: ArrayLike) -> guarantees.Sample:
         self._check_count()
-        losses = core.replicate(self.losses)
-        if not core.is_concrete(self.count):
-            losses = jnp.where(core.replicate(self.count)[..., None] > self.capacity, jnp.nan, losses)
-        return core.as_sample(losses, where=self._filled(), upper=upper)
+        losses = inputs.replicated(self.losses)
+        if not inputs.is_concrete(self.count):
+            losses = jnp.where(inputs.replicated(self.count)[..., None] > self.capacity, jnp.nan, losses)
+        return guarantees.as_sample(losses, where=self._filled(), upper=upper)
 
     def _extended(self, losses: jax.Array, mask: jax.Array | None, added: jax.Array) -> LossBuffer:
         if self.losses.ndim != 1 or losses.ndim != 1:
             raise ValueError("This is a batch of buffers. Update or merge it under jax.vmap.")
-        if core.is_concrete(self.count, added) and int(self.count) + int(added) > self.capacity:
+        if inputs.is_concrete(self.count, added) and int(self.count) + int(added) > self.capacity:
             raise ValueError(
                 f"The buffer would overflow: it holds {int(self.count)} losses, {int(added)} more arrive, "
                 f"and its capacity is {self.capacity}. Start with a larger capacity."
             )
-        return _append(jax.tree.map(core.replicate, self), losses, mask, added)
+        return _append(jax.tree.map(inputs.replicated, self), losses, mask, added)
 
 
 @jax.jit

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike, Curve, Selection
+from lal_jax._core import guarantees, inputs, order
+from lal_jax._core.guarantees import Curve, Selection
+from lal_jax._core.inputs import ArrayLike
 
 
 def limit(
@@ -33,8 +34,8 @@ def limit(
     >>> lal.limit(jnp.arange(1, 100), [0.1, 0.01, 0.001]).tolist()
     [90.0, 99.0, inf]
     """
-    sample = core.as_sample(losses, axis=axis, where=where, upper=upper)
-    return core.limit_of(sample, core.as_levels(alpha, beta, m))
+    sample = guarantees.as_sample(losses, axis=axis, where=where, upper=upper)
+    return guarantees.limit_of(sample, guarantees.as_levels(alpha, beta, m))
 
 
 def curve(
@@ -55,7 +56,7 @@ def curve(
     >>> steps.limit.tolist(), steps.alpha.tolist()
     ([1.0, 2.0, 3.0, inf], [0.75, 0.5, 0.25, 0.0])
     """
-    return core.curve_of(core.as_sample(losses, axis=axis, where=where, upper=upper), beta, m)
+    return guarantees.curve_of(guarantees.as_sample(losses, axis=axis, where=where, upper=upper), beta, m)
 
 
 def exceedance(
@@ -75,32 +76,32 @@ def exceedance(
     >>> float(lal.exceedance([3.0, 1.0, 2.0], 2.5))
     0.5
     """
-    losses, threshold = core.as_array(losses, "losses"), core.as_array(threshold, "threshold")
-    core.require_no_nan(threshold, "threshold")
-    sample = core.as_sample(losses, axis=axis, where=where)
-    beta, m = core.as_beta(beta), core.as_m(m)
-    ndim = len(core.broadcast_shape(threshold=threshold, beta=beta, m=m))
-    threshold, counts = core.with_ndim(threshold, ndim), sample.counts(ndim)
+    losses, threshold = inputs.as_array(losses, "losses"), inputs.as_array(threshold, "threshold")
+    inputs.require_no_nan(threshold, "threshold")
+    sample = guarantees.as_sample(losses, axis=axis, where=where)
+    beta, m = guarantees.as_beta(beta), guarantees.as_m(m)
+    ndim = len(inputs.broadcast_shape(threshold=threshold, beta=beta, m=m))
+    threshold, counts = inputs.with_ndim(threshold, ndim), sample.counts(ndim)
 
-    k = _rank_of(sample, core.as_floats(threshold, "threshold", rounding="down"), counts)
-    if isinstance(losses, np.ndarray) and losses.dtype != sample.losses.dtype and core.is_concrete(k):
+    k = _rank_of(sample, inputs.as_floats(threshold, "threshold", rounding="down"), counts)
+    if isinstance(losses, np.ndarray) and losses.dtype != sample.losses.dtype and inputs.is_concrete(k):
         k = _rank_on_host(np.moveaxis(losses, axis, -1), sample.mask, np.asarray(threshold), counts)
-    alpha = jnp.asarray(core.miscoverage_at(counts, abs(k), beta, m, sample.losses.shape[-1]), float)
+    alpha = jnp.asarray(guarantees.miscoverage_at(counts, abs(k), beta, m, sample.losses.shape[-1]), float)
     return jnp.where(
         k < 0, jnp.nan, jnp.where(k > counts, alpha, jnp.maximum(alpha, jnp.finfo(alpha.dtype).tiny))
     )
 
 
 @jax.jit
-def _rank_of(sample: core.Sample, threshold: jax.Array, counts: jax.Array) -> jax.Array:
+def _rank_of(sample: guarantees.Sample, threshold: jax.Array, counts: jax.Array) -> jax.Array:
     """The last rank whose limit is at most the threshold, or -1 where NaN leaves that open."""
     dtype = jnp.promote_types(sample.losses.dtype, threshold.dtype)
     losses = sample.filled().astype(dtype)
-    k = core.count_at_most(losses, threshold.astype(dtype).ravel()).reshape(
+    k = order.count_at_most(losses, threshold.astype(dtype).ravel()).reshape(
         losses.shape[:-1] + threshold.shape
     )
-    threshold = core.with_ndim(threshold, k.ndim)
-    unknown = core.with_trailing(jnp.isnan(losses).any(axis=-1), k.ndim - losses.ndim + 1) | jnp.isnan(
+    threshold = inputs.with_ndim(threshold, k.ndim)
+    unknown = inputs.with_trailing(jnp.isnan(losses).any(axis=-1), k.ndim - losses.ndim + 1) | jnp.isnan(
         threshold
     )
     return jnp.where(unknown, -1, jnp.where(threshold == jnp.inf, counts + 1, k))
@@ -138,7 +139,7 @@ def select(
     >>> int(best.index), float(best.limit)
     (1, 38.0)
     """
-    sample = core.as_sample(losses, where=where, allow_nan=True)
+    sample = guarantees.as_sample(losses, where=where, allow_nan=True)
     if sample.losses.ndim != 2 or len(sample.losses) == 0:
         raise ValueError(f"losses must be (candidates, n), one row a candidate; got {sample.losses.shape}.")
-    return core.select_of(sample, core.as_levels(alpha, beta, m))
+    return guarantees.select_of(sample, guarantees.as_levels(alpha, beta, m))

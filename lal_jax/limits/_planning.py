@@ -5,8 +5,8 @@ from __future__ import annotations
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax import _core as core
-from lal_jax._core import AnyArray, ArrayLike
+from lal_jax._core import guarantees, inputs
+from lal_jax._core.inputs import AnyArray, ArrayLike
 
 
 def rank(n: ArrayLike, alpha: ArrayLike, *, beta: ArrayLike = 1.0, m: ArrayLike = 1) -> AnyArray:
@@ -18,9 +18,9 @@ def rank(n: ArrayLike, alpha: ArrayLike, *, beta: ArrayLike = 1.0, m: ArrayLike 
     >>> lal.rank(149, 0.18)
     123
     """
-    n, levels = _as_counts(n, "n"), core.as_levels(alpha, beta, m)
-    core.broadcast_shape(n=n, alpha=levels.alpha, beta=levels.beta, m=levels.m)
-    return _unwrap(core.ranks(n, levels))
+    n, levels = _as_counts(n, "n"), guarantees.as_levels(alpha, beta, m)
+    inputs.broadcast_shape(n=n, alpha=levels.alpha, beta=levels.beta, m=levels.m)
+    return _unwrap(guarantees.limit_ranks(n, levels))
 
 
 def miscoverage(n: ArrayLike, rank: ArrayLike, *, beta: ArrayLike = 1.0, m: ArrayLike = 1) -> AnyArray:
@@ -31,14 +31,14 @@ def miscoverage(n: ArrayLike, rank: ArrayLike, *, beta: ArrayLike = 1.0, m: Arra
     >>> round(lal.miscoverage(18, 18, m=4) * 11, 12)
     2.0
     """
-    n, k, beta, m = _as_counts(n, "n"), _as_counts(rank, "rank"), core.as_beta(beta), core.as_m(m)
-    ndim = len(core.broadcast_shape(n=n, rank=k, beta=beta, m=m))
-    n, k = core.with_ndim(n, ndim), core.with_ndim(k, ndim)
-    core.require(lambda k, n: (k >= 1) & (k <= n + 1), "rank must lie in 1..n + 1.", k, n)
-    value = core.miscoverage_at(n, k, beta, m)
+    n, k, beta, m = _as_counts(n, "n"), _as_counts(rank, "rank"), guarantees.as_beta(beta), guarantees.as_m(m)
+    ndim = len(inputs.broadcast_shape(n=n, rank=k, beta=beta, m=m))
+    n, k = inputs.with_ndim(n, ndim), inputs.with_ndim(k, ndim)
+    inputs.require(lambda k, n: (k >= 1) & (k <= n + 1), "rank must lie in 1..n + 1.", k, n)
+    value = guarantees.miscoverage_at(n, k, beta, m)
     return (
         _unwrap(value)
-        if core.is_concrete(n, k, beta, m)
+        if inputs.is_concrete(n, k, beta, m)
         else jnp.where((k >= 1) & (k <= n + 1), value, jnp.nan)
     )
 
@@ -53,18 +53,18 @@ def min_calibration_size(
     >>> lal.min_calibration_size(0.05, beta=0.95, m=math.inf)
     59
     """
-    levels = core.as_levels(alpha, beta, m)
-    return _unwrap(core.calibration_sizes(levels, core.as_size(discard, "discard", minimum=0)))
+    levels = guarantees.as_levels(alpha, beta, m)
+    return _unwrap(guarantees.calibration_sizes(levels, inputs.as_size(discard, "discard", minimum=0)))
 
 
 def _as_counts(value: ArrayLike, name: str) -> AnyArray:
-    counts = core.as_array(value, name)
-    if not core.is_concrete(counts):
+    counts = inputs.as_array(value, name)
+    if not inputs.is_concrete(counts):
         if not jnp.issubdtype(counts.dtype, jnp.integer):
             raise TypeError(f"A traced {name} must have an integer dtype, got {counts.dtype}.")
         return counts
     message = f"{name} must be a whole number from 0 up. Check the order of the arguments."
-    core.require(lambda x: np.isfinite(x) & (x >= 0) & (np.floor(x) == x), message, counts)
+    inputs.require(lambda x: np.isfinite(x) & (x >= 0) & (np.floor(x) == x), message, counts)
     return np.asarray(counts, np.int64)
 
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import guarantees, inputs, order
+from lal_jax._core.inputs import ArrayLike
 
 
 def weighted_limit(
@@ -33,41 +33,53 @@ def weighted_limit(
     >>> lal.weighted_limit([1, 2, 3], 0.5, weights=[1, 1, 4], test_weight=[1, 9]).tolist()
     [3.0, inf]
     """
-    losses = core.as_array(losses, "losses")
-    sample, levels = core.as_sample(losses, axis=axis, where=where, upper=upper), core.as_levels(alpha)
+    losses = inputs.as_array(losses, "losses")
+    sample, levels = (
+        guarantees.as_sample(losses, axis=axis, where=where, upper=upper),
+        guarantees.as_levels(alpha),
+    )
     weights, test_weight = (
-        core.as_array(weights, "weights"),
-        core.as_array(test_weight, "test_weight"),
+        inputs.as_array(weights, "weights"),
+        inputs.as_array(test_weight, "test_weight"),
     )
     if weights.shape == sample.losses.shape[-1:]:
-        weights = core.with_ndim(weights, losses.ndim)
+        weights = inputs.with_ndim(weights, losses.ndim)
     else:
-        core.check_broadcasts_to(weights, losses.shape, "weights")
-        weights = core.move_last(core.with_ndim(weights, losses.ndim), axis)
-    core.require(
-        core.is_nonnegative, "weights must be finite and at least 0, with no NaN.", weights, where=sample.mask
+        inputs.check_broadcasts_to(weights, losses.shape, "weights")
+        weights = inputs.move_axis_last(inputs.with_ndim(weights, losses.ndim), axis)
+    inputs.require(
+        inputs.is_nonnegative,
+        "weights must be finite and at least 0, with no NaN.",
+        weights,
+        where=sample.mask,
     )
-    core.require(lambda w: w >= 0, "test_weight must be at least 0, with no NaN.", test_weight)
-    weights, test_weight = _narrowed(core.zero_masked(weights, sample.mask), test_weight)
-    plain_ranks = core.ranks(sample.counts(len(levels.shape)), levels)
-    return _weighted_limit(sample, weights, test_weight, core.alpha_ratio(levels.alpha).value, plain_ranks)
+    inputs.require(lambda w: w >= 0, "test_weight must be at least 0, with no NaN.", test_weight)
+    weights, test_weight = _narrowed(inputs.zero_masked(weights, sample.mask), test_weight)
+    plain_ranks = guarantees.limit_ranks(sample.counts(len(levels.shape)), levels)
+    return _weighted_limit(
+        sample, weights, test_weight, guarantees.alpha_ratio(levels.alpha).value, plain_ranks
+    )
 
 
-def _narrowed(weights: core.AnyArray, test_weight: core.AnyArray) -> list[core.AnyArray]:
+def _narrowed(weights: inputs.AnyArray, test_weight: inputs.AnyArray) -> list[inputs.AnyArray]:
     """Only ratios matter, so host weights are first brought near 1, by an exact power of 2."""
-    if isinstance(weights, np.ndarray) and core.is_concrete(test_weight) and weights.dtype == np.float64:
+    if isinstance(weights, np.ndarray) and inputs.is_concrete(test_weight) and weights.dtype == np.float64:
         exponent = -np.frexp(np.nanmax(weights, initial=0))[1]
         weights, test_weight = (
             np.asarray(np.ldexp(np.asarray(x, float), exponent)) for x in (weights, test_weight)
         )
         test_weight = np.where(test_weight > 1e30, np.inf, test_weight)
     named = {"weights": weights, "test_weight": test_weight}
-    return core.common_dtype(*(core.as_floats(x, name, rounding="up") for name, x in named.items()))
+    return inputs.common_dtype(*(inputs.as_floats(x, name, rounding="up") for name, x in named.items()))
 
 
 @jax.jit
 def _weighted_limit(
-    sample: core.Sample, weights: jax.Array, test_weight: jax.Array, alpha: jax.Array, plain_ranks: jax.Array
+    sample: guarantees.Sample,
+    weights: jax.Array,
+    test_weight: jax.Array,
+    alpha: jax.Array,
+    plain_ranks: jax.Array,
 ) -> jax.Array:
     *batch, n = sample.losses.shape
     new, level = test_weight.reshape(-1, 1), alpha.astype(weights.dtype).reshape(1, -1)
@@ -76,18 +88,18 @@ def _weighted_limit(
     def one_row(
         losses: jax.Array, weights: jax.Array, used: jax.Array, plain: jax.Array, bound: jax.Array
     ) -> jax.Array:
-        order, weights = core.argsort(losses), jnp.where(used, weights, 0)
+        rising, weights = order.argsort(losses), jnp.where(used, weights, 0)
         largest = jnp.max(weights, initial=jnp.finfo(weights.dtype).tiny)
         # The k-th smallest loss is a limit if the weight above it, with the new loss's, is at most alpha.
-        above = jnp.pad(jnp.cumsum(weights[order][::-1] / largest), (1, 0))
+        above = jnp.pad(jnp.cumsum(weights[rising][::-1] / largest), (1, 0))
         allowed = level * above[-1] - (1 - level) * jnp.minimum(new / largest, 1e30)
         k = jnp.maximum(n + 1 - jnp.searchsorted(above, allowed, "right").astype(int), 1)
         equal = jnp.all(weights == largest, where=used) & (new == largest)
         k = jnp.where(equal, plain[None].astype(int), k)
         beyond = (k > used.sum()) | (above[-1] == 0)
-        limits = jnp.where(beyond, bound, jnp.pad(losses[order], (0, 1))[k - 1])
+        limits = jnp.where(beyond, bound, jnp.pad(losses[rising], (0, 1))[k - 1])
         valid = (
-            core.is_nonnegative(weights).all()
+            inputs.is_nonnegative(weights).all()
             & ~jnp.isnan(losses).any()
             & ~jnp.isnan(bound)
             & (new >= 0)

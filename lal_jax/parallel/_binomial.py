@@ -6,14 +6,14 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 
-from lal_jax import _core as core
+from lal_jax._core import guarantees, numerics
 
 
 def exact_interval(hits: jax.Array, misses: jax.Array, alpha: jax.Array) -> tuple[jax.Array, jax.Array]:
     lower_logit = jnp.vectorize(lambda a, b: _beta_quantile_logit(a, b + 1, alpha / 2))
     low = jnp.where(hits == 0, 0, jax.nn.sigmoid(lower_logit(hits, misses)))
     high = jnp.where(misses == 0, 1, jax.nn.sigmoid(-lower_logit(misses, hits)))
-    valid = core.is_probability(alpha)
+    valid = guarantees.is_probability(alpha)
     return jnp.where(valid, low, jnp.nan), jnp.where(valid, high, jnp.nan)
 
 
@@ -27,11 +27,11 @@ def _beta_quantile_logit(a: jax.Array, b: jax.Array, tail: jax.Array) -> jax.Arr
         )
 
     def mass_below(z: jax.Array) -> jax.Array:
-        return core.integrate(density, z - 32, z, 96)
+        return numerics.integrate(density, z - 32, z, 96)
 
     zero = jnp.zeros_like(a)
     total = mass_below(zero) + mass_below(zero + 32)
-    z = core.bisect(lambda z: mass_below(z) - tail * total, zero - 60, zero + 1)
+    z = numerics.bisect(lambda z: mass_below(z) - tail * total, zero - 60, zero + 1)
     return jnp.log(a / b) + spread * z
 
 

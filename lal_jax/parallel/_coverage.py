@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import guarantees, inputs, programs
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.parallel._binomial import exact_interval
 from lal_jax.parallel._stream import map_summaries, stream
 
 
-@core.pytree
+@programs.pytree
 class CoverageCheck:
     """Observed coverage with exact binomial intervals, which hold for all checked levels together.
 
@@ -59,7 +59,7 @@ def check_coverage(
     >>> bool(lal.check_coverage(jax.random.key(0), covered, 10_000, target=0.9).consistent)
     True
     """
-    significance = core.as_scalar(core.as_alpha(significance, "significance"), "significance")
+    significance = inputs.as_scalar(guarantees.as_alpha(significance, "significance"), "significance")
     counts, _ = stream(_Counts, key, trial, n_runs, shared, batch_size, mesh, progress)
     outputs, structure = jax.tree.flatten(counts, is_leaf=lambda node: isinstance(node, _Counts))
     like_result = len(outputs) > 1 or isinstance(target, dict)
@@ -69,7 +69,7 @@ def check_coverage(
         targets = [_as_target(output, target) for output in outputs]
 
     levels = sum(output.hits.size for output in outputs)
-    level = core.as_floats(significance, "significance") / levels
+    level = inputs.as_floats(significance, "significance") / levels
     checks = [_check(*pair, level) for pair in zip(outputs, targets, strict=True)]
     fields = {
         name: jax.tree.unflatten(structure, [vars(check)[name] for check in checks])
@@ -101,13 +101,13 @@ class _Counts(NamedTuple):
 
 def _as_target(counts: _Counts, target: ArrayLike) -> jax.Array:
     message = "trial must return booleans, or 1, 0 and NaN; use monte_carlo for others."
-    if core.is_concrete(counts.n_other) and np.any(counts.n_other):
+    if inputs.is_concrete(counts.n_other) and np.any(counts.n_other):
         raise ValueError(message)
-    target = core.as_floats(target, "target")
-    core.require(
+    target = inputs.as_floats(target, "target")
+    inputs.require(
         lambda t: (t >= 0) & (t <= 1), "target must lie in [0, 1]: it is the coverage, 1 - alpha.", target
     )
-    core.check_broadcasts_to(target, counts.hits.shape, "target")
+    inputs.check_broadcasts_to(target, counts.hits.shape, "target")
     return jnp.broadcast_to(jnp.asarray(target, float), counts.hits.shape)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from lal_jax import _core as core
+from lal_jax._core import inputs, programs
 
 AnyMesh: TypeAlias = Mesh | AbstractMesh | None
 _PROGRESS_UPDATES = 100
@@ -47,16 +47,16 @@ def lay_out(
     """Divide `length` calls of `function(item, *shared)`."""
     chosen = _choose_mesh(mesh, jax.tree.leaves((item, shared)))
     if batch_size is None:
-        largest = core.block_size(core.footprint(function, item, *shared))
+        largest = programs.block_size(programs.largest_array(function, item, *shared))
     else:
-        largest = core.as_size(batch_size, "batch_size")
+        largest = inputs.as_size(batch_size, "batch_size")
     per_device = -(-length // (1 if chosen is None else chosen.size))
-    steps, block = core.even_blocks(per_device, largest)
-    rounds, steps = core.even_blocks(steps, math.ceil(steps / _PROGRESS_UPDATES) if progress else steps)
+    steps, block = programs.even_blocks(per_device, largest)
+    rounds, steps = programs.even_blocks(steps, math.ceil(steps / _PROGRESS_UPDATES) if progress else steps)
     return Layout(chosen, rounds, steps, block)
 
 
-def _choose_mesh(mesh: Mesh | None, inputs: list[Any]) -> AnyMesh:
+def _choose_mesh(mesh: Mesh | None, arrays: list[Any]) -> AnyMesh:
     """The given mesh, the ambient one, the inputs' or a new one. None means this device alone."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got a {type(mesh).__name__}. See jax.make_mesh.")
@@ -67,7 +67,7 @@ def _choose_mesh(mesh: Mesh | None, inputs: list[Any]) -> AnyMesh:
         return mesh
     if not ambient.empty:
         return ambient
-    for array in inputs:
+    for array in arrays:
         if isinstance(array, jax.Array):
             sharding = jax.typeof(array).sharding if isinstance(array, jax.core.Tracer) else array.sharding
             if isinstance(sharding, NamedSharding) and not sharding.mesh.empty:
@@ -80,10 +80,10 @@ def share(layout: Layout, tree: Any) -> Any:
 
     def place(leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray | jax.Array) or isinstance(leaf, jax.core.Tracer):
-            return core.replicate(leaf)
+            return inputs.replicated(leaf)
         if isinstance(layout.mesh, Mesh) and not layout.mesh.is_multi_process:
             return jax.device_put(leaf, NamedSharding(layout.mesh, PartitionSpec()))
-        return jax.device_put(leaf) if layout.mesh is None else core.replicate(leaf)
+        return jax.device_put(leaf) if layout.mesh is None else inputs.replicated(leaf)
 
     return jax.tree.map(place, tree)
 
@@ -115,7 +115,7 @@ def each_round(layout: Layout, run: Callable[[int], Any], length: int, progress:
     with tqdm(total=length, disable=jax.process_index() != 0) as bar:
         for start in range(0, length, layout.per_round):
             result = run(start)
-            if not core.is_concrete(*jax.tree.leaves(result)):
+            if not inputs.is_concrete(*jax.tree.leaves(result)):
                 raise ValueError("progress=True cannot show anything under jit or vmap. Leave it out there.")
             yield jax.block_until_ready(result)
             bar.update(min(layout.per_round, length - start))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from lal_jax import _core as core
+from lal_jax._core import inputs
 from lal_jax.parallel._stream import map_summaries, stream
 
 
@@ -47,7 +47,9 @@ def monte_carlo(
     moments, values = stream(_Moments, key, trial, n_runs, shared, batch_size, mesh, progress, keep)
     n_nan = map_summaries(_Moments, lambda m: m.n_nan, moments)
     counts = jax.tree.leaves(n_nan)
-    if core.is_concrete(*counts) and (most := max(np.max(np.asarray(count), initial=0) for count in counts)):
+    if inputs.is_concrete(*counts) and (
+        most := max(np.max(np.asarray(count), initial=0) for count in counts)
+    ):
         warnings.warn(
             f"trial returned NaN in {most} of {n_runs} runs; the mean leaves them out.",
             RuntimeWarning,
@@ -79,7 +81,7 @@ class _Moments(NamedTuple):
 
     @classmethod
     def of(cls, values: jax.Array, counted: jax.Array) -> _Moments:
-        values = core.as_floats(values, "trial's result")
+        values = inputs.as_floats(values, "trial's result")
         finite = counted & jnp.isfinite(values)
         n_finite = finite.sum(axis=0, dtype=jnp.int32)
         n = jnp.maximum(n_finite, 1).astype(values.dtype)

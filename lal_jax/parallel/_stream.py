@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from lal_jax import _core as core
+from lal_jax._core import inputs, programs
 from lal_jax.parallel._devices import Layout, each_round, join_rounds, lay_out, on_each_device, share
 
 _MOST_RUNS = 2 * 10**9  # counts are exact 32-bit integers
@@ -38,13 +38,13 @@ def stream(
     keep: bool = False,
 ) -> tuple[Any, Any]:
     """A summary for each output of `trial(fold_in(key, run), *shared)`, and every run's values if kept."""
-    key, n_runs = core.as_key(key), core.as_size(n_runs, "n_runs")
-    trial = core.as_function(trial, "trial")
+    key, n_runs = inputs.as_key(key), inputs.as_size(n_runs, "n_runs")
+    trial = programs.as_function(trial, "trial")
     if n_runs > _MOST_RUNS:
         raise ValueError(
             f"n_runs is {n_runs:,}, and at most {_MOST_RUNS:,} can be counted. Split it over several keys."
         )
-    shared = core.as_shared(shared)
+    shared = inputs.as_shared(shared)
     layout = lay_out(trial, key, shared, n_runs, batch_size, mesh, progress)
     key, shared = share(layout, (key, shared))
 
@@ -78,11 +78,13 @@ def _run_round(
         @jax.jit  # traced once, for the shapes and for the loop
         def run_block(begin: jax.Array) -> tuple[Any, Any]:
             runs = begin + jnp.arange(layout.block, dtype=jnp.int32)
-            values = core.with_fast_draws(lambda runs: core.map_blocks(run_one, runs, layout.block), runs)
+            values = programs.with_fast_draws(
+                lambda runs: programs.map_blocks(run_one, runs, layout.block), runs
+            )
             if not jax.tree.leaves(values):
                 raise ValueError("trial returned no value. It must return an array, or a pytree of them.")
             return jax.tree.map(
-                lambda x: summary.of(x, core.with_trailing(runs < n_runs, x.ndim - 1)), values
+                lambda x: summary.of(x, inputs.with_trailing(runs < n_runs, x.ndim - 1)), values
             ), values
 
         def step(carry: tuple[jax.Array, Any], _: None) -> tuple[tuple[jax.Array, Any], Any]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from lal_jax import _core as core
+from lal_jax._core import inputs, programs
 from lal_jax.parallel._devices import Layout, each_round, join_rounds, lay_out, on_each_device, share
 
 _MOST_POINTS = 10**8
@@ -29,7 +29,7 @@ def grid(**axes: Any) -> dict[str, Any]:
     """
     if not axes:
         raise ValueError("grid needs at least one axis, as in grid(rate=[0.1, 0.01]).")
-    values, lengths = zip(*(core.as_rows(_stacked(axis), name) for name, axis in axes.items()), strict=True)
+    values, lengths = zip(*(inputs.as_rows(_stacked(axis), name) for name, axis in axes.items()), strict=True)
     if (points := math.prod(lengths)) > _MOST_POINTS:
         raise ValueError(
             f"This grid would have {points:,} points, and at most {_MOST_POINTS:,} fit. Use fewer values."
@@ -55,9 +55,9 @@ def sweep(
     >>> lal.sweep(lambda point, x: point["scale"] * x.sum(), lal.grid(scale=[1.0, 2.0]), jnp.ones(3)).tolist()
     [3.0, 6.0]
     """
-    fn = core.as_function(fn, "fn")
-    points, length = core.as_rows(dict(grid) if hasattr(grid, "columns") else grid, "grid")
-    shared = core.as_shared(shared)
+    fn = programs.as_function(fn, "fn")
+    points, length = inputs.as_rows(dict(grid) if hasattr(grid, "columns") else grid, "grid")
+    shared = inputs.as_shared(shared)
     layout = lay_out(fn, _take(points, 0), shared, length, batch_size, mesh, progress)
     points, shared = share(layout, (points, shared))
     rounds = each_round(layout, lambda start: _run_round(fn, layout, start, points, shared), length, progress)
@@ -81,7 +81,7 @@ def _run_round(fn: Callable[..., Any], layout: Layout, start: jax.Array, points:
 
     def work(first: jax.Array, start: jax.Array, points: Any, shared: Any) -> Any:
         indices = jnp.minimum(start + jnp.asarray(first, int) + jnp.arange(layout.per_device), last)
-        return core.map_blocks(lambda point: fn(point, *shared), _take(points, indices), layout.block)
+        return programs.map_blocks(lambda point: fn(point, *shared), _take(points, indices), layout.block)
 
     results = on_each_device(layout, work, start, points, shared)
     return jax.tree.map(lambda x: x.reshape(layout.per_round, *x.shape[2:]), results)

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from lal_jax import limits
-from lal_jax._core import ArrayLike
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.plot._axes import add_legend, axes_or_new
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from lal_jax._core import Curve
+from lal_jax._core.guarantees import Curve
 from lal_jax.plot._axes import add_legend, axes_or_new, one_label_each
 
 

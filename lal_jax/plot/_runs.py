@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from lal_jax._core import ArrayLike
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.parallel import CoverageCheck
 from lal_jax.plot._axes import add_legend, axes_or_new, line_with_gaps, one_label_each
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
-from lal_jax import _core as core
+from lal_jax._core import guarantees, inputs
 from lal_jax.density import KernelModel, NeighborModel, Tuning
 from lal_jax.plot._axes import add_legend, axes_or_new, line_with_gaps
 
@@ -25,7 +25,7 @@ def sets(
     """Draw one or more of a model's sets over its points: bars in one dimension, outlines in two."""
     if not isinstance(model, KernelModel | NeighborModel) or model.points.shape[1:] not in ((1,), (2,)):
         raise ValueError("model must come from lal.density, with points in one or two dimensions.")
-    core.as_scalar(core.as_alpha(alpha), "alpha")
+    inputs.as_scalar(guarantees.as_alpha(alpha), "alpha")
     ax, points, names = (
         axes_or_new(ax),
         np.asarray(model.points),
@@ -37,7 +37,7 @@ def sets(
     ).T
     grid = np.stack(np.meshgrid(*axes), axis=-1)
     for row, name in enumerate(names):
-        core.check_option(name, _STYLES if isinstance(model, KernelModel) else ["conformal"], "which")
+        inputs.check_option(name, _STYLES if isinstance(model, KernelModel) else ["conformal"], "which")
         inside = np.asarray(model.contains(grid, alpha, *([name] if isinstance(model, KernelModel) else [])))
         color, style = _STYLES[name]
         label = f"{name} set" + " (no guarantee)" * (name == "inner") + " (everywhere)" * bool(inside.all())

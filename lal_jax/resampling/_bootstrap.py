@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike, Interval
+from lal_jax._core import guarantees, inputs, programs
+from lal_jax._core.guarantees import Interval
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.resampling import _draws, _intervals
 from lal_jax.resampling._data import ALTERNATIVES, as_data, as_resample_count
 from lal_jax.resampling._scheme import Scheme, spread
@@ -20,7 +21,7 @@ from lal_jax.resampling._scheme import Scheme, spread
 METHODS = ("basic", "percentile", "bca", "studentized")
 
 
-@core.pytree
+@programs.pytree
 class Bootstrap:
     """An estimate and its `replicates`, one row for each resample."""
 
@@ -43,10 +44,10 @@ class Bootstrap:
         `method` is "basic", "percentile", "bca" or "studentized". "less" gives only an upper end and
         "greater" only a lower one. An end that lies beyond what the resamples can show is infinite.
         """
-        core.check_option(method, METHODS, "method")
-        core.check_option(alternative, ALTERNATIVES, "alternative")
-        alpha = core.as_alpha(alpha)
-        alpha = core.as_floats(alpha.astype(float) if core.is_concrete(alpha) else alpha, "alpha")
+        inputs.check_option(method, METHODS, "method")
+        inputs.check_option(alternative, ALTERNATIVES, "alternative")
+        alpha = guarantees.as_alpha(alpha)
+        alpha = inputs.as_floats(alpha.astype(float) if inputs.is_concrete(alpha) else alpha, "alpha")
         if method == "bca":
             extra = self._resampler("A BCa interval").acceleration()
         elif method == "studentized":
@@ -60,12 +61,12 @@ class Bootstrap:
     def studentized(self, n_inner: int = 100) -> jax.Array:
         """Each replicate's error over its own standard error, from `n_inner` resamples of its resample."""
         scheme = self._resampler("Studentizing")
-        errors = scheme.inner_errors(core.as_size(n_inner, "n_inner", minimum=2))
+        errors = scheme.inner_errors(inputs.as_size(n_inner, "n_inner", minimum=2))
         return jnp.where(self._errors == 0, 0, self._errors / errors)
 
     def _check_single(self) -> None:
         one_scheme = self._scheme is None or self._scheme.seeds.ndim == 2
-        core.check_single(one_scheme and self._errors.shape[1:] == self.estimate.shape, "bootstraps")
+        inputs.check_unbatched(one_scheme and self._errors.shape[1:] == self.estimate.shape, "bootstraps")
 
     def _resampler(self, purpose: str) -> Scheme:
         if self._scheme is None:
@@ -90,8 +91,8 @@ def bootstrap(
     >>> f"{result.estimate} +- {result.standard_error:.1f}"
     '49.5 +- 2.9'
     """
-    key = core.as_key(key)
-    chosen = None if statistic in (jnp.mean, np.mean) else core.as_function(statistic, "statistic")
+    key = inputs.as_key(key)
+    chosen = None if statistic in (jnp.mean, np.mean) else programs.as_function(statistic, "statistic")
     arrays = as_data(data, paired=paired)
     if chosen is None and len(arrays) > 1:
         raise ValueError(
@@ -122,7 +123,7 @@ def summarized(estimate: jax.Array, replicates: jax.Array, scheme: Scheme | None
 
 
 def warn_of_nan(result: Bootstrap) -> Bootstrap:
-    if core.is_concrete(result.replicates) and (count := np.isnan(result.replicates).sum(axis=0).max()):
+    if inputs.is_concrete(result.replicates) and (count := np.isnan(result.replicates).sum(axis=0).max()):
         message = f"statistic returned NaN for {count} resamples, so the errors and intervals are NaN."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     return result

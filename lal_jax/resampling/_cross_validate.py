@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import inputs, numerics, programs
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.resampling._data import as_data, spoilt_by_nan
 from lal_jax.resampling._folds import Folds
 
@@ -43,7 +43,7 @@ def cross_validate(
     >>> lal.resampling.cross_validate(fit, loss_fn, [0.0, 2.0, 4.0], folds=folds).losses.tolist()
     [3.0, 0.0, 3.0]
     """
-    functions = core.as_function(fit, "fit"), core.as_function(loss_fn, "loss_fn")
+    functions = programs.as_function(fit, "fit"), programs.as_function(loss_fn, "loss_fn")
     arrays = as_data(data)
     try:
         inspect.signature(fit).bind(*arrays, where=None)
@@ -57,7 +57,7 @@ def cross_validate(
         )
     if folds.labels.shape[-1] != len(arrays[0]):
         raise ValueError(f"folds was made for {folds.labels.shape[-1]} rows, but data has {len(arrays[0])}.")
-    size = None if batch_size is None else core.as_size(batch_size, "batch_size")
+    size = None if batch_size is None else inputs.as_size(batch_size, "batch_size")
     return _cross_validate(*functions, size, arrays, folds)
 
 
@@ -74,26 +74,26 @@ def _cross_validate(
     @jax.jit
     def test_losses(split: jax.Array) -> tuple[jax.Array, jax.Array]:
         train, test = folds.masks(jnp.minimum(split, folds.count - 1).astype(folds.labels.dtype))
-        losses = core.as_floats(loss_fn(fit(*data, where=train), *data), "loss_fn's result")
+        losses = inputs.as_floats(loss_fn(fit(*data, where=train), *data), "loss_fn's result")
         losses = spoilt_by_nan(losses, data)
         if losses.shape[:1] != (n,):
             raise ValueError(f"loss_fn must return one loss for each of the {n} rows, got {losses.shape}.")
-        test = core.with_trailing(test & (split < folds.count), losses.ndim - 1)
+        test = inputs.with_trailing(test & (split < folds.count), losses.ndim - 1)
         return jnp.where(test, losses, 0), test.astype(losses.dtype)
 
     def add_block(totals: Any, splits: jax.Array) -> tuple[Any, jax.Array]:
-        losses, tests = core.map_blocks(test_losses, splits, len(splits))
+        losses, tests = programs.map_blocks(test_losses, splits, len(splits))
         scores = losses.sum(axis=1) / jnp.maximum(tests.sum(axis=1), 1)
         return (totals[0] + losses.sum(axis=0), totals[1] + tests.sum(axis=0)), scores
 
     first = jnp.zeros((), int)
-    blocks, size = core.even_blocks(
-        folds.count, batch_size or core.block_size(core.footprint(test_losses, first))
+    blocks, size = programs.even_blocks(
+        folds.count, batch_size or programs.block_size(programs.largest_array(test_losses, first))
     )
     nothing = tuple(jnp.zeros(x.shape, x.dtype) for x in test_losses.eval_shape(first))
     (sums, times), scores = jax.lax.scan(add_block, nothing, jnp.arange(blocks * size).reshape(blocks, size))
     scores = scores.reshape(-1, *scores.shape[2:])[: folds.count]
-    mean, error = core.mean_and_error(jnp.moveaxis(scores, 0, -1))
+    mean, error = numerics.mean_and_error(jnp.moveaxis(scores, 0, -1))
     if folds.labels.ndim == 2:  # overlapping splits do not average their error away (Nadeau and Bengio)
         n_test = times.sum() / folds.count
         error *= jnp.sqrt(1 + folds.count * n_test / (n - n_test))

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax import _core as core
-from lal_jax._core import AnyArray, ArrayLike
+from lal_jax._core import inputs, programs
+from lal_jax._core.inputs import AnyArray, ArrayLike
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 _MOST_RESAMPLES = 10**8
@@ -20,7 +20,7 @@ _LARGEST_SQUARABLE = 46_340
 
 def as_data(data: tuple[ArrayLike, ...], *, paired: bool = True, least: int = 2) -> tuple[AnyArray, ...]:
     """Arrays with examples in rows. Integers stay integers, since they may be labels."""
-    arrays = [core.as_array(x, "data") for x in data]
+    arrays = [inputs.as_array(x, "data") for x in data]
     shapes = [x.shape for x in arrays]
     if not arrays or any(x.ndim == 0 or len(x) < least for x in arrays):
         raise ValueError(
@@ -31,28 +31,28 @@ def as_data(data: tuple[ArrayLike, ...], *, paired: bool = True, least: int = 2)
             f"data must be arrays of one length, since their rows belong together; got {shapes}."
         )
     for array in arrays:
-        core.require_no_nan(array, "data")
-        narrowed = array.dtype.kind in "iu" and array.dtype.itemsize > core.default_int().itemsize
+        inputs.require_no_nan(array, "data")
+        narrowed = array.dtype.kind in "iu" and array.dtype.itemsize > inputs.default_int().itemsize
         if narrowed and np.abs(array).max(initial=0) > _LARGEST_SQUARABLE:
             message = (
                 "data holds integers whose squares overflow int32. Pass floats, or int32 if they are labels."
             )
             warnings.warn(message, RuntimeWarning, stacklevel=3)
     return tuple(
-        core.as_floats(x, "data") if jnp.issubdtype(x.dtype, jnp.floating) else core.as_rows(x, "data")[0]
+        inputs.as_floats(x, "data") if jnp.issubdtype(x.dtype, jnp.floating) else inputs.as_rows(x, "data")[0]
         for x in arrays
     )
 
 
 def as_resample_count(n_resamples: int, minimum: int = 2) -> int:
-    count = core.as_size(n_resamples, "n_resamples", minimum)
+    count = inputs.as_size(n_resamples, "n_resamples", minimum)
     if count > _MOST_RESAMPLES:
         raise ValueError(f"n_resamples is {count:,}, and at most {_MOST_RESAMPLES:,} fit.")
     return count
 
 
 def value_of(statistic: Callable[..., Any], data: tuple[jax.Array, ...]) -> jax.Array:
-    return jnp.asarray(core.as_floats(statistic(*data), "statistic's result"))
+    return jnp.asarray(inputs.as_floats(statistic(*data), "statistic's result"))
 
 
 def spoilt_by_nan(value: jax.Array, data: tuple[jax.Array, ...]) -> jax.Array:
@@ -62,6 +62,6 @@ def spoilt_by_nan(value: jax.Array, data: tuple[jax.Array, ...]) -> jax.Array:
 
 def map_resamples(function: Callable[[Any], Any], items: jax.Array) -> Any:
     function = jax.jit(function)  # traced once, for its size and for the loop
-    return core.map_blocks(
-        function, items, core.block_size(core.footprint(function, items[0]), cpu_elements=1 << 20)
+    return programs.map_blocks(
+        function, items, programs.block_size(programs.largest_array(function, items[0]), cpu_elements=1 << 20)
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax import _core as core
+from lal_jax._core import order, programs
 
 
 def seeds(key: jax.Array, count: int) -> jax.Array:
@@ -17,15 +17,15 @@ def seeds(key: jax.Array, count: int) -> jax.Array:
 
 def inner_seeds(seed: jax.Array, count: int) -> jax.Array:
     """Seeds for resamples of the resample that `seed` gives."""
-    return core.random_words(seed, 2 * count, stream=2**32 - 1).reshape(count, 2)
+    return programs.random_words(seed, 2 * count, stream=2**32 - 1).reshape(count, 2)
 
 
 def indices(seed: jax.Array, count: int, n: int, stream: int = 0) -> jax.Array:
     """Uniform on 0..n - 1, as the whole part of n times a random fraction with 16 or more bits to spare."""
-    first = core.random_words(seed, count, 2 * stream)
+    first = programs.random_words(seed, count, 2 * stream)
     if n <= 2**16:
         return ((first >> 16) * n + (((first & 0xFFFF) * n) >> 16)) >> 16
-    low, spill = first * np.uint32(n), _high_product(core.random_words(seed, count, 2 * stream + 1), n)
+    low, spill = first * np.uint32(n), _high_product(programs.random_words(seed, count, 2 * stream + 1), n)
     return _high_product(first, n) + (low + spill < low).astype(jnp.uint32)
 
 
@@ -38,15 +38,16 @@ def _high_product(x: jax.Array, n: int) -> jax.Array:
 
 def permutation(seed: jax.Array, n: int) -> jax.Array:
     """The order of n random words."""
-    drawn = lax.bitcast_convert_type(core.random_words(seed, n + 1), jnp.int32)
+    drawn = lax.bitcast_convert_type(programs.random_words(seed, n + 1), jnp.int32)
     if n > 2**12:
-        return core.argsort(drawn[:n])
+        return order.argsort(drawn[:n])
     # The index rides in the low bits, which halves the work. The rare ties in the 20 or more bits left go by
     # an index that is scrambled afresh, so that they favour no row.
     low_bits = (1 << (n - 1).bit_length()) - 1
     scramble = drawn[n] & low_bits
     return (
-        core.sort((drawn[:n] & ~low_bits) | (jnp.arange(n, dtype=jnp.int32) ^ scramble)) & low_bits ^ scramble
+        order.sort((drawn[:n] & ~low_bits) | (jnp.arange(n, dtype=jnp.int32) ^ scramble)) & low_bits
+        ^ scramble
     )
 
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import inputs, programs
+from lal_jax._core.inputs import ArrayLike
 
 
-@core.pytree
+@programs.pytree
 class Folds:
     """`count` splits. Split j tests the rows whose label is j, and trains on the others.
 
@@ -18,8 +18,8 @@ class Folds:
     """
 
     labels: jax.Array
-    count: int = core.static()
-    ordered: bool = core.static()
+    count: int = programs.static_field()
+    ordered: bool = programs.static_field()
 
     def masks(self, split: ArrayLike) -> tuple[jax.Array, jax.Array]:
         """The training rows and the test rows of one split."""
@@ -29,20 +29,20 @@ class Folds:
 
 def k_fold(key: jax.Array, n: int, n_splits: int = 10) -> Folds:
     """k random folds whose sizes differ by at most 1."""
-    key, n = core.as_key(key), core.as_size(n, "n", minimum=2)
-    n_splits = _at_most(core.as_size(n_splits, "n_splits", minimum=2), n, "n_splits")
+    key, n = inputs.as_key(key), inputs.as_size(n, "n", minimum=2)
+    n_splits = _at_most(inputs.as_size(n_splits, "n_splits", minimum=2), n, "n_splits")
     return Folds(jax.random.permutation(key, jnp.arange(n) % n_splits), n_splits, False)
 
 
 def leave_one_out(n: int) -> Folds:
     """One fold for each row."""
-    n = core.as_size(n, "n", minimum=2)
+    n = inputs.as_size(n, "n", minimum=2)
     return Folds(jnp.arange(n), n, False)
 
 
 def leave_group_out(groups: ArrayLike) -> Folds:
     """One fold for each distinct value of `groups`, (n,), in sorted order. The values may be strings."""
-    if not core.is_concrete(groups):
+    if not inputs.is_concrete(groups):
         raise TypeError(
             "groups sets the number of folds, so it cannot be traced. Make the folds outside jit."
         )
@@ -60,10 +60,10 @@ def leave_group_out(groups: ArrayLike) -> Folds:
 
 def leave_future_out(n: int, n_splits: int = 10, *, min_train: int | None = None) -> Folds:
     """For rows in time order: blocks after the first `min_train` rows, each predicted from its past."""
-    n = core.as_size(n, "n", minimum=2)
-    n_splits = _at_most(core.as_size(n_splits, "n_splits"), n - 1, "n_splits")
+    n = inputs.as_size(n, "n", minimum=2)
+    n_splits = _at_most(inputs.as_size(n_splits, "n_splits"), n - 1, "n_splits")
     first = (
-        n - n_splits * (n // (n_splits + 1)) if min_train is None else core.as_size(min_train, "min_train")
+        n - n_splits * (n // (n_splits + 1)) if min_train is None else inputs.as_size(min_train, "min_train")
     )
     later = n - _at_most(first, n - n_splits, "min_train")
     return Folds(jnp.asarray(np.r_[np.full(first, -1), np.arange(later) * n_splits // later]), n_splits, True)
@@ -71,8 +71,12 @@ def leave_future_out(n: int, n_splits: int = 10, *, min_train: int | None = None
 
 def random_splits(key: jax.Array, n: int, n_splits: int = 10, *, n_test: int) -> Folds:
     """k independent splits, each with `n_test` random test rows."""
-    key, n, n_splits = core.as_key(key), core.as_size(n, "n", minimum=2), core.as_size(n_splits, "n_splits")
-    tested = jnp.arange(n) < _at_most(core.as_size(n_test, "n_test"), n - 1, "n_test")
+    key, n, n_splits = (
+        inputs.as_key(key),
+        inputs.as_size(n, "n", minimum=2),
+        inputs.as_size(n_splits, "n_splits"),
+    )
+    tested = jnp.arange(n) < _at_most(inputs.as_size(n_test, "n_test"), n - 1, "n_test")
 
     def labels(split: jax.Array) -> jax.Array:
         return jnp.where(jax.random.permutation(jax.random.fold_in(key, split), tested), split, -1)

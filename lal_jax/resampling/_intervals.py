@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 
-from lal_jax import _core as core
-from lal_jax._core import Interval
+from lal_jax._core import guarantees, inputs, numerics, order
+from lal_jax._core.guarantees import Interval
 
 
 @functools.partial(jax.jit, static_argnames=("method", "alternative"))
@@ -42,9 +42,13 @@ def interval(
         low, high = _both_ends(values, tails, tails)
         if method == "basic":
             low, high = -high, -low
-    low, high = -core.add_upward(-centre, -low), core.add_upward(centre, high)
+    low, high = -numerics.add_upward(-centre, -low), numerics.add_upward(centre, high)
 
-    valid = core.with_ndim(core.is_probability(alpha).ravel(), low.ndim) & ~jnp.isnan(low) & ~jnp.isnan(high)
+    valid = (
+        inputs.with_ndim(guarantees.is_probability(alpha).ravel(), low.ndim)
+        & ~jnp.isnan(low)
+        & ~jnp.isnan(high)
+    )
     ends = -jnp.inf if alternative == "less" else low, jnp.inf if alternative == "greater" else high
     return Interval(
         *(
@@ -61,8 +65,11 @@ def _adjusted(tail: jax.Array, bias: jax.Array, acceleration: jax.Array) -> jax.
 
 def _both_ends(values: jax.Array, below: jax.Array, above: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The quantiles with these shares below and above them; infinite if a share is under one resample."""
-    ordered, least = core.sort(values), (1 - 1e-5) / (values.shape[-1] + 1)
-    low, high = core.interpolate(ordered, below), core.interpolate(ordered[..., ::-1], above)
+    ordered, least = order.sort(values), (1 - 1e-5) / (values.shape[-1] + 1)
+    low, high = (
+        numerics.linear_quantiles(ordered, below),
+        numerics.linear_quantiles(ordered[..., ::-1], above),
+    )
     unknown = jnp.isnan(ordered[..., -1:]) | jnp.isnan(below)
     low, high = jnp.where(below < least, -jnp.inf, low), jnp.where(above < least, jnp.inf, high)
     return jnp.where(unknown, jnp.nan, low), jnp.where(unknown, jnp.nan, high)

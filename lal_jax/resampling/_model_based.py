@@ -8,8 +8,8 @@ from typing import Any
 
 import jax
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import inputs, programs
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.resampling import _draws
 from lal_jax.resampling._bootstrap import Bootstrap, summarized, warn_of_nan
 from lal_jax.resampling._data import as_data, as_resample_count, map_resamples, spoilt_by_nan, value_of
@@ -32,9 +32,9 @@ def parametric_bootstrap(
     >>> f"{result.standard_error:.2f}"
     '0.10'
     """
-    key, count = core.as_key(key), as_resample_count(n_resamples)
-    statistic = core.as_function(statistic, "statistic")
-    simulate = core.as_function(simulate, "simulate")
+    key, count = inputs.as_key(key), as_resample_count(n_resamples)
+    statistic = programs.as_function(statistic, "statistic")
+    simulate = programs.as_function(simulate, "simulate")
     return warn_of_nan(_parametric(key, as_data(data, paired=False, least=1), statistic, simulate, count))
 
 
@@ -50,14 +50,14 @@ def residual_bootstrap(
 
     The residuals must be exchangeable. They are not centred, so the model should have an intercept.
     """
-    key, count = core.as_key(key), as_resample_count(n_resamples)
-    statistic = core.as_function(statistic, "statistic")
-    y, prediction = core.common_dtype(
-        *as_data((core.as_floats(y, "y"), core.as_floats(prediction, "prediction")))
+    key, count = inputs.as_key(key), as_resample_count(n_resamples)
+    statistic = programs.as_function(statistic, "statistic")
+    y, prediction = inputs.common_dtype(
+        *as_data((inputs.as_floats(y, "y"), inputs.as_floats(prediction, "prediction")))
     )
     if y.shape != prediction.shape:
         raise ValueError(f"y and prediction must have one shape, got {y.shape} and {prediction.shape}.")
-    return warn_of_nan(_residual(key, y, prediction, core.as_shared(shared), statistic, count))
+    return warn_of_nan(_residual(key, y, prediction, inputs.as_shared(shared), statistic, count))
 
 
 @functools.partial(jax.jit, static_argnames=("statistic", "simulate", "count"))

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from lal_jax import _core as core
+from lal_jax._core import inputs, numerics, programs
 from lal_jax.resampling._data import map_resamples, spoilt_by_nan, value_of
 from lal_jax.resampling._draws import inner_seeds, resample, take
 
@@ -18,17 +18,19 @@ from lal_jax.resampling._draws import inner_seeds, resample, take
 def spread(values: jax.Array) -> jax.Array:
     """The standard deviation down the rows; exactly 0 if they are equal."""
     shifted = values - values[:1]
-    return core.length(shifted - shifted.mean(axis=0, keepdims=True), 0) / math.sqrt(len(values) - 1)
+    return numerics.euclidean_norm(shifted - shifted.mean(axis=0, keepdims=True), 0) / math.sqrt(
+        len(values) - 1
+    )
 
 
-@core.pytree
+@programs.pytree
 class Scheme:
     """What is needed to draw the same resamples again. A statistic of None is the mean."""
 
     seeds: jax.Array
     data: tuple[jax.Array, ...]
-    statistic: Callable[..., Any] | None = core.static()
-    paired: bool = core.static()
+    statistic: Callable[..., Any] | None = programs.static_field()
+    paired: bool = programs.static_field()
 
     def estimate_and_replicates(self) -> tuple[jax.Array, jax.Array]:
         return spoilt_by_nan(self._value(self.data), self.data), self._replicates(self.seeds, self.data)
@@ -41,7 +43,7 @@ class Scheme:
     def inner_errors(self, n_inner: int) -> jax.Array:
         data = self.data if self.statistic is not None else self._centred()[1:]
 
-        unit = core.unit_of(data[0], 0)[0] if self.statistic is None else 1.0
+        unit = numerics.largest_magnitude(data[0], 0)[0] if self.statistic is None else 1.0
 
         def error(seed: jax.Array) -> jax.Array:
             drawn = resample(seed, data, self.paired)
@@ -59,7 +61,7 @@ class Scheme:
         else:
             samples = [None] if self.paired else range(len(self.data))
             influence = jnp.concatenate([self._influence(sample) for sample in samples])
-        scaled = influence / core.unit_of(influence, 0)
+        scaled = influence / numerics.largest_magnitude(influence, 0)
         return jnp.sum(scaled**3, axis=0) / (6 * jnp.maximum(jnp.sum(scaled**2, axis=0), 1) ** 1.5)
 
     def _replicates(self, seeds: jax.Array, data: tuple[jax.Array, ...]) -> jax.Array:
@@ -83,7 +85,7 @@ class Scheme:
 
     def _centred(self) -> tuple[jax.Array, jax.Array]:
         """The mean, and each row's distance from it, which keeps its digits far from the origin."""
-        rows = core.as_floats(self.data[0], "data").reshape(len(self.data[0]), -1).mean(axis=1)
-        mean = core.mean_and_error(rows)[0]
+        rows = inputs.as_floats(self.data[0], "data").reshape(len(self.data[0]), -1).mean(axis=1)
+        mean = numerics.mean_and_error(rows)[0]
         deviations = rows - mean
         return mean, deviations - deviations.mean()

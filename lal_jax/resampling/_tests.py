@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import inputs, numerics, order, programs
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.resampling import _draws
 from lal_jax.resampling._data import (
     ALTERNATIVES,
@@ -56,11 +56,11 @@ def permutation_test(
     >>> f"{lal.resampling.permutation_test(jax.random.key(0), gap, [4, 5, 6], [1, 2, 3]).p_value:.2f}"
     '0.05'
     """
-    key = core.as_key(key)
-    statistic = core.as_function(statistic, "statistic")
-    core.check_option(alternative, ALTERNATIVES, "alternative")
-    a, b = core.common_dtype(
-        *as_data((core.as_floats(a, "a"), core.as_floats(b, "b")), paired=False, least=1)
+    key = inputs.as_key(key)
+    statistic = programs.as_function(statistic, "statistic")
+    inputs.check_option(alternative, ALTERNATIVES, "alternative")
+    a, b = inputs.common_dtype(
+        *as_data((inputs.as_floats(a, "a"), inputs.as_floats(b, "b")), paired=False, least=1)
     )
     if a.shape[1:] != b.shape[1:]:
         raise ValueError(f"a and b must have rows of one shape, got {a.shape} and {b.shape}.")
@@ -86,14 +86,14 @@ def paired_test(
     >>> float(lal.resampling.paired_test(jax.random.key(0), [2, 3, 5], [1, 1, 1]).p_value)
     0.125
     """
-    key = core.as_key(key)
-    core.check_option(alternative, ALTERNATIVES, "alternative")
-    a, b = core.as_pair(scores_a, scores_b)
+    key = inputs.as_key(key)
+    inputs.check_option(alternative, ALTERNATIVES, "alternative")
+    a, b = inputs.as_paired_scores(scores_a, scores_b)
     if a.ndim != 1 or a.size == 0:
         raise ValueError(f"scores_a and scores_b must be (n,), one score for each example; got {a.shape}.")
-    core.require_finite(a, "scores_a")
-    core.require_finite(b, "scores_b")
-    gaps = core.as_floats(a - b, "scores_a - scores_b")
+    inputs.require_finite(a, "scores_a")
+    inputs.require_finite(b, "scores_b")
+    gaps = inputs.as_floats(a - b, "scores_a - scores_b")
     rounding = jnp.finfo(a.dtype).eps * (abs(a) + abs(b))
     count, exact = _plan(n_resamples, 2 ** min(len(a), 200))
     return _paired_test(key, gaps, rounding.astype(gaps.dtype), count, exact, alternative)
@@ -112,7 +112,7 @@ def _plan(n_resamples: int, arrangements: int) -> tuple[int, bool]:
 
 
 def _checked(result: Significance) -> Significance:
-    core.require(lambda p: p == p, "statistic must not return NaN for any regrouping.", result.p_value)
+    inputs.require(lambda p: p == p, "statistic must not return NaN for any regrouping.", result.p_value)
     return result
 
 
@@ -130,12 +130,12 @@ def _permutation_test(
 
     def regrouped(row: jax.Array) -> jax.Array:
         if subsets is None:
-            order = _draws.permutation(row, len(pooled))
+            shuffled = _draws.permutation(row, len(pooled))
         else:
             chosen = jnp.zeros(len(pooled), jnp.int32).at[row].set(-1 if len(a) <= len(b) else 1)
-            order = core.argsort(chosen)
+            shuffled = order.argsort(chosen)
         return value_of(
-            statistic, (_draws.take(pooled, order[: len(a)]), _draws.take(pooled, order[len(a) :]))
+            statistic, (_draws.take(pooled, shuffled[: len(a)]), _draws.take(pooled, shuffled[len(a) :]))
         )
 
     observed = spoilt_by_nan(value_of(statistic, (a, b)), (a, b))
@@ -183,12 +183,12 @@ def _paired_test(
     by_bit = jnp.pad(gaps, (0, -n % 32)).reshape(-1, 32).T
 
     def flipped_sum(row: jax.Array) -> jax.Array:
-        flips = row[None] if exact else core.random_words(row, by_bit.shape[1])
+        flips = row[None] if exact else programs.random_words(row, by_bit.shape[1])
         return jnp.sum(sum(jnp.where(flips & np.uint32(1 << bit) != 0, by_bit[bit], 0) for bit in range(32)))
 
     rows = jnp.arange(count, dtype=jnp.uint32) if exact else _draws.seeds(key, count)
-    sums = core.map_blocks(flipped_sum, rows, core.block_size(n, cpu_elements=1 << 20))
-    room = 2 * core.length(rounding, 0) + 4 * jnp.finfo(gaps.dtype).eps * jnp.abs(gaps).sum()
+    sums = programs.map_blocks(flipped_sum, rows, programs.block_size(n, cpu_elements=1 << 20))
+    room = 2 * numerics.euclidean_norm(rounding, 0) + 4 * jnp.finfo(gaps.dtype).eps * jnp.abs(gaps).sum()
     observed = jnp.where(jnp.isfinite(gaps).all(), gaps.mean(), jnp.nan)
     return _significance(observed, observed - 2 * sums / n, sums <= room, sums >= -room, exact, alternative)
 
@@ -204,7 +204,7 @@ def _significance(
     tails = {"greater": [above], "less": [below], "two-sided": [above, below]}[alternative]
     own = 0 if exact else 1  # a random test counts the observed arrangement too
     hits = jnp.stack([tail.sum(axis=0) for tail in tails]).min(axis=0)
-    share = core.ratio(hits + own, len(replicates) + own).astype(observed.dtype)
+    share = numerics.exact_ratio(hits + own, len(replicates) + own).astype(observed.dtype)
     share = jnp.where(jnp.isnan(observed) | jnp.isnan(replicates).any(axis=0), jnp.nan, share)
     error = own * jnp.sqrt(share * (1 - share) / len(replicates))
     return Significance(observed, jnp.minimum(len(tails) * share, 1), len(tails) * error, replicates)

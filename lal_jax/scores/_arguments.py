@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax import _core as core
-from lal_jax._core import AnyArray
+from lal_jax._core import guarantees, inputs
+from lal_jax._core.inputs import AnyArray
 
 P = ParamSpec("P")
 
@@ -32,9 +32,9 @@ class Kind(NamedTuple):
 
 FINITE = Kind(lambda x, _: abs(x) < math.inf, "be finite", is_location=True)
 LOCATION = Kind(lambda x, _: x == x, "be a number", is_location=True)
-SPREAD = Kind(lambda x, _: core.is_nonnegative(x), "be finite and at least 0")
+SPREAD = Kind(lambda x, _: inputs.is_nonnegative(x), "be finite and at least 0")
 PROBABILITY = Kind(lambda x, _: (x >= 0) & (x <= 1), "lie in [0, 1]")
-LEVEL = Kind(lambda x, _: core.is_probability(x), "lie strictly between 0 and 1")
+LEVEL = Kind(lambda x, _: guarantees.is_probability(x), "lie strictly between 0 and 1")
 
 
 def score(**kinds: Kind) -> Callable[[Callable[P, jax.Array]], Callable[P, jax.Array]]:
@@ -59,17 +59,17 @@ def score(**kinds: Kind) -> Callable[[Callable[P, jax.Array]], Callable[P, jax.A
             given = {name: options.pop(name, None) for name in kinds}
             optional = {name for name in kinds if signature.parameters[name].default is None}
             arrays = {
-                name: core.as_array(value, name)
+                name: inputs.as_array(value, name)
                 for name, value in given.items()
                 if not (value is None and name in optional)
             }
             ndim, size = _check_shapes(arrays, kinds)
             for name, array in arrays.items():
                 message = f"{name} must {kinds[name].demand}, with no NaN or missing values."
-                core.require(lambda x, name=name: kinds[name].holds(x, size), message, array)
-            arrays = {name: core.with_ndim(x, ndim + kinds[name].event_ndim) for name, x in arrays.items()}
-            floats = [core.as_floats(x, name) for name, x in _recentred(arrays, kinds).items()]
-            return compiled(dict(zip(arrays, core.common_dtype(*floats), strict=True)), size, **options)
+                inputs.require(lambda x, name=name: kinds[name].holds(x, size), message, array)
+            arrays = {name: inputs.with_ndim(x, ndim + kinds[name].event_ndim) for name, x in arrays.items()}
+            floats = [inputs.as_floats(x, name) for name, x in _recentred(arrays, kinds).items()]
+            return compiled(dict(zip(arrays, inputs.common_dtype(*floats), strict=True)), size, **options)
 
         return checked
 
@@ -106,14 +106,14 @@ def _recentred(arrays: dict[str, AnyArray], kinds: dict[str, Kind]) -> dict[str,
     locations = {name: array for name, array in arrays.items() if kinds[name].is_location}
     # A float holds the digits of an integer only half as wide.
     widths = [x.dtype.itemsize * (2 if x.dtype.kind in "iu" else 1) for x in locations.values()]
-    narrowed = max(widths, default=0) > core.default_float().itemsize
-    if not narrowed or not core.is_concrete(*locations.values()) or arrays["y"].size == 0:
+    narrowed = max(widths, default=0) > inputs.default_float().itemsize
+    if not narrowed or not inputs.is_concrete(*locations.values()) or arrays["y"].size == 0:
         return arrays
     centre = np.asarray(arrays["y"], np.float64)
     for forecast in locations.values():
         if forecast.ndim > centre.ndim and forecast[..., 0].size < centre.size:
             centre = np.median(np.asarray(forecast, np.float64), axis=-1)  # shared, so not copied for each y
     return arrays | {
-        name: np.asarray(np.asarray(x) - core.with_trailing(centre, x.ndim - centre.ndim))
+        name: np.asarray(np.asarray(x) - inputs.with_trailing(centre, x.ndim - centre.ndim))
         for name, x in locations.items()
     }

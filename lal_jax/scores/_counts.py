@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import inputs
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.scores._arguments import SPREAD, Kind, score
 
 _COUNT = Kind(lambda y, _: (y >= 0) & (y < math.inf) & (y.round() == y), "be a whole number from 0 up")
@@ -53,7 +53,7 @@ def log_negative_binomial(y: ArrayLike, size: ArrayLike, probability: ArrayLike)
     >>> round(float(lal.scores.log_negative_binomial(2, 7, 0.8)), 4)
     1.4487
     """
-    probability = core.as_array(probability, "probability")
+    probability = inputs.as_array(probability, "probability")
     return _log_negative_binomial(y, size, probability, 1 - probability)  # before narrowing can make it 0
 
 

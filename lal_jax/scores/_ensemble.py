@@ -5,8 +5,8 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import inputs, order
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.scores._arguments import FINITE, score
 
 
@@ -24,7 +24,7 @@ def crps_ensemble(y: ArrayLike, members: ArrayLike, *, fair: bool = False) -> ja
     if fair and size < 2:
         raise ValueError(f"fair=True needs at least 2 members along the last axis, got {members.shape}.")
     others = size - 1 if fair else size
-    below = core.with_ndim(jnp.arange(size, dtype=members.dtype), members.ndim) + (0 if fair else 0.5)
+    below = inputs.with_ndim(jnp.arange(size, dtype=members.dtype), members.ndim) + (0 if fair else 0.5)
     # As a sum of pinball losses of the sorted members, no term is negative and nothing cancels.
-    gaps = core.sort(members) - y[..., None]
+    gaps = order.sort(members) - y[..., None]
     return jnp.sum(gaps * jnp.where(gaps > 0, others - below, -below), axis=-1) * (2 / (size * others))

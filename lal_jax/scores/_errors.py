@@ -5,8 +5,8 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import inputs
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.scores._arguments import FINITE, LEVEL, LOCATION, score
 
 
@@ -51,8 +51,8 @@ def interval(y: ArrayLike, low: ArrayLike, high: ArrayLike, alpha: ArrayLike) ->
     [1.0, 5.0]
     """
     scores = _interval(y, low, high, alpha)
-    ends = core.as_array(low, "low"), core.as_array(high, "high")
-    core.require(lambda low, high: low <= high, "low must be at most high.", *ends)
+    ends = inputs.as_array(low, "low"), inputs.as_array(high, "high")
+    inputs.require(lambda low, high: low <= high, "low must be at most high.", *ends)
     return scores
 
 

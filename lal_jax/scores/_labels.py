@@ -7,13 +7,13 @@ import math
 import jax
 import jax.numpy as jnp
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import inputs
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.scores._arguments import PROBABILITY, Kind, score
 
 _BINARY = Kind(lambda y, _: (y == 0) | (y == 1), "be 0 or 1")
-_LABEL = Kind(core.is_label, "be whole numbers from 0 to one less than the number of classes")
-_PROBABILITIES = Kind(lambda p, _: core.is_distribution(p), "be at least 0 and sum to 1 (not logits)", 1)
+_LABEL = Kind(inputs.is_label, "be whole numbers from 0 to one less than the number of classes")
+_PROBABILITIES = Kind(lambda p, _: inputs.is_distribution(p), "be at least 0 and sum to 1 (not logits)", 1)
 _LOGIT = Kind(lambda x, _: x == x, "be a number")
 _LOGITS = Kind(
     lambda x, _: (x < math.inf) & (x > -math.inf).any(axis=-1, keepdims=True),
@@ -23,7 +23,7 @@ _LOGITS = Kind(
 
 
 def _is_own_class(labels: jax.Array, forecast: jax.Array) -> jax.Array:
-    return labels[..., None] == core.with_ndim(
+    return labels[..., None] == inputs.with_ndim(
         jnp.arange(forecast.shape[-1], dtype=labels.dtype), forecast.ndim
     )
 

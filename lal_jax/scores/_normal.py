@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import erf
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import inputs, numerics
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.scores._arguments import FINITE, SPREAD, Kind, score
 
 _LOG_2PI = math.log(2 * math.pi)
@@ -113,12 +113,12 @@ def crps_normal_mixture(
 def log_multivariate_normal(y: ArrayLike, mean: ArrayLike, covariance: ArrayLike) -> jax.Array:
     """The log score of a normal forecast of vectors: y and mean are (..., d), covariance (..., d, d)."""
     scores = _log_multivariate_normal(y, mean, covariance)
-    core.require(lambda x: x == x, "covariance must be positive definite for the score to exist.", scores)
+    inputs.require(lambda x: x == x, "covariance must be positive definite for the score to exist.", scores)
     return scores
 
 
 @score(y=FINITE.along_last_axis(), mean=FINITE.along_last_axis(), covariance=_COVARIANCE)
 def _log_multivariate_normal(y: ArrayLike, mean: ArrayLike, covariance: ArrayLike) -> jax.Array:
-    whiten = jnp.vectorize(core.inverse_root, signature="(d,d)->(d,d)")(covariance)
+    whiten = jnp.vectorize(numerics.inverse_root, signature="(d,d)->(d,d)")(covariance)
     z = jnp.einsum("...i,...ij->...j", y - mean, whiten, precision="highest")
     return jnp.sum(z * z + _LOG_2PI, axis=-1) / 2 - jnp.log(jnp.diagonal(whiten, axis1=-2, axis2=-1)).sum(-1)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import jax
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import guarantees, inputs, numerics
+from lal_jax._core.inputs import ArrayLike
 
 
 class Average(NamedTuple):
@@ -28,11 +28,13 @@ def difference(
     scores_a: ArrayLike, scores_b: ArrayLike, *, axis: int = -1, where: ArrayLike | None = None
 ) -> Average:
     """The mean of a - b, for two models' scores on the same observations. Below 0 favours a."""
-    a, b = core.as_pair(scores_a, scores_b, where)
+    a, b = inputs.as_paired_scores(scores_a, scores_b, where)
     return _average(a - b, axis, where, "scores_a - scores_b")
 
 
 def _average(scores: ArrayLike, axis: int, where: ArrayLike | None, name: str) -> Average:
-    sample = core.as_sample(scores, axis=axis, where=where, name=name)
-    core.require(lambda count: count > 0, f"{name} must hold at least one value to average.", sample.counts())
-    return Average(*core.mean_and_error(sample.losses, sample.mask))
+    sample = guarantees.as_sample(scores, axis=axis, where=where, name=name)
+    inputs.require(
+        lambda count: count > 0, f"{name} must hold at least one value to average.", sample.counts()
+    )
+    return Average(*numerics.mean_and_error(sample.losses, sample.mask))

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from lal_jax import _core as core
+from lal_jax._core import inputs, programs
 
 
 def per_example_losses(
@@ -23,8 +23,10 @@ def per_example_losses(
     >>> lal.training.per_example_losses(lambda w, x: w * x, 2.0, jnp.arange(3.0), batch_size=2).tolist()
     [0.0, 2.0, 4.0]
     """
-    loss_fn = core.as_function(loss_fn, "loss_fn")
-    return _evaluate(loss_fn, core.as_size(batch_size, "batch_size"), params, core.as_rows(data, "data")[0])
+    loss_fn = programs.as_function(loss_fn, "loss_fn")
+    return _evaluate(
+        loss_fn, inputs.as_size(batch_size, "batch_size"), params, inputs.as_rows(data, "data")[0]
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("loss_fn", "batch_size"))
@@ -36,6 +38,6 @@ def _evaluate(loss_fn: Callable[..., jax.Array], batch_size: int, params: Any, d
                 f"loss_fn must return one loss for each example, shape ({rows},), not their mean; "
                 f"got {jnp.shape(losses)}."
             )
-        return core.as_floats(losses, "loss_fn's result", rounding="up")
+        return inputs.as_floats(losses, "loss_fn's result", rounding="up")
 
-    return core.map_batches(losses_of, data, batch_size)
+    return programs.map_batches(losses_of, data, batch_size)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import guarantees, inputs
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.limits import LossBuffer
 
 
@@ -35,8 +35,8 @@ class LimitMetric(nnx.Metric):
         m: ArrayLike = 1,
         argname: str = "values",
     ) -> None:
-        levels = core.as_levels(alpha, beta, m)[:3]
-        if not core.is_concrete(*levels):
+        levels = guarantees.as_levels(alpha, beta, m)[:3]
+        if not inputs.is_concrete(*levels):
             raise TypeError(
                 "LimitMetric needs concrete levels. For traced ones, call metric.buffer.limit(alpha)."
             )
@@ -63,12 +63,12 @@ class LimitMetric(nnx.Metric):
         if "where" in kwargs:
             raise TypeError("update takes mask=, as Flax's metrics do. It would ignore where=.")
         losses = kwargs[self.argname]
-        if mask is not None and (mask := core.as_array(mask, "mask")).dtype != bool:
-            core.require(lambda x: (x == 0) | (x == 1), "mask must hold booleans, or 0 and 1.", mask)
-            if not core.is_concrete(mask):
+        if mask is not None and (mask := inputs.as_array(mask, "mask")).dtype != bool:
+            inputs.require(lambda x: (x == 0) | (x == 1), "mask must hold booleans, or 0 and 1.", mask)
+            if not inputs.is_concrete(mask):
                 losses = jnp.where(
                     jnp.all((mask == 0) | (mask == 1)),
-                    core.as_floats(losses, self.argname, rounding="up"),
+                    inputs.as_floats(losses, self.argname, rounding="up"),
                     jnp.nan,
                 )
             mask = mask != 0

@@ -11,8 +11,8 @@ import optax
 from flax import nnx
 from jax import lax
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import guarantees, inputs, programs
+from lal_jax._core.inputs import ArrayLike
 
 
 class MonitorState(NamedTuple):
@@ -67,10 +67,10 @@ def monitor(
     >>> float(lal.training.report(state).best_limit)
     97.0
     """
-    losses_fn = core.as_function(losses_fn, "losses_fn")
-    every, total = core.as_size(every, "every"), core.as_size(max_evaluations, "max_evaluations")
-    wait = total if patience is None else core.as_size(patience, "patience")
-    levels = core.as_levels(alpha, beta, m)
+    losses_fn = programs.as_function(losses_fn, "losses_fn")
+    every, total = inputs.as_size(every, "every"), inputs.as_size(max_evaluations, "max_evaluations")
+    wait = total if patience is None else inputs.as_size(patience, "patience")
+    levels = guarantees.as_levels(alpha, beta, m)
     if levels.shape:
         raise ValueError(
             f"alpha, beta and m must be scalars, since one limit ranks the steps; got shape {levels.shape}."
@@ -87,14 +87,14 @@ def monitor(
         )
 
     def evaluate(state: MonitorState, params: Any, due: jax.Array) -> MonitorState:
-        sample = core.as_sample(losses_fn(params), name="losses_fn's result", allow_nan=True)
+        sample = guarantees.as_sample(losses_fn(params), name="losses_fn's result", allow_nan=True)
         if sample.losses.ndim != 1:
             raise ValueError(
                 f"losses_fn must return one loss for each example, shape (n,); got {sample.losses.shape}."
             )
         sample = sample._replace(losses=lax.stop_gradient(sample.losses))
-        with core.pure_xla():  # a host callback slows every step, even in a branch that is not taken
-            limit = core.limit_of(sample, levels, candidates=total).astype(state.limits.dtype)
+        with programs.pure_xla():  # a host callback slows every step, even in a branch that is not taken
+            limit = guarantees.limit_of(sample, levels, candidates=total).astype(state.limits.dtype)
         index, best = jnp.sum(state.steps > 0, dtype=jnp.int32), _best_limit(state)
         # While no limit is finite, the latest parameters are the best guess.
         better = due & ((limit < best) | ((limit == best) & (best == jnp.inf)))
@@ -119,10 +119,10 @@ def monitor(
             )
         state = state._replace(step=jnp.asarray(optax.safe_increment(state.step)))
         due = (state.step % every == 0) & (state.steps[-1] == 0)
-        if core.is_concrete(due):
+        if inputs.is_concrete(due):
             return updates, evaluate(state, params, due) if due else state
         return updates, lax.cond(
-            core.any_in_batch(due), evaluate, lambda state, *_: state, state, params, due
+            programs.any_in_batch(due), evaluate, lambda state, *_: state, state, params, due
         )
 
     return optax.GradientTransformation(init, update)

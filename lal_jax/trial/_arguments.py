@@ -10,34 +10,34 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from lal_jax import _core as core
-from lal_jax._core import AnyArray, ArrayLike
+from lal_jax._core import guarantees, inputs, programs
+from lal_jax._core.inputs import AnyArray, ArrayLike
 
 _SIZE = (lambda n: (n >= 1) & (n < math.inf), "be a sample size, from 1 up")
-_PROBABILITY = (core.is_probability, "lie strictly between 0 and 1")
+_PROBABILITY = (guarantees.is_probability, "lie strictly between 0 and 1")
 _RULES: dict[str, tuple[Callable[[AnyArray], AnyArray], str]] = {
     "n1": _SIZE,
     "n2": _SIZE,
-    "k": (core.is_nonnegative, "be a finite number of standard errors, from 0 up"),
-    "alpha": (core.is_probability, "lie strictly between 0 and 1: it is the error level, such as 0.05"),
-    "power": (core.is_probability, "lie strictly between 0 and 1: no trial reaches a power of 1"),
+    "k": (inputs.is_nonnegative, "be a finite number of standard errors, from 0 up"),
+    "alpha": (guarantees.is_probability, "lie strictly between 0 and 1: it is the error level, such as 0.05"),
+    "power": (guarantees.is_probability, "lie strictly between 0 and 1: no trial reaches a power of 1"),
     "probability": _PROBABILITY,
     "x": (lambda x: x == x, "be a number"),
 }
 
 
 def as_number(value: ArrayLike, name: str) -> AnyArray:
-    array, (holds, demand) = core.as_floats(value, name), _RULES[name]
-    core.require(holds, f"{name} must {demand}.", array)
+    array, (holds, demand) = inputs.as_floats(value, name), _RULES[name]
+    inputs.require(holds, f"{name} must {demand}.", array)
     return array
 
 
 def elementwise(function: Callable[..., jax.Array], *options: Any, **arguments: ArrayLike) -> jax.Array:
     """`function(*options, **arguments)`, a function of scalars, broadcast; NaN where a value is invalid."""
     arrays = {name: as_number(value, name) for name, value in arguments.items()}
-    core.broadcast_shape(**arrays)
+    inputs.broadcast_shape(**arrays)
     return _elementwise(
-        function, options, dict(zip(arrays, core.common_dtype(*arrays.values()), strict=True))
+        function, options, dict(zip(arrays, inputs.common_dtype(*arrays.values()), strict=True))
     )
 
 
@@ -49,5 +49,5 @@ def _elementwise(function: Callable[..., jax.Array], options: Any, arrays: dict[
 
     shape = jnp.broadcast_shapes(*(x.shape for x in arrays.values()))
     flat = {name: jnp.broadcast_to(x, shape).ravel() for name, x in arrays.items()}
-    results = core.map_blocks(one, flat, core.block_size(64))
+    results = programs.map_blocks(one, flat, programs.block_size(64))
     return results.reshape(shape + results.shape[1:])

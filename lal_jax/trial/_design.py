@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import ndtr
 
-from lal_jax import _core as core
-from lal_jax._core import AnyArray, ArrayLike
+from lal_jax._core import inputs, numerics
+from lal_jax._core.inputs import AnyArray, ArrayLike
 from lal_jax.trial._arguments import as_number, elementwise
 from lal_jax.trial._distribution import cdf_of, quantile_of
 
@@ -48,7 +48,7 @@ def sample_size(n1: ArrayLike, k: ArrayLike, alpha: ArrayLike, power: ArrayLike)
     """
     _check_order(alpha, power)
     sizes = elementwise(_sample_size, n1=n1, k=k, alpha=alpha, power=power)
-    if not core.is_concrete(sizes):
+    if not inputs.is_concrete(sizes):
         return jnp.where(jnp.isfinite(sizes), sizes, 0).astype(int)
     if np.isinf(sizes).any():
         raise ValueError(
@@ -61,7 +61,7 @@ def required_k(n1: ArrayLike, n2: ArrayLike, alpha: ArrayLike, power: ArrayLike)
     """The least k, from 0 up, that reaches the power with n2 new points."""
     _check_order(alpha, power)
     k = elementwise(_required_k, n1=n1, n2=n2, alpha=alpha, power=power)
-    if core.is_concrete(k) and np.isnan(k).any():
+    if inputs.is_concrete(k) and np.isnan(k).any():
         raise ValueError(
             f"power cannot be reached with k up to {_LARGEST_K:g}. Lower it, or raise n2 or alpha."
         )
@@ -70,8 +70,10 @@ def required_k(n1: ArrayLike, n2: ArrayLike, alpha: ArrayLike, power: ArrayLike)
 
 def _check_order(alpha: ArrayLike, power: ArrayLike) -> None:
     alpha, power = as_number(alpha, "alpha"), as_number(power, "power")
-    core.broadcast_shape(alpha=alpha, power=power)
-    core.require(np.less, "alpha must be below power, as 0.05 is below 0.8. Are they swapped?", alpha, power)
+    inputs.broadcast_shape(alpha=alpha, power=power)
+    inputs.require(
+        np.less, "alpha must be below power, as 0.05 is below 0.8. Are they swapped?", alpha, power
+    )
 
 
 def _critical_value(n1: jax.Array, n2: jax.Array, k: jax.Array, alpha: jax.Array) -> jax.Array:
@@ -98,5 +100,5 @@ def _sample_size(n1: jax.Array, k: jax.Array, alpha: jax.Array, power: jax.Array
 
 def _required_k(n1: jax.Array, n2: jax.Array, alpha: jax.Array, power: jax.Array) -> jax.Array:
     zero = jnp.zeros_like(power)
-    k = core.bisect(lambda k: _power(n1, n2, k, alpha) - power, zero, zero + _LARGEST_K)
+    k = numerics.bisect(lambda k: _power(n1, n2, k, alpha) - power, zero, zero + _LARGEST_K)
     return jnp.where(k < _LARGEST_K, jnp.where(k < 1e-6, 0, k), jnp.nan)

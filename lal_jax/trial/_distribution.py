@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import erfc, log_ndtr, ndtri
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import numerics
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.trial._arguments import elementwise
 
 
@@ -59,7 +59,7 @@ def quantile_of(null: bool, probability: jax.Array, n1: jax.Array, n2: jax.Array
 
     ends = ndtri(tail) + slope * jnp.stack(_support(mean))
     root = lax.stop_gradient(
-        core.bisect(
+        numerics.bisect(
             excess, *lax.stop_gradient((ends.min(), ends.max())), steps=jnp.finfo(k.dtype).nmant // 2 + 8
         )
     )
@@ -88,6 +88,6 @@ def _chance_below(x: jax.Array, slope: jax.Array, mean: jax.Array) -> jax.Array:
         return weight(t) * erfc((slope * t - x) / math.sqrt(2)) / 2
 
     sure, never = (jnp.clip((x + z) / slope, start, stop) for z in (-_reach(x), _reach(x)))
-    certain = core.integrate(weight, jnp.where(slope > 0, start, stop), sure, order)
-    total = jnp.sign(slope) * core.integrate(weight, start, stop, order)
-    return jnp.clip((certain + core.integrate(either, sure, never, order)) / total, 0, 1)
+    certain = numerics.integrate(weight, jnp.where(slope > 0, start, stop), sure, order)
+    total = jnp.sign(slope) * numerics.integrate(weight, start, stop, order)
+    return jnp.clip((certain + numerics.integrate(either, sure, never, order)) / total, 0, 1)

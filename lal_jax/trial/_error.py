@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import inputs, numerics, order, programs
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.resampling import bootstrap
 
 FEWEST_POINTS = 10
@@ -27,14 +27,14 @@ class Measurement(NamedTuple):
             "The metric has no usable standard error: too many resamples are constant. "
             "It needs more data, or more than a few distinct losses."
         )
-        core.require(lambda x: x > 0, message, error)
+        inputs.require(lambda x: x > 0, message, error)
         return error
 
     @jax.jit
     def k_for(self, margin: jax.Array) -> jax.Array:
         """The k whose bound lies this far from the estimate."""
         # Too far out, the adjustment is NaN, which bisection takes for "too high".
-        k = core.bisect(
+        k = numerics.bisect(
             lambda k: k * _adjusted_error(self, k) - margin, 0 * margin, 100 * margin / self.plain_error
         )
         return jnp.where(margin >= 0, k, jnp.nan)
@@ -44,7 +44,7 @@ class Measurement(NamedTuple):
 def _adjusted_error(measured: Measurement, k: jax.Array) -> jax.Array:
     # The factor -q / k blows up as k nears 0, and q is unknown where fewer than 5 resamples lie beyond it.
     k = jnp.clip(k, 1, -ndtri(jnp.asarray(5 / len(measured.ordered_t), k.dtype)))
-    error = -measured.plain_error * core.interpolate(measured.ordered_t, ndtr(-k)[None])[0] / k
+    error = -measured.plain_error * numerics.linear_quantiles(measured.ordered_t, ndtr(-k)[None])[0] / k
     return jnp.where((error > 0) & (error < jnp.inf) & ~jnp.isnan(measured.ordered_t[-1]), error, jnp.nan)
 
 
@@ -57,8 +57,8 @@ def measure(
     n_inner: int,
 ) -> tuple[Measurement, int]:
     """The measurement, and the number of points."""
-    core.as_function(metric, "metric")
-    shape = core.as_array(data[0], "data").shape if data else ()
+    programs.as_function(metric, "metric")
+    shape = inputs.as_array(data[0], "data").shape if data else ()
     if not shape or shape[0] < FEWEST_POINTS:
         raise ValueError(
             f"data has too few points: a trial needs at least {FEWEST_POINTS} rows, one for each example; "
@@ -70,16 +70,16 @@ def measure(
             f"metric must return one number, got shape {result.estimate.shape}. "
             "For a mean of losses, pass jnp.mean and the losses."
         )
-    core.require(
+    inputs.require(
         lambda x: abs(x) < jnp.inf,
         "metric must be finite on the data and all resamples.",
         result.standard_error,
     )
-    core.require(
+    inputs.require(
         lambda x: x > 0,
         "The metric is constant over resamples, so it has no standard error.",
         result.standard_error,
     )
     return Measurement(
-        result.estimate, result.standard_error, core.sort(sign * result.studentized(n_inner))
+        result.estimate, result.standard_error, order.sort(sign * result.studentized(n_inner))
     ), shape[0]

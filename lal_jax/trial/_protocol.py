@@ -5,10 +5,10 @@ from __future__ import annotations
 import jax
 import numpy as np
 
-from lal_jax import _core as core
+from lal_jax._core import inputs, programs
 
 
-@core.pytree
+@programs.pytree
 class Plan:
     """What to fix before the prospective data are collected. `power` is what `n2` points reach."""
 
@@ -21,9 +21,9 @@ class Plan:
     alpha: jax.Array
     power: jax.Array
     critical_value: jax.Array
-    higher_is_better: bool = core.static()
-    n_resamples: int = core.static()
-    n_inner: int = core.static()
+    higher_is_better: bool = programs.static_field()
+    n_resamples: int = programs.static_field()
+    n_inner: int = programs.static_field()
 
     def __str__(self) -> str:
         if not _is_printable(self.bound):
@@ -36,7 +36,7 @@ class Plan:
         )
 
 
-@core.pytree
+@programs.pytree
 class Result:
     """The second stage. `reject` means that the null is rejected, so the plan's claim is confirmed."""
 
@@ -78,4 +78,4 @@ def _claim(plan: Plan) -> str:
 
 
 def _is_printable(value: jax.Array) -> bool:
-    return core.is_concrete(value) and np.ndim(value) == 0
+    return inputs.is_concrete(value) and np.ndim(value) == 0

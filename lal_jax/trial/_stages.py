@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from lal_jax import _core as core
-from lal_jax._core import ArrayLike
+from lal_jax._core import inputs
+from lal_jax._core.inputs import ArrayLike
 from lal_jax.trial import _design
 from lal_jax.trial._arguments import as_number
 from lal_jax.trial._distribution import cdf
@@ -41,20 +41,23 @@ def plan(
     if (k is None) == (bound is None):
         raise TypeError("Pass either k, in standard errors, or bound, in the metric's units, but not both.")
     alpha, power = (
-        core.as_scalar(as_number(x, name), name) for x, name in ((alpha, "alpha"), (power, "power"))
+        inputs.as_scalar(as_number(x, name), name) for x, name in ((alpha, "alpha"), (power, "power"))
     )
-    n_resamples, n_inner = core.as_size(n_resamples, "n_resamples", 100), core.as_size(n_inner, "n_inner", 2)
+    n_resamples, n_inner = (
+        inputs.as_size(n_resamples, "n_resamples", 100),
+        inputs.as_size(n_inner, "n_inner", 2),
+    )
     sign = -1 if higher_is_better else 1
     measured, n1 = measure(key, metric, data, sign, n_resamples, n_inner)
     dtype = measured.estimate.dtype
     if bound is None:
-        k = jnp.asarray(core.as_scalar(as_number(k, "k"), "k"), dtype)
+        k = jnp.asarray(inputs.as_scalar(as_number(k, "k"), "k"), dtype)
         bound = measured.estimate + sign * k * measured.standard_error(k)
     else:
-        bound = jnp.asarray(core.as_scalar(core.as_floats(bound, "bound"), "bound"), dtype)
-        core.require_finite(bound, "bound")
+        bound = jnp.asarray(inputs.as_scalar(inputs.as_floats(bound, "bound"), "bound"), dtype)
+        inputs.require_finite(bound, "bound")
         margin = sign * (bound - measured.estimate)
-        if core.is_concrete(margin) and margin < 0:
+        if inputs.is_concrete(margin) and margin < 0:
             side = "above" if higher_is_better else "below"
             raise ValueError(
                 f"bound is {bound:.5g}, which is already {side} the estimate, {measured.estimate:.5g}. "
@@ -80,7 +83,7 @@ def evaluate(key: jax.Array, plan: Plan, metric: Callable[..., Any], *data: Arra
         raise TypeError(f"plan must come from lal.trial.plan, got a {type(plan).__name__}.")
     sign = -1 if plan.higher_is_better else 1
     measured, n2 = measure(key, metric, data, sign, plan.n_resamples, plan.n_inner)
-    k, bound = (core.as_scalar(x, "plan").astype(measured.estimate.dtype) for x in (plan.k, plan.bound))
+    k, bound = (inputs.as_scalar(x, "plan").astype(measured.estimate.dtype) for x in (plan.k, plan.bound))
     error = measured.standard_error(k)
     statistic = sign * (measured.estimate - bound) / error
     critical = _design.critical_value(plan.n1, n2, k, plan.alpha).astype(statistic.dtype)

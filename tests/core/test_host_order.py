@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lal_jax._core import _histogram, _host_order, _short_sorts
+from lal_jax._core.order import _histogram, _host_order, _short_sorts
 
 SPECIAL = [0.0, -0.0, np.inf, -np.inf, 3e38, -3e38, 1.0]
 PATTERNS = {

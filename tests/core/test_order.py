@@ -5,9 +5,8 @@ import pytest
 from jax.sharding import PartitionSpec
 
 import lal_jax as lal
-from lal_jax._core import _cpu
-from lal_jax._core._blocks import map_blocks
-from lal_jax._core._order import order_statistics, sort
+from lal_jax._core.order import _cpu, order_statistics, sort
+from lal_jax._core.programs import map_blocks
 
 
 def awkward(shape):

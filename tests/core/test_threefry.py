@@ -5,7 +5,7 @@ import pytest
 from jax import lax, random
 
 import lal_jax as lal
-from lal_jax._core._threefry import random_words, with_fast_draws
+from lal_jax._core.programs import random_words, with_fast_draws
 
 SHAPE = 40, 300
 DRAWS = {

@@ -2,27 +2,18 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 
 
-class Interval(NamedTuple):
-    """Both ends belong to the interval."""
-
-    low: jax.Array
-    high: jax.Array
-
-
-def unit_of(values: jax.Array, axis: int) -> jax.Array:
+def largest_magnitude(values: jax.Array, axis: int) -> jax.Array:
     """A size by which to divide values before squaring them, so that the squares stay in range."""
     largest = jnp.max(jnp.abs(jax.lax.stop_gradient(values)), axis=axis, keepdims=True, initial=0)
     return jnp.where((largest > 0) & (largest < jnp.inf), largest, 1)
 
 
-def length(values: jax.Array, axis: int) -> jax.Array:
-    unit = unit_of(values, axis)
+def euclidean_norm(values: jax.Array, axis: int) -> jax.Array:
+    unit = largest_magnitude(values, axis)
     return unit.squeeze(axis) * jnp.sqrt(jnp.square(values / unit).sum(axis=axis))
 
 
@@ -34,12 +25,12 @@ def mean_and_error(values: jax.Array, mask: jax.Array | None = None) -> tuple[ja
     rough = jnp.where(mask, values, 0).sum(axis=-1) / n
     deviations = jnp.where(mask & jnp.isfinite(rough)[..., None], values - rough[..., None], 0)
     correction = deviations.sum(axis=-1) / n
-    spread = length(jnp.where(mask, deviations - correction[..., None], 0), -1)
+    spread = euclidean_norm(jnp.where(mask, deviations - correction[..., None], 0), -1)
     error = jnp.where((n > 1) & jnp.isfinite(rough), spread / jnp.sqrt((n - 1) * n), jnp.inf)
     return rough + correction, jnp.where(jnp.isnan(rough), jnp.nan, error)
 
 
-def interpolate(ordered: jax.Array, shares: jax.Array) -> jax.Array:
+def linear_quantiles(ordered: jax.Array, shares: jax.Array) -> jax.Array:
     """Linear quantiles of ordered rows (..., n) at shares (..., L). These carry no guarantee."""
     position = jnp.clip(shares, 0, 1) * (ordered.shape[-1] - 1)
     first, second = (

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lal_jax._core._cpu import argsort_rows, on_cpu_or_xla, select_rows, sort_rows
+from lal_jax._core.order._cpu import argsort_rows, on_cpu_or_xla, select_rows, sort_rows
 
 _FEW_RANKS = 2  # beyond this, one sort beats counting passes
 _FEW_THRESHOLDS = 32  # beyond this, one sort beats comparing with each

@@ -9,22 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core._checks import as_size, broadcast_shape, require, require_no_nan
-from lal_jax._core._inputs import (
-    AnyArray,
-    ArrayLike,
-    as_array,
-    as_floats,
-    as_mask,
-    check_broadcasts_to,
-    is_concrete,
-    with_ndim,
-    with_trailing,
-    zero_masked,
-)
-from lal_jax._core._levels import as_beta, as_m
-from lal_jax._core._order import order_statistics, sort
-from lal_jax._core._ranks import Levels, miscoverage_table, ranks
+from lal_jax._core import inputs, order
+from lal_jax._core.guarantees._levels import as_beta, as_m
+from lal_jax._core.guarantees._ranks import Levels, limit_ranks, miscoverage_table
+from lal_jax._core.inputs import AnyArray, ArrayLike
 
 
 class Curve(NamedTuple):
@@ -54,8 +42,8 @@ class Sample(NamedTuple):
         *batch, n = self.losses.shape
         if self.mask is None:
             return np.full((1,) * (len(batch) + level_ndim), n)
-        mask = np.asarray(self.mask) if is_concrete(self.mask) else self.mask
-        return with_trailing(mask.sum(axis=-1) * (n if mask.shape[-1] == 1 else 1), level_ndim)
+        mask = np.asarray(self.mask) if inputs.is_concrete(self.mask) else self.mask
+        return inputs.with_trailing(mask.sum(axis=-1) * (n if mask.shape[-1] == 1 else 1), level_ndim)
 
     def filled(self) -> jax.Array:
         """The losses, with masked ones moved past all others."""
@@ -79,46 +67,46 @@ def as_sample(
     name: str = "losses",
     allow_nan: bool = False,
 ) -> Sample:
-    values = as_array(losses, name)
+    values = inputs.as_array(losses, name)
     if values.ndim == 0:
         raise ValueError(
             f"{name} is a single number. Pass one value for each example, not their mean, "
             "and check the order of the arguments."
         )
-    if as_size(axis, "axis", minimum=-values.ndim) >= values.ndim:
+    if inputs.as_size(axis, "axis", minimum=-values.ndim) >= values.ndim:
         raise ValueError(f"axis {axis} is out of range for {name} of shape {values.shape}.")
-    mask = as_mask(where, values.shape)
-    values = as_floats(zero_masked(values, mask), name, rounding="up")
+    mask = inputs.as_mask(where, values.shape)
+    values = inputs.as_floats(inputs.zero_masked(values, mask), name, rounding="up")
     if not allow_nan:
-        require_no_nan(values, name, mask)
+        inputs.require_no_nan(values, name, mask)
     if axis not in (-1, values.ndim - 1):
-        values, mask = (None if x is None else move_last(x, axis) for x in (values, mask))
+        values, mask = (None if x is None else inputs.move_axis_last(x, axis) for x in (values, mask))
     if isinstance(upper, float) and upper == math.inf:
         return Sample(values, mask)
     return Sample(values, mask, _as_upper(upper, values, mask, name))
 
 
-def move_last(array: AnyArray, axis: int) -> AnyArray:
-    return (np if isinstance(array, np.ndarray) else jnp).moveaxis(array, axis, -1)
-
-
 def _as_upper(upper: ArrayLike, losses: AnyArray, mask: AnyArray | None, name: str) -> AnyArray:
-    bound = as_floats(upper, "upper", rounding="up")
-    require_no_nan(bound, "upper")
-    check_broadcasts_to(bound, losses.shape[:-1], "upper")
-    bound = np.asarray(bound) if is_concrete(bound) else bound
+    bound = inputs.as_floats(upper, "upper", rounding="up")
+    inputs.require_no_nan(bound, "upper")
+    inputs.check_broadcasts_to(bound, losses.shape[:-1], "upper")
+    bound = np.asarray(bound) if inputs.is_concrete(bound) else bound
     if bound.dtype.itemsize > losses.dtype.itemsize:  # x64 mode, with float32 losses
-        narrow, xp = bound.astype(losses.dtype), np if is_concrete(bound) else jnp
+        narrow, xp = bound.astype(losses.dtype), np if inputs.is_concrete(bound) else jnp
         bound = xp.where(narrow.astype(bound.dtype) < bound, xp.nextafter(narrow, np.float32("inf")), narrow)
-    bound = with_ndim(bound[..., None], losses.ndim)
-    require(np.less_equal, f"upper must bound every loss, but {name} exceeds it.", losses, bound, where=mask)
+    bound = inputs.with_ndim(bound[..., None], losses.ndim)
+    inputs.require(
+        np.less_equal, f"upper must bound every loss, but {name} exceeds it.", losses, bound, where=mask
+    )
     return bound
 
 
 def limit_of(sample: Sample, levels: Levels, *, candidates: int = 1) -> jax.Array:
     """The limit at level alpha / candidates, with the levels' axes after the batch's."""
     counts = sample.counts(len(levels.shape))
-    return take_ranks(sample, ranks(counts, levels, sample.losses.shape[-1], candidates=candidates), counts)
+    return take_ranks(
+        sample, limit_ranks(counts, levels, sample.losses.shape[-1], candidates=candidates), counts
+    )
 
 
 @jax.jit
@@ -128,23 +116,23 @@ def take_ranks(sample: Sample, k: jax.Array, counts: jax.Array) -> jax.Array:
     shape = batch + k.shape[len(batch) :]
     flat = (*batch, math.prod(shape[len(batch) :]))
     k, beyond = (jnp.broadcast_to(x, shape).reshape(flat) for x in (k, k > counts))
-    values, bound = order_statistics(sample.filled(), k), sample.bound()
+    values, bound = order.order_statistics(sample.filled(), k), sample.bound()
     invalid = (k < 1) | jnp.isnan(values) | jnp.isnan(bound)
     return jnp.where(invalid, jnp.nan, jnp.where(beyond, bound, values)).reshape(shape)
 
 
 def curve_of(sample: Sample, beta: ArrayLike = 1.0, m: ArrayLike = 1) -> Curve:
     beta, m = as_beta(beta), as_m(m)
-    counts = sample.counts(len(broadcast_shape(beta=beta, m=m)))
+    counts = sample.counts(len(inputs.broadcast_shape(beta=beta, m=m)))
     return _curve(sample, miscoverage_table(counts, beta, m, sample.losses.shape[-1]), sample.counts())
 
 
 @jax.jit
 def _curve(sample: Sample, table: jax.Array, counts: jax.Array) -> Curve:
     *batch, n = sample.losses.shape
-    ordered = jnp.pad(sort(sample.filled()), [(0, 0)] * len(batch) + [(0, 1)])
+    ordered = jnp.pad(order.sort(sample.filled()), [(0, 0)] * len(batch) + [(0, 1)])
     bound = sample.bound()
-    limits = jnp.where(with_ndim(jnp.arange(n + 1), ordered.ndim) < counts[..., None], ordered, bound)
+    limits = jnp.where(inputs.with_ndim(jnp.arange(n + 1), ordered.ndim) < counts[..., None], ordered, bound)
     limits = jnp.where(jnp.isnan(ordered).any(axis=-1, keepdims=True) | jnp.isnan(bound), jnp.nan, limits)
     limits = limits.reshape(*batch, *(1,) * (table.ndim - ordered.ndim), n + 1)
     return Curve(*jnp.broadcast_arrays(limits, table[..., 1:]))
@@ -153,7 +141,7 @@ def _curve(sample: Sample, table: jax.Array, counts: jax.Array) -> Curve:
 def select_of(sample: Sample, levels: Levels, *, corrected: bool = True) -> Selection:
     """Pick among the rows of a sample. Rows with NaN count toward the correction but are never picked."""
     selection = _pick_least(limit_of(sample, levels, candidates=len(sample.losses) if corrected else 1))
-    if is_concrete(selection.limit, *levels[:3]) and np.isnan(selection.limit).any():
+    if inputs.is_concrete(selection.limit, *levels[:3]) and np.isnan(selection.limit).any():
         raise ValueError("Every candidate's losses hold NaN, so there is none to select.")
     return selection
 

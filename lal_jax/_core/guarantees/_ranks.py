@@ -10,12 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import _host_ranks as host
-from lal_jax._core import _traced_ranks as traced
-from lal_jax._core._checks import broadcast_shape
-from lal_jax._core._host_ranks import Future
-from lal_jax._core._inputs import AnyArray, ArrayLike, default_float, default_int, is_concrete, with_ndim
-from lal_jax._core._levels import (
+from lal_jax._core import inputs
+from lal_jax._core.guarantees import _host_ranks as host
+from lal_jax._core.guarantees import _traced_ranks as traced
+from lal_jax._core.guarantees._host_ranks import Future
+from lal_jax._core.guarantees._levels import (
     Ratio,
     alpha_ratio,
     as_alpha,
@@ -24,6 +23,7 @@ from lal_jax._core._levels import (
     is_probability,
     typed_alpha,
 )
+from lal_jax._core.inputs import AnyArray, ArrayLike
 
 
 class Levels(NamedTuple):
@@ -37,16 +37,16 @@ class Levels(NamedTuple):
 
 def as_levels(alpha: ArrayLike, beta: ArrayLike = 1.0, m: ArrayLike = 1) -> Levels:
     alpha, beta, m = as_alpha(alpha), as_beta(beta), as_m(m)
-    return Levels(alpha, beta, m, broadcast_shape(alpha=alpha, beta=beta, m=m))
+    return Levels(alpha, beta, m, inputs.broadcast_shape(alpha=alpha, beta=beta, m=m))
 
 
-def ranks(n: AnyArray, levels: Levels, size: int | None = None, *, candidates: int = 1) -> AnyArray:
+def limit_ranks(n: AnyArray, levels: Levels, size: int | None = None, *, candidates: int = 1) -> AnyArray:
     """k* at level alpha / candidates for n <= size losses, or 0 where a traced level is invalid.
 
     n broadcasts with the levels. `size` may be left out if n is concrete or m is 1.
     """
     alpha, beta, m, _ = levels
-    if is_concrete(n, alpha, beta, m):
+    if inputs.is_concrete(n, alpha, beta, m):
         return _on_host(
             lambda n, a, b, m: host.rank(int(n), typed_alpha(a) / candidates, host.future_of(b, m)),
             np.int64,
@@ -61,7 +61,7 @@ def miscoverage_at(
     n: AnyArray, k: AnyArray, beta: AnyArray, m: AnyArray, size: int | None = None
 ) -> AnyArray:
     """a(k) for 0 <= k <= n + 1, or NaN where a traced value is invalid. All four arguments broadcast."""
-    if is_concrete(n, k, beta, m):
+    if inputs.is_concrete(n, k, beta, m):
         return _on_host(
             lambda n, k, b, m: host.miscoverage(int(n), int(k), host.future_of(b, m)), float, n, k, beta, m
         )
@@ -71,12 +71,12 @@ def miscoverage_at(
 
 def miscoverage_table(n: AnyArray, beta: AnyArray, m: AnyArray, size: int) -> AnyArray:
     """a(0), ..., a(size + 1) along a new last axis, in the default float type."""
-    if not is_concrete(n, beta, m):
+    if not inputs.is_concrete(n, beta, m):
         ndim = max(np.ndim(n), beta.ndim, m.ndim)
-        n, beta, m = (with_ndim(x, ndim)[..., None] for x in (jnp.asarray(n), beta, m))
+        n, beta, m = (inputs.with_ndim(x, ndim)[..., None] for x in (jnp.asarray(n), beta, m))
         return miscoverage_at(n, np.arange(size + 2), beta, m, size)
     cases = np.broadcast(np.asarray(n), beta, m)
-    table = np.zeros((cases.size, size + 2), default_float())
+    table = np.zeros((cases.size, size + 2), inputs.default_float())
     for row, (count, fraction, total) in zip(table, cases, strict=True):
         exact = host.miscoverages(int(count), host.future_of(fraction, total))
         row[: count + 1] = np.maximum(exact[:-1], np.finfo(table.dtype).tiny)
@@ -86,12 +86,12 @@ def miscoverage_table(n: AnyArray, beta: AnyArray, m: AnyArray, size: int) -> An
 def calibration_sizes(levels: Levels, discard: int) -> AnyArray:
     """The least n with k* <= n - discard, or 0 where a traced level is invalid or allows none."""
     alpha, beta, m, _ = levels
-    if is_concrete(alpha, beta, m):
+    if inputs.is_concrete(alpha, beta, m):
         return _on_host(functools.partial(_host_calibration_size, discard), np.int64, alpha, beta, m)
     future, valid = _device_future(beta, m)
     search = functools.partial(traced.min_calibration_size, discard=discard)
     sizes = _on_device(search, alpha_ratio(alpha), future)
-    return jnp.where(with_ndim(valid, sizes.ndim), sizes, 0)
+    return jnp.where(inputs.with_ndim(valid, sizes.ndim), sizes, 0)
 
 
 def _host_calibration_size(discard: int, alpha: Any, beta: Any, m: Any) -> int:
@@ -110,30 +110,30 @@ def _on_device(function: Callable[..., jax.Array], *trees: Any) -> jax.Array:
     """Broadcast a function of scalars. Work that does not depend on an axis is done once for that axis."""
     leaves, structure = jax.tree.flatten(trees)
     ndim = max(jnp.ndim(leaf) for leaf in leaves)
-    aligned = [with_ndim(jnp.asarray(leaf), ndim) for leaf in leaves]
+    aligned = [inputs.with_ndim(jnp.asarray(leaf), ndim) for leaf in leaves]
     return jnp.vectorize(lambda *scalars: function(*jax.tree.unflatten(structure, scalars)))(*aligned)
 
 
 def _is_next_loss(m: AnyArray) -> bool:
-    return is_concrete(m) and bool(np.all(m == 1))
+    return inputs.is_concrete(m) and bool(np.all(m == 1))
 
 
 def _table_size(n: AnyArray, size: int | None) -> int:
-    if size is None and not is_concrete(n):
+    if size is None and not inputs.is_concrete(n):
         raise TypeError("n can be traced only when m is 1. Pass a Python integer, or use limit with where=.")
     return int(np.max(n, initial=0)) if size is None else size
 
 
 def _device_future(beta: AnyArray, m: AnyArray) -> tuple[Future, AnyArray]:
     largest = traced.largest_count()
-    if is_concrete(m) and np.any(np.isfinite(m) & (m > largest)):
+    if inputs.is_concrete(m) and np.any(np.isfinite(m) & (m > largest)):
         raise ValueError(
             f"With traced values m is at most {largest}. Pass math.inf, or set JAX_ENABLE_X64=1."
         )
-    if not is_concrete(beta, m):
+    if not inputs.is_concrete(beta, m):
         ndim = max(beta.ndim, m.ndim)
         beta = beta.astype(float) if beta.dtype == object else beta
-        return traced.future_of(with_ndim(beta, ndim), with_ndim(m, ndim))
+        return traced.future_of(inputs.with_ndim(beta, ndim), inputs.with_ndim(m, ndim))
 
     def in_words(fraction: Any, total: Any) -> Future:
         below, above, finite = host.future_of(fraction, total)
@@ -143,7 +143,7 @@ def _device_future(beta: AnyArray, m: AnyArray) -> tuple[Future, AnyArray]:
         return Future(below, above, finite)
 
     cases = np.broadcast(beta, m)
-    words = np.array([in_words(*case) for case in cases], default_int()).reshape(*cases.shape, 3)
+    words = np.array([in_words(*case) for case in cases], inputs.default_int()).reshape(*cases.shape, 3)
     return Future(words[..., 0], words[..., 1], words[..., 2] > 0), np.ones(cases.shape, bool)
 
 
@@ -158,7 +158,7 @@ def _device_ranks(
             k = traced.rank(n, alpha, future, size, candidates)
         return jnp.where(valid & is_probability(alpha.value) & (n >= 0), k, 0)
 
-    return _on_device(one, n.astype(default_int()), alpha, future, valid)
+    return _on_device(one, n.astype(inputs.default_int()), alpha, future, valid)
 
 
 @functools.partial(jax.jit, static_argnames="size")
@@ -167,9 +167,11 @@ def _device_miscoverage(
 ) -> jax.Array:
     def one(n: jax.Array, k: jax.Array, future: Future, valid: jax.Array) -> jax.Array:
         if size is None:
-            value = jnp.maximum(n + 1 - k, 0).astype(default_float()) / (n + 1).astype(default_float())
+            value = jnp.maximum(n + 1 - k, 0).astype(inputs.default_float()) / (n + 1).astype(
+                inputs.default_float()
+            )
         else:
             value = traced.miscoverages(n, future, size)[k]
         return jnp.where(valid, value, jnp.nan)
 
-    return _on_device(one, n.astype(default_int()), k.astype(default_int()), future, valid)
+    return _on_device(one, n.astype(inputs.default_int()), k.astype(inputs.default_int()), future, valid)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lal_jax._core import _histogram, _short_sorts
+from lal_jax._core.order import _histogram, _short_sorts
 
 _SHORT = 256  # rows this short sort faster than they partition
 _LONG = 20_000  # rows this long repay a histogram

@@ -1,26 +1,14 @@
-"""Full-precision products, exact ratios, and quadrature and root finding with fixed shapes."""
+"""Quadrature and root finding with fixed shapes."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-
-
-def matmul(a: Any, b: Any) -> jax.Array:
-    """`a @ b` in full precision. Accelerators default to less."""
-    return jnp.matmul(a, b, precision="highest")
-
-
-def ratio(count: jax.Array, total: Any) -> jax.Array:
-    """count / total, rounded once. Multiplying by the reciprocal, as XLA would, can break a tie."""
-    totals = jnp.broadcast_to(jnp.asarray(total, float), count.shape)
-    return count.astype(float) / lax.optimization_barrier(totals)
 
 
 @functools.cache
@@ -48,13 +36,3 @@ def bisect(
         return jnp.where(below, middle, bounds[0]), jnp.where(below, bounds[1], middle)
 
     return lax.fori_loop(0, steps or jnp.finfo(low.dtype).nmant + 8, halve, (low, high))[1]
-
-
-def add_upward(a: jax.Array, b: jax.Array) -> jax.Array:
-    """a + b, rounded up instead of to the nearest. Knuth's two-sum gives the rounding error."""
-    total = a + b
-    x, y, s = lax.stop_gradient((a, b, total))
-    short = (x - (s - (s - x))) + (y - (s - x)) > 0
-    eps = float(jnp.finfo(s.dtype).eps)
-    # Just over half a unit in the last place moves to the next float, at far less cost than nextafter.
-    return total + jnp.where(short, jnp.abs(s) * (eps / 2 * (1 + 2 * eps)), 0)

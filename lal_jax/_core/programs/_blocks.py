@@ -49,7 +49,7 @@ def map_batches(function: Callable[[Any], Any], items: Any, size: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:length], lax.map(function, blocks))
 
 
-def footprint(function: Callable[..., Any], item: Any, *shared: Any) -> int:
+def largest_array(function: Callable[..., Any], item: Any, *shared: Any) -> int:
     """The size of the largest array that a user's function makes from one item, found by tracing it."""
     jaxpr = jax.make_jaxpr(function)(item, *shared).jaxpr
     varying, largest = set(jaxpr.invars[: len(jax.tree.leaves(item))]), 1

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from lal_jax._core._inputs import AnyArray, ArrayLike, as_array, as_floats, as_mask, common_dtype, is_concrete
+from lal_jax._core.inputs._arrays import AnyArray, ArrayLike, as_array, is_concrete
+from lal_jax._core.inputs._floats import as_floats, common_dtype
+from lal_jax._core.inputs._shapes import as_mask
 
 
 def require(test: Callable[..., Any], message: str, *arrays: AnyArray, where: AnyArray | None = None) -> None:
@@ -41,7 +43,7 @@ def check_option(value: object, options: Collection[str], name: str) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
 
 
-def check_single(single: bool, plural: str) -> None:
+def check_unbatched(single: bool, plural: str) -> None:
     """Guard a method against a result that `vmap` has stacked."""
     if not single:
         raise ValueError(f"This is a batch of {plural}. Use it under jax.vmap.")
@@ -58,14 +60,6 @@ def as_size(value: Any, name: str, minimum: int = 1) -> int:
     if number < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {number}.")
     return int(float(number)) if isinstance(number, float) else int(number)  # type: ignore[call-overload]
-
-
-def broadcast_shape(**arrays: AnyArray) -> tuple[int, ...]:
-    try:
-        return np.broadcast_shapes(*(array.shape for array in arrays.values()))
-    except ValueError:
-        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
-        raise ValueError(f"These shapes must broadcast with each other: {shapes}.") from None
 
 
 def as_scalar(array: AnyArray, name: str) -> AnyArray:
@@ -92,7 +86,9 @@ def is_distribution(probabilities: AnyArray) -> AnyArray:
     return (probabilities >= 0) & (abs(total - 1) < 0.02)
 
 
-def as_pair(scores_a: ArrayLike, scores_b: ArrayLike, where: ArrayLike | None = None) -> list[AnyArray]:
+def as_paired_scores(
+    scores_a: ArrayLike, scores_b: ArrayLike, where: ArrayLike | None = None
+) -> list[AnyArray]:
     """Two models' scores, ready to subtract. Host float64 stays so, to keep small differences."""
     named = {"scores_a": as_array(scores_a, "scores_a"), "scores_b": as_array(scores_b, "scores_b")}
     a, b = named.values()

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
-from lal_jax._core._blocks import any_in_batch
-from lal_jax._core._cpu import tuning_for_cpu
+from lal_jax._core.programs._blocks import any_in_batch
+from lal_jax._core.programs._platform import tuning_for_cpu
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _FEWEST_WORDS = 1 << 15  # smaller draws do not repay the longer compilation

@@ -1,4 +1,4 @@
-"""NumPy's vectorised sort and partition as CPU kernels, and the switch that turns them off.
+"""NumPy's vectorised sort and partition as CPU kernels.
 
 XLA's own CPU sort is about twenty times slower. `jax.pure_callback` can hang on one core, so these use
 `buffer_callback`, which also spares a copy.
@@ -12,7 +12,6 @@ import os
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -20,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax._core import _host_order
+from lal_jax._core import programs
+from lal_jax._core.order import _host_order
 
 try:
     from jax.experimental.buffer_callback import buffer_callback
@@ -29,32 +29,13 @@ except ImportError:  # the API is experimental
 
 _BLOCK_ELEMENTS = 1 << 19  # fits the cache, yet keeps threads from queueing for the GIL
 _THREAD_ELEMENTS = 1 << 18  # the least work that pays for starting a thread
-_pure_xla = jax.make_user_context(os.environ.get("LAL_JAX_PURE_XLA", "0") not in ("", "0"))
-
-
-def pure_xla(enabled: bool = True) -> AbstractContextManager[None]:
-    """Run the accelerators' code on the CPU too, with no host callback.
-
-    Results are the same, to rounding. Use it to `jax.export` for the CPU, or set `LAL_JAX_PURE_XLA=1` for a
-    whole program.
-
-    >>> with lal.pure_xla():
-    ...     float(lal.limit(jnp.arange(1, 20), 0.1))
-    18.0
-    """
-    return _pure_xla(enabled)
-
-
-def tuning_for_cpu() -> bool:
-    """Whether to trace the form of some XLA code that suits the CPU. Either form is right on any device."""
-    return jax.default_backend() == "cpu" and not _pure_xla.value
 
 
 def on_cpu_or_xla(
     kernel: Callable[..., None], xla: Callable[..., jax.Array], shape: tuple[int, ...], *arrays: jax.Array
 ) -> jax.Array:
     """Run `kernel(out, *arrays)` on the CPU and `xla(*arrays)` elsewhere, along the last axis."""
-    if buffer_callback is None or _pure_xla.value:
+    if buffer_callback is None or programs.is_pure_xla():
         return xla(*arrays)
 
     def callback(_: Any, out: Any, *buffers: Any) -> None:

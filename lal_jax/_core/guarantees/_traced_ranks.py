@@ -11,23 +11,23 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lal_jax._core._host_ranks import Future
-from lal_jax._core._inputs import default_float, default_int
-from lal_jax._core._levels import Ratio, is_fraction, traced_ratio
+from lal_jax._core import inputs
+from lal_jax._core.guarantees._host_ranks import Future
+from lal_jax._core.guarantees._levels import Ratio, is_fraction, traced_ratio
 
 
 def largest_count() -> int:
-    return 2 ** (8 * default_int().itemsize - 1) - 2
+    return 2 ** (8 * inputs.default_int().itemsize - 1) - 2
 
 
 def _tie_room() -> float:
     """Room for rounding error, so that an exact tie with alpha counts as met."""
-    return 2e-6 if default_float() == jnp.float32 else 1e-13
+    return 2e-6 if inputs.default_float() == jnp.float32 else 1e-13
 
 
 def _multiply_divide(a: jax.Array, b: jax.Array, c: jax.Array) -> tuple[jax.Array, jax.Array]:
     """divmod(a b, c) for 0 <= b <= c, by long multiplication, since the product may not fit in a word."""
-    bits = 8 * default_int().itemsize
+    bits = 8 * inputs.default_int().itemsize
     a, b, c = (x.astype(f"uint{bits}") for x in jnp.broadcast_arrays(a, b, c))
 
     def step(carry: tuple[jax.Array, jax.Array], bit: jax.Array) -> tuple[tuple[jax.Array, jax.Array], None]:
@@ -40,7 +40,7 @@ def _multiply_divide(a: jax.Array, b: jax.Array, c: jax.Array) -> tuple[jax.Arra
 
     zero = jnp.zeros_like(a ^ b ^ c)
     (quotient, remainder), _ = lax.scan(step, (zero, zero), jnp.arange(bits, dtype=a.dtype)[::-1])
-    return quotient.astype(default_int()), remainder.astype(default_int())
+    return quotient.astype(inputs.default_int()), remainder.astype(inputs.default_int())
 
 
 @jax.jit
@@ -50,12 +50,12 @@ def future_of(beta: jax.Array, m: jax.Array) -> tuple[Future, jax.Array]:
     scale = (largest_count() + 2) // 2
     # As on the host: in float64, i / m is tied with the float that it rounds to.
     lowered = value * (1 - 2.0**-52) if beta.dtype.itemsize == 8 else value
-    scaled = jnp.where(value == 1, float(scale), jnp.ceil(lowered * scale)).astype(default_int())
+    scaled = jnp.where(value == 1, float(scale), jnp.ceil(lowered * scale)).astype(inputs.default_int())
     numerator = jnp.where(denominator > 0, numerator, scaled)
     denominator = jnp.where(denominator > 0, denominator, scale)
 
     finite = jnp.isfinite(m)
-    whole = jnp.where(finite, m, 1).astype(default_int())
+    whole = jnp.where(finite, m, 1).astype(inputs.default_int())
     valid = is_fraction(value) & (m >= 1) & (m == jnp.floor(m)) & (whole <= largest_count()) & (whole >= 1)
     quotient, remainder = _multiply_divide(whole, numerator, denominator)
     i = jnp.where(remainder > 0, quotient + 1, quotient)
@@ -65,9 +65,9 @@ def future_of(beta: jax.Array, m: jax.Array) -> tuple[Future, jax.Array]:
 
 def miscoverages(n: jax.Array, future: Future, size: int) -> jax.Array:
     """a(0), ..., a(size + 1) for n <= size losses."""
-    dtype = default_float()
+    dtype = inputs.default_float()
     below, above, finite = (x.astype(dtype) for x in future)
-    j = jnp.arange(size, dtype=default_int())
+    j = jnp.arange(size, dtype=inputs.default_int())
     left, right = (j + 1).astype(dtype), (n - j).astype(dtype)
     rising, falling = right * (below + finite * left), left * (above + finite * right)
     # rising - falling, formed around its zero so that nothing cancels.
@@ -93,14 +93,14 @@ def next_loss_rank(n: jax.Array, alpha: Ratio, candidates: int) -> jax.Array:
 
 def rank(n: jax.Array, alpha: Ratio, future: Future, size: int, candidates: int) -> jax.Array:
     level = alpha.value * ((1 + _tie_room()) / candidates)
-    general = jnp.searchsorted(-miscoverages(n, future, size), -level).astype(default_int())
+    general = jnp.searchsorted(-miscoverages(n, future, size), -level).astype(inputs.default_int())
     single = future.below + future.above == 0
     return jnp.where(single, next_loss_rank(n, alpha, candidates), jnp.maximum(general, 1))
 
 
 def min_calibration_size(alpha: Ratio, future: Future, discard: int) -> jax.Array:
     """The least n with a(n - discard) <= alpha, or 0 if there is none that an integer can hold."""
-    dtype, block = default_float(), 1024
+    dtype, block = inputs.default_float(), 1024
     below, above, finite = (x.astype(dtype) for x in future)
     t = jnp.arange(discard, dtype=dtype)[None]
 
@@ -122,7 +122,7 @@ def min_calibration_size(alpha: Ratio, future: Future, discard: int) -> jax.Arra
         return start + block, total, lost, jnp.where(met.any(), sizes[jnp.argmax(met)], 0)
 
     possible = (above + finite > 0) & (alpha.value > 0) & (alpha.value < 1)
-    count, zero = jnp.zeros((), default_int()), jnp.zeros((), dtype)
+    count, zero = jnp.zeros((), inputs.default_int()), jnp.zeros((), dtype)
 
     def searching(state: tuple[jax.Array, ...]) -> jax.Array:
         return possible & (state[3] == 0) & (state[0] < 2**31 - 2 * block)

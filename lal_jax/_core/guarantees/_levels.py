@@ -15,36 +15,40 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax._core._checks import require
-from lal_jax._core._inputs import AnyArray, ArrayLike, as_array, default_float, default_int, is_concrete
+from lal_jax._core import inputs
+from lal_jax._core.inputs import AnyArray, ArrayLike
 
 
 def _as_level(value: ArrayLike, name: str) -> AnyArray:
     if isinstance(value, Fraction):
         return np.asarray(value)
-    level = as_array(value, name)
+    level = inputs.as_array(value, name)
     if level.dtype == bool:
         raise TypeError(f"{name} must be a number, got a boolean.")
-    return np.asarray(level) if is_concrete(level) else level
+    return np.asarray(level) if inputs.is_concrete(level) else level
 
 
 def as_alpha(value: ArrayLike, name: str = "alpha") -> AnyArray:
     alpha = _as_level(value, name)
     message = f"{name} must lie strictly between 0 and 1"
     hint = ": it is the error level, 0.05 for 95% confidence." if name == "alpha" else "."
-    require(is_probability, message + hint, alpha)
+    inputs.require(is_probability, message + hint, alpha)
     return alpha
 
 
 def as_beta(value: ArrayLike) -> AnyArray:
     beta = _as_level(value, "beta")
-    require(is_fraction, "beta must lie in (0, 1]: it is the fraction of losses to bound, 0.9 for 90%.", beta)
+    inputs.require(
+        is_fraction, "beta must lie in (0, 1]: it is the fraction of losses to bound, 0.9 for 90%.", beta
+    )
     return beta
 
 
 def as_m(value: ArrayLike) -> AnyArray:
     m = _as_level(value, "m")
-    require(lambda m: (m >= 1) & (np.floor(m) == m), "m must be a whole number from 1 up, or math.inf.", m)
+    inputs.require(
+        lambda m: (m >= 1) & (np.floor(m) == m), "m must be a whole number from 1 up, or math.inf.", m
+    )
     return m
 
 
@@ -115,18 +119,20 @@ class Ratio(NamedTuple):
 
 
 def alpha_ratio(alpha: AnyArray) -> Ratio:
-    if not is_concrete(alpha):
+    if not inputs.is_concrete(alpha):
         return traced_ratio(alpha)
     exact = [typed_alpha(level) for level in alpha.flat]
     pairs = [(f.numerator, f.denominator) if f.denominator < 2**31 else (0, 0) for f in exact]
-    integers = np.array(pairs, default_int()).reshape(*alpha.shape, 2)
-    return Ratio(integers[..., 0], integers[..., 1], np.array(exact, default_float()).reshape(alpha.shape))
+    integers = np.array(pairs, inputs.default_int()).reshape(*alpha.shape, 2)
+    return Ratio(
+        integers[..., 0], integers[..., 1], np.array(exact, inputs.default_float()).reshape(alpha.shape)
+    )
 
 
 @jax.jit
 def traced_ratio(level: jax.Array) -> Ratio:
     level = lax.stop_gradient(level if jnp.issubdtype(level.dtype, jnp.floating) else level.astype(float))
-    grid, dtype = _grid(level.dtype), default_float()
+    grid, dtype = _grid(level.dtype), inputs.default_float()
     q, relative = grid.denominators.astype(dtype), grid.relative.astype(dtype)
 
     def read(value: jax.Array) -> tuple[jax.Array, ...]:
@@ -135,7 +141,7 @@ def traced_ratio(level: jax.Array) -> Ratio:
         close = (jnp.abs(_product_minus(value, q, p)) <= room) & (p < q)
         first, found = jnp.argmax(close), close.any()
         top, bottom = p[first], jnp.asarray(q)[first]
-        numerator, denominator = (jnp.where(found, x, 0).astype(default_int()) for x in (top, bottom))
+        numerator, denominator = (jnp.where(found, x, 0).astype(inputs.default_int()) for x in (top, bottom))
         return numerator, denominator, jnp.where(found, top / bottom, value)
 
     return Ratio(*jnp.vectorize(read, signature="()->(),(),()")(level.astype(dtype)))

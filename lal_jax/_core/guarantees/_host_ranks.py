@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lal_jax._core._levels import typed_beta
+from lal_jax._core.guarantees._levels import typed_beta
 
 
 class Future(NamedTuple):

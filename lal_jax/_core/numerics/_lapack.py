@@ -15,7 +15,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 
-def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+def looped_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, whose `vmap` is a loop on the CPU and stays a batch elsewhere."""
     looped = jax.custom_batching.custom_vmap(function)
 
@@ -34,14 +34,14 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     return differentiable
 
 
-@one_at_a_time
+@looped_on_cpu
 def inverse_root(gram: jax.Array) -> jax.Array:
     """W with W' gram W = I, or NaN if gram is not positive definite."""
     identity = jnp.eye(len(gram), dtype=gram.dtype)
     return solve_triangular(jnp.linalg.cholesky(gram), identity, lower=True).T
 
 
-@one_at_a_time
+@looped_on_cpu
 def svd(matrix: jax.Array) -> tuple[jax.Array, ...]:
     def by(algorithm: lax.linalg.SvdAlgorithm | None) -> Callable[[jax.Array], tuple[jax.Array, ...]]:
         return lambda a: tuple(lax.linalg.svd(a, full_matrices=False, algorithm=algorithm))
@@ -50,6 +50,6 @@ def svd(matrix: jax.Array) -> tuple[jax.Array, ...]:
     return lax.platform_dependent(matrix, cpu=by(lax.linalg.SvdAlgorithm.QR), default=by(None))
 
 
-@one_at_a_time
+@looped_on_cpu
 def top_eigenvalue(matrix: jax.Array) -> jax.Array:
     return jnp.linalg.eigvalsh(matrix)[-1]

@@ -1,0 +1,14 @@
+"""The result that intervals of every kind share."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+
+
+class Interval(NamedTuple):
+    """Both ends belong to the interval."""
+
+    low: jax.Array
+    high: jax.Array

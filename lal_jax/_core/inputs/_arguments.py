@@ -1,0 +1,61 @@
+"""Keys, and the arrays that go on to a user's function."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from lal_jax._core.inputs._arrays import AnyArray, ArrayLike, as_array, replicated
+from lal_jax._core.inputs._floats import as_floats
+
+
+def as_key(key: ArrayLike) -> jax.Array:
+    """One typed PRNG key, from either of JAX's two kinds."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape != ():
+            raise ValueError(f"key must be a single key, got shape {shape}. Use jax.vmap over several.")
+        return key
+    if dtype == np.uint32 and shape in ((2,), (4,)):
+        return jax.random.wrap_key_data(key)
+    got = repr(key) if np.isscalar(key) else f"a {type(key).__name__}"
+    raise TypeError(f"key must be a JAX PRNG key such as jax.random.key(0), got {got}.")
+
+
+def _as_argument(leaf: Any, name: str) -> AnyArray:
+    """An array that `jit` takes as it is. Its own narrowing would wrap large integers round."""
+    if isinstance(leaf, jax.Array):
+        return replicated(leaf)
+    array = as_array(leaf, name)
+    narrow = jax.dtypes.canonicalize_dtype(array.dtype)
+    if array.dtype == narrow:
+        return array
+    if array.dtype.kind == "f":
+        return as_floats(array, name)
+    if np.any(array.astype(narrow) != array):
+        raise ValueError(
+            f"{name} holds integers that overflow {narrow}. Pass floats, or set JAX_ENABLE_X64=1."
+        )
+    return array.astype(narrow)
+
+
+def as_shared(tree: Any) -> Any:
+    """The extra arguments of a user's function. Python numbers stay as they are, and so weakly typed."""
+    return jax.tree.map(lambda x: _as_argument(x, "shared") if hasattr(x, "shape") else x, tree)
+
+
+def as_rows(tree: Any, name: str) -> tuple[Any, int]:
+    """A pytree of arrays with one leading length, and that length. Lists of numbers count as arrays."""
+
+    def is_numbers(node: Any) -> bool:
+        return isinstance(node, list | range) and all(np.isscalar(x) or isinstance(x, list) for x in node)
+
+    rows = jax.tree.map(lambda leaf: _as_argument(leaf, name), tree, is_leaf=is_numbers)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(rows)]
+    if not shapes or () in shapes or len({shape[0] for shape in shapes}) != 1 or shapes[0][0] == 0:
+        raise ValueError(
+            f"{name} must be arrays of one length, at least 1, along their first axis; got shapes {shapes}."
+        )
+    return rows, shapes[0][0]

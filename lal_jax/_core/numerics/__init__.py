@@ -1,0 +1,27 @@
+"""Careful arithmetic, quadrature, bisection and factorisations."""
+
+from lal_jax._core.numerics._arithmetic import add_upward, exact_ratio, matmul
+from lal_jax._core.numerics._lapack import inverse_root, looped_on_cpu, svd, top_eigenvalue
+from lal_jax._core.numerics._solvers import bisect, integrate
+from lal_jax._core.numerics._statistics import (
+    euclidean_norm,
+    largest_magnitude,
+    linear_quantiles,
+    mean_and_error,
+)
+
+__all__ = [
+    "add_upward",
+    "bisect",
+    "euclidean_norm",
+    "exact_ratio",
+    "integrate",
+    "inverse_root",
+    "largest_magnitude",
+    "linear_quantiles",
+    "looped_on_cpu",
+    "matmul",
+    "mean_and_error",
+    "svd",
+    "top_eigenvalue",
+]

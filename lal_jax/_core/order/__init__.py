@@ -1,0 +1,5 @@
+"""Sorting, selection and counting along the last axis, on any device."""
+
+from lal_jax._core.order._sorting import argsort, count_at_most, order_statistics, sort
+
+__all__ = ["argsort", "count_at_most", "order_statistics", "sort"]

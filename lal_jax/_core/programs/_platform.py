@@ -1,0 +1,32 @@
+"""The switch between the CPU's forms of a computation and the accelerators'."""
+
+from __future__ import annotations
+
+import os
+from contextlib import AbstractContextManager
+
+import jax
+
+_pure_xla = jax.make_user_context(os.environ.get("LAL_JAX_PURE_XLA", "0") not in ("", "0"))
+
+
+def pure_xla(enabled: bool = True) -> AbstractContextManager[None]:
+    """Run the accelerators' code on the CPU too, with no host callback.
+
+    Results are the same, to rounding. Use it to `jax.export` for the CPU, or set `LAL_JAX_PURE_XLA=1` for a
+    whole program.
+
+    >>> with lal.pure_xla():
+    ...     float(lal.limit(jnp.arange(1, 20), 0.1))
+    18.0
+    """
+    return _pure_xla(enabled)
+
+
+def is_pure_xla() -> bool:
+    return _pure_xla.value
+
+
+def tuning_for_cpu() -> bool:
+    """Whether to trace the form of some XLA code that suits the CPU. Either form is right on any device."""
+    return jax.default_backend() == "cpu" and not _pure_xla.value
