@@ -2,7 +2,9 @@
 
 import math
 import os
+import shutil
 import sys
+import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,27 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimize", action="store_true", help="compile as users do, which takes longer")
+
+
+def pytest_configure(config):
+    """Most of the tests' time is compilation. Workers and subprocesses inherit these settings."""
+    if hasattr(config, "workerinput"):
+        return
+    if not config.getoption("--optimize"):
+        flags = [
+            "--xla_backend_optimization_level=0",
+            "--xla_llvm_disable_expensive_passes=true",
+            "--xla_cpu_parallel_codegen_split_count=1",
+            "--xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else "",
+        ]
+        os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
+    cache = tempfile.mkdtemp(prefix="lal_jax_programs_")
+    config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
+    os.environ.update(JAX_COMPILATION_CACHE_DIR=cache, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
 
 
 @pytest.fixture(autouse=True)
@@ -42,3 +65,17 @@ def data_folder():
     if not os.environ.get("LAL_JAX_DATA"):
         pytest.skip("LAL_JAX_DATA is not set")
     return os.environ["LAL_JAX_DATA"]
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for each program that JAX compiles or fetches from disk."""
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from lal_jax import _old_paths
 from lal_jax._core.programs import pure_xla
 from lal_jax.limits import (
     Band,
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     from lal_jax import training as training
     from lal_jax import trial as trial
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Band",
     "CoverageCheck",
@@ -60,6 +61,8 @@ __all__ = [
 
 # These load on first use, which keeps flax, optax and matplotlib out of `import lal_jax`.
 _SUBPACKAGES = ("conformal", "density", "least_squares", "plot", "resampling", "scores", "training", "trial")
+
+_old_paths.register()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -24,9 +24,13 @@ QUICK = {
 }
 
 
-def cases(keep=lambda case: True, quick=QUICK):
+def cases(keep=lambda case: True, quick=QUICK, slow=CASES):
     chosen = [
-        pytest.param(case, id=name, marks=[] if name in quick else pytest.mark.slow)
+        pytest.param(
+            case,
+            id=name,
+            marks=[] if name in quick else pytest.mark.slow if name in slow else pytest.mark.exhaustive,
+        )
         for name, case in CASES.items()
         if keep(case)
     ]
@@ -80,16 +84,14 @@ def test_vmap_keeps_a_nan_in_its_own_row(case, both_paths):
         assert np.isnan(leaf).any() if leaf.dtype.kind == "f" else case.takes_data or leaf.ravel()[0] == 0
 
 
-@pytest.mark.slow
-@cases()
+@cases(quick=(), slow=QUICK)
 def test_scan(case):
     stacked = [np.stack([x, x]) for x in case.arguments]
     results = jax.lax.scan(lambda _, xs: (None, case.call(*xs)), None, stacked)[1]
     assert_same(row(results, 1), case.call(*case.arguments))
 
 
-@pytest.mark.slow
-@cases()
+@cases(quick=(), slow=QUICK)
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
 def test_sharded_input(case, kind, both_paths):
     mesh = jax.make_mesh((4,), ("data",), (kind,))
@@ -103,8 +105,7 @@ def test_sharded_input(case, kind, both_paths):
         assert_same(jax.jit(case.call)(*sharded), expected)
 
 
-@pytest.mark.slow
-@cases(lambda case: case.differentiable)
+@cases(lambda case: case.differentiable, quick=(), slow=QUICK)
 def test_gradient_equals_a_finite_difference(case, both_paths):
     with jax.enable_x64():
         first, *rest = [x.astype(float) if x.dtype.kind == "f" else x for x in case.arguments]
@@ -129,8 +130,7 @@ def test_lowers_for_accelerators(case, platform):
             assert "HIGHEST" in line
 
 
-@pytest.mark.slow
-@cases()
+@cases(quick=(), slow=QUICK)
 def test_x64_agrees_with_float32(case, both_paths):
     expected = case.call(*case.arguments)
     with jax.enable_x64():

@@ -1,7 +1,7 @@
 """What importing the package does, and which module may import which."""
 
 import ast
-import dataclasses
+import importlib
 import os
 import subprocess
 import sys
@@ -9,10 +9,9 @@ from pathlib import Path
 
 import pytest
 
-import lal_jax as lal
-
 ROOT = Path(__file__).parents[1]
 FLOORS = {"_core": 1, "training": 3, "plot": 3, "trial": 3}  # all others are on floor 2
+ROOMS = ["programs", "numerics", "inputs", "order", "guarantees"]  # each may import those before it
 ONLY_IMPORTER = {"flax": "training", "optax": "training", "matplotlib": "plot"}
 
 
@@ -46,6 +45,7 @@ atexit.register(lambda: os._exit(0 if right() else 1))
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
 def test_one_core_does_not_hang():
     run_python("""
+import importlib
 import os
 os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 import jax, lal_jax as lal
@@ -54,22 +54,6 @@ for _ in range(20):
     assert 0.89 < jax.jit(lambda x: lal.limit(2 * x, 0.1).mean() / 2)(losses) < 0.91
 assert lal.curve(losses).limit.shape == (64, 10_001)
 """)
-
-
-def test_stored_results_keep_their_fields():
-    """Users save these pytrees. A changed field needs a migration."""
-    stored = {
-        lal.least_squares.Fit: "coef costs modified_costs tight_costs rank trusted where",
-        lal.least_squares.RidgePath: "penalties coef modified_costs trusted where",
-        lal.density.KernelModel: "points scores bandwidth kernel",
-        lal.density.NeighborModel: "points radii k",
-        lal.conformal.IntervalRule: "threshold room grouped scaled quantiles",
-        lal.conformal.LabelRule: "threshold penalty free_labels n_classes method randomized grouped by_class",
-        lal.trial.Plan: "estimate standard_error k bound n1 n2 alpha power critical_value "
-        "higher_is_better n_resamples n_inner",
-    }
-    for kind, names in stored.items():
-        assert [field.name for field in dataclasses.fields(kind)] == names.split()
 
 
 def imported_modules(path):
@@ -81,13 +65,25 @@ def imported_modules(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("lal_jax/*/*.py")), ids=lambda p: f"{p.parent.name}/{p.name}"
-)
-def test_imports_point_down(path):
-    package = path.parent.name
-    for module in imported_modules(path):
-        top, other = [*module.split("."), ""][:2]
-        assert ONLY_IMPORTER.get(top, package) == package
-        if top == "lal_jax" and other != package:
-            assert FLOORS.get(other, 2) < FLOORS.get(package, 2), f"{package} imports {module}"
+def test_imports_point_down():
+    for path in ROOT.glob("lal_jax/*/**/*.py"):
+        package = path.relative_to(ROOT).parts[1]
+        for module in imported_modules(path):
+            top, other = [*module.split("."), ""][:2]
+            assert ONLY_IMPORTER.get(top, package) == package
+            if top == "lal_jax" and other != package:
+                assert FLOORS.get(other, 2) < FLOORS.get(package, 2), f"{path} imports {module}"
+
+
+def test_the_core_is_entered_by_its_rooms_which_import_in_one_direction():
+    core = ROOT / "lal_jax/_core"
+    assert {path.parent.name for path in core.glob("*/__init__.py")} == set(ROOMS)
+    assert [path.name for path in core.glob("*.py")] == ["__init__.py"]
+    for path in ROOT.glob("lal_jax/**/*.py"):
+        own = path.parent.name if path.parent.parent == core else None
+        for module in imported_modules(path):
+            if module.startswith("lal_jax._core"):
+                room, *inside = module.split(".")[2:]
+                if room != own:
+                    assert room in (ROOMS[: ROOMS.index(own)] if own else ROOMS), f"{path} imports {module}"
+                    assert set(inside) <= set(importlib.import_module(f"lal_jax._core.{room}").__all__), path

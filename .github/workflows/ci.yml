@@ -27,5 +27,4 @@ jobs:
       - run: ruff check . && ruff format --check .
       - run: mypy
         if: matrix.name == 'oldest'
-      - run: python -m pytest
-      - run: python -m pytest -m slow
+      - run: python -m pytest -m "" --optimize

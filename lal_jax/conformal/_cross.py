@@ -44,8 +44,13 @@ def jackknife_plus(
     if len(scores) == 0:
         everything = jnp.full(low.shape[1:] + levels.shape, jnp.inf, low.dtype)
         return Interval(-everything, everything)
-    if hasattr(folds, "masks") and not folds.ordered:  # type: ignore[union-attr]
-        folds = folds.labels  # type: ignore[union-attr]
+    if isinstance(folds, inputs.Folds):
+        if folds.ordered or folds.labels.ndim != 1:
+            raise ValueError(
+                "folds must test every point once and train on all others, as k_fold's do. Those of "
+                "leave_future_out and random_splits do not, so CV+ has no guarantee with them."
+            )
+        folds = folds.labels
     models = np.arange(len(low)) if folds is None else as_indices(folds, "folds", scores.shape, len(low))
     return _intervals(
         *inputs.common_dtype(scores, low, high), models, guarantees.limit_ranks(len(scores), levels)

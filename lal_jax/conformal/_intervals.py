@@ -13,6 +13,7 @@ from lal_jax._core.inputs import AnyArray, ArrayLike
 from lal_jax.conformal import _groups
 
 
+@programs.public("lal_jax.conformal")
 @programs.pytree
 class IntervalRule:
     """Widens predictions by `threshold`: the levels' shape, with one row for each group if `grouped`.

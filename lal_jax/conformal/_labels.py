@@ -14,6 +14,7 @@ from lal_jax.conformal import _groups
 METHODS = ("lac", "aps", "raps")
 
 
+@programs.public("lal_jax.conformal")
 @programs.pytree
 class LabelRule:
     """Keeps the labels whose score is at most `threshold`, which has a row for any group or class."""

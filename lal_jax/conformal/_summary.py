@@ -7,12 +7,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lal_jax._core import inputs
+from lal_jax._core import inputs, programs
 from lal_jax._core.guarantees import Interval
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.conformal._groups import as_indices
 
 
+@programs.public("lal_jax.conformal")
 class Summary(NamedTuple):
     """The share covered, and the mean width or number of labels. Both have the levels' shape."""
 

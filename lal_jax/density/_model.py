@@ -28,6 +28,7 @@ from lal_jax.density._volume import Region, Volume
 SETS = ("conformal", "inner", "outer")
 
 
+@programs.public("lal_jax.density")
 @programs.pytree
 class KernelModel:
     """A kernel density estimate and its prediction sets. Queries are (..., d), or any shape for d = 1.

@@ -23,6 +23,7 @@ from lal_jax.density._points import (
 )
 
 
+@programs.public("lal_jax.density")
 @programs.pytree
 class NeighborModel:
     """Points, and in `radii`, (n, 2), their distances to their (k - 1)-th and k-th nearest other points."""

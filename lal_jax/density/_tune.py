@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax._core import guarantees, inputs, numerics, order
+from lal_jax._core import guarantees, inputs, numerics, order, programs
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.density import _volume
 from lal_jax.density._kernels import KERNELS
@@ -22,6 +22,7 @@ _RESOLUTION = {1: 2048, 2: 96}
 _SAMPLES = 4000
 
 
+@programs.public("lal_jax.density")
 class Tuning(NamedTuple):
     """The model on the second half, its bandwidth, and the candidates with their volumes on the first."""
 

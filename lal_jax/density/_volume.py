@@ -19,6 +19,7 @@ _MOST_CELLS = 10**8
 _PILOT_SAMPLES = 128
 
 
+@programs.public("lal_jax.density")
 class Volume(NamedTuple):
     value: jax.Array
     standard_error: jax.Array

@@ -24,6 +24,7 @@ from lal_jax.least_squares._problem import Problem, as_problem
 from lal_jax.least_squares._rounding import Rounding, rounding_of, warn_unless_trusted
 
 
+@programs.public("lal_jax.least_squares")
 @programs.pytree
 class Fit:
     """A least-squares fit. `costs` are its N squared residuals, which understate the next cost.

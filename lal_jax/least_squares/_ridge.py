@@ -25,6 +25,7 @@ from lal_jax.least_squares._problem import Problem, as_problem
 from lal_jax.least_squares._rounding import rounding_of, warn_unless_trusted
 
 
+@programs.public("lal_jax.least_squares")
 @programs.pytree
 class RidgePath:
     """Ridge fits, with one row of `coef`, `modified_costs` and `trusted` for each of the `penalties`."""

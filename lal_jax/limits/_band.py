@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import guarantees, inputs
+from lal_jax._core import guarantees, inputs, programs
 from lal_jax._core.inputs import ArrayLike
 
 
+@programs.public("lal_jax")
 class Band(NamedTuple):
     """At least a fraction `beta[..., j]` of all future losses stay under `limit[..., j]`, for every j."""
 

@@ -15,6 +15,7 @@ from lal_jax._core.inputs import ArrayLike
 _SATURATED = 2**30 - 1  # an overflowed count stops here, so that it cannot wrap round and look valid
 
 
+@programs.public("lal_jax")
 @programs.pytree
 class LossBuffer:
     """Collects per-example losses batch by batch, inside `jit` or `scan`.

@@ -16,6 +16,7 @@ from lal_jax.parallel._binomial import exact_interval
 from lal_jax.parallel._stream import map_summaries, stream
 
 
+@programs.public("lal_jax")
 @programs.pytree
 class CoverageCheck:
     """Observed coverage with exact binomial intervals, which hold for all checked levels together.

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 from jax import lax
-from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from lal_jax._core import inputs, programs
 
@@ -41,22 +41,39 @@ def lay_out(
     shared: Any,
     length: int,
     batch_size: int | None,
-    mesh: Mesh | None,
+    mesh: AnyMesh,
     progress: bool,
-) -> Layout:
-    """Divide `length` calls of `function(item, *shared)`."""
-    chosen = _choose_mesh(mesh, jax.tree.leaves((item, shared)))
+) -> tuple[Layout, programs.Traced]:
+    """Trace `function(item, *shared)`, and divide `length` calls of it."""
+    traced = _trace_on_a_device(function, (item, *shared), mesh)
     if batch_size is None:
-        largest = programs.block_size(programs.largest_array(function, item, *shared))
+        largest = programs.block_size(programs.largest_array(traced))
     else:
         largest = inputs.as_size(batch_size, "batch_size")
-    per_device = -(-length // (1 if chosen is None else chosen.size))
+    per_device = -(-length // (1 if mesh is None else mesh.size))
     steps, block = programs.even_blocks(per_device, largest)
     rounds, steps = programs.even_blocks(steps, math.ceil(steps / _PROGRESS_UPDATES) if progress else steps)
-    return Layout(chosen, rounds, steps, block)
+    return Layout(mesh, rounds, steps, block), traced
 
 
-def _choose_mesh(mesh: Mesh | None, arrays: list[Any]) -> AnyMesh:
+def _trace_on_a_device(function: Callable[..., Any], arguments: Any, mesh: AnyMesh) -> programs.Traced:
+    """Trace as under `shard_map`, where the function will run."""
+    if mesh is None:
+        return programs.trace(function, *arguments)
+    abstract = mesh.abstract_mesh if isinstance(mesh, Mesh) else mesh
+    manual = abstract.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Manual))
+
+    def local(leaf: Any) -> jax.ShapeDtypeStruct:
+        kind = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
+        sharding = NamedSharding(manual, PartitionSpec())
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=sharding)
+
+    examples = jax.tree.map(local, arguments)
+    with jax.sharding.use_abstract_mesh(manual):
+        return programs.trace(function, *examples, axes=list(mesh.shape.items()))
+
+
+def choose_mesh(mesh: Mesh | None, arrays: Any) -> AnyMesh:
     """The given mesh, the ambient one, the inputs' or a new one. None means this device alone."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got a {type(mesh).__name__}. See jax.make_mesh.")
@@ -67,7 +84,7 @@ def _choose_mesh(mesh: Mesh | None, arrays: list[Any]) -> AnyMesh:
         return mesh
     if not ambient.empty:
         return ambient
-    for array in arrays:
+    for array in jax.tree.leaves(arrays):
         if isinstance(array, jax.Array):
             sharding = jax.typeof(array).sharding if isinstance(array, jax.core.Tracer) else array.sharding
             if isinstance(sharding, NamedSharding) and not sharding.mesh.empty:

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from lal_jax._core import inputs
+from lal_jax._core import inputs, programs
 from lal_jax.parallel._stream import map_summaries, stream
 
 
+@programs.public("lal_jax")
 class Estimate(NamedTuple):
     """Each field has the structure of the trial's result. `values` is None unless the runs were kept."""
 

@@ -8,11 +8,20 @@ from typing import Any, Protocol, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
 from lal_jax._core import inputs, programs
-from lal_jax.parallel._devices import Layout, each_round, join_rounds, lay_out, on_each_device, share
+from lal_jax.parallel._devices import (
+    Layout,
+    choose_mesh,
+    each_round,
+    join_rounds,
+    lay_out,
+    on_each_device,
+    share,
+)
 
 _MOST_RUNS = 2 * 10**9  # counts are exact 32-bit integers
 
@@ -39,17 +48,18 @@ def stream(
 ) -> tuple[Any, Any]:
     """A summary for each output of `trial(fold_in(key, run), *shared)`, and every run's values if kept."""
     key, n_runs = inputs.as_key(key), inputs.as_size(n_runs, "n_runs")
-    trial = programs.as_function(trial, "trial")
+    programs.check_function(trial, "trial")
     if n_runs > _MOST_RUNS:
         raise ValueError(
             f"n_runs is {n_runs:,}, and at most {_MOST_RUNS:,} can be counted. Split it over several keys."
         )
     shared = inputs.as_shared(shared)
-    layout = lay_out(trial, key, shared, n_runs, batch_size, mesh, progress)
-    key, shared = share(layout, (key, shared))
+    chosen = choose_mesh(mesh, (key, shared))
+    layout, trial = lay_out(trial, key, shared, n_runs, batch_size, chosen, progress)
+    arguments = share(layout, (trial, key, shared))
 
     def run(start: int) -> Any:
-        return _run_round(summary, trial, layout, keep, jnp.int32(start), jnp.int32(n_runs), key, shared)
+        return _run_round(summary, layout, keep, np.int32(start), np.int32(n_runs), *arguments)
 
     total, kept = None, []
     for summaries, values in each_round(layout, run, n_runs, progress):
@@ -67,11 +77,16 @@ def _merge(summary: type[Summary], first: Any, second: Any) -> Any:
     return map_summaries(summary, summary.merge, first, second)
 
 
-@functools.partial(jax.jit, static_argnames=("summary", "trial", "layout", "keep"))
-def _run_round(
-    summary: type[Summary], trial: Callable[..., Any], layout: Layout, keep: bool, *arguments: Any
-) -> tuple[Any, Any]:
-    def work(first: jax.Array, start: jax.Array, n_runs: jax.Array, key: jax.Array, shared: Any) -> Any:
+@programs.jit_traced("summary", "layout", "keep")
+def _run_round(summary: type[Summary], layout: Layout, keep: bool, *arguments: Any) -> tuple[Any, Any]:
+    def work(
+        first: jax.Array,
+        start: jax.Array,
+        n_runs: jax.Array,
+        trial: programs.Traced,
+        key: jax.Array,
+        shared: Any,
+    ) -> Any:
         def run_one(run: jax.Array) -> Any:
             return trial(jax.random.fold_in(key, run), *shared)
 

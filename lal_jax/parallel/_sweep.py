@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +12,15 @@ import numpy as np
 from jax.sharding import Mesh
 
 from lal_jax._core import inputs, programs
-from lal_jax.parallel._devices import Layout, each_round, join_rounds, lay_out, on_each_device, share
+from lal_jax.parallel._devices import (
+    Layout,
+    choose_mesh,
+    each_round,
+    join_rounds,
+    lay_out,
+    on_each_device,
+    share,
+)
 
 _MOST_POINTS = 10**8
 
@@ -55,12 +62,13 @@ def sweep(
     >>> lal.sweep(lambda point, x: point["scale"] * x.sum(), lal.grid(scale=[1.0, 2.0]), jnp.ones(3)).tolist()
     [3.0, 6.0]
     """
-    fn = programs.as_function(fn, "fn")
+    programs.check_function(fn, "fn")
     points, length = inputs.as_rows(dict(grid) if hasattr(grid, "columns") else grid, "grid")
     shared = inputs.as_shared(shared)
-    layout = lay_out(fn, _take(points, 0), shared, length, batch_size, mesh, progress)
-    points, shared = share(layout, (points, shared))
-    rounds = each_round(layout, lambda start: _run_round(fn, layout, start, points, shared), length, progress)
+    point = jax.tree.map(lambda x: programs.like(x, x.shape[1:]), points)
+    layout, fn = lay_out(fn, point, shared, length, batch_size, choose_mesh(mesh, (points, shared)), progress)
+    arguments = share(layout, (fn, points, shared))
+    rounds = each_round(layout, lambda start: _run_round(layout, start, *arguments), length, progress)
     return join_rounds(list(rounds), length)
 
 
@@ -75,13 +83,12 @@ def _take(rows: Any, index: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x)[index], rows)
 
 
-@functools.partial(jax.jit, static_argnames=("fn", "layout"))
-def _run_round(fn: Callable[..., Any], layout: Layout, start: jax.Array, points: Any, shared: Any) -> Any:
-    last = len(jax.tree.leaves(points)[0]) - 1
-
-    def work(first: jax.Array, start: jax.Array, points: Any, shared: Any) -> Any:
+@programs.jit_traced("layout")
+def _run_round(layout: Layout, *arguments: Any) -> Any:
+    def work(first: jax.Array, start: jax.Array, fn: programs.Traced, points: Any, shared: Any) -> Any:
+        last = len(jax.tree.leaves(points)[0]) - 1
         indices = jnp.minimum(start + jnp.asarray(first, int) + jnp.arange(layout.per_device), last)
         return programs.map_blocks(lambda point: fn(point, *shared), _take(points, indices), layout.block)
 
-    results = on_each_device(layout, work, start, points, shared)
+    results = on_each_device(layout, work, *arguments)
     return jax.tree.map(lambda x: x.reshape(layout.per_round, *x.shape[2:]), results)

@@ -1,10 +1,10 @@
 """Cross-validation, the bootstrap and permutation tests, all of which compile."""
 
 from lal_jax._core.guarantees import Interval
+from lal_jax._core.inputs import Folds
 from lal_jax.resampling._bootstrap import Bootstrap, bootstrap
 from lal_jax.resampling._cross_validate import CrossValidation, cross_validate
 from lal_jax.resampling._folds import (
-    Folds,
     k_fold,
     leave_future_out,
     leave_group_out,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -14,13 +16,22 @@ import numpy as np
 from lal_jax._core import guarantees, inputs, programs
 from lal_jax._core.guarantees import Interval
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.resampling import _draws, _intervals
-from lal_jax.resampling._data import ALTERNATIVES, as_data, as_resample_count
-from lal_jax.resampling._scheme import Scheme, spread
+from lal_jax.resampling import _draws, _intervals, _stored
+from lal_jax.resampling._data import ALTERNATIVES, as_data, as_resample_count, spoilt_by_nan, trace_statistic
+from lal_jax.resampling._scheme import (
+    MeanScheme,
+    Statistic,
+    StatisticScheme,
+    replicates_of,
+    spread,
+    trace_jackknives,
+)
 
 METHODS = ("basic", "percentile", "bca", "studentized")
+AnyScheme = MeanScheme | StatisticScheme
 
 
+@programs.public("lal_jax.resampling")
 @programs.pytree
 class Bootstrap:
     """An estimate and its `replicates`, one row for each resample."""
@@ -30,7 +41,7 @@ class Bootstrap:
     bias: jax.Array
     standard_error: jax.Array
     _errors: jax.Array  # replicates - estimate, with digits that the replicates may lack
-    _scheme: Scheme | None  # lets BCa and studentized intervals resample again, only when asked for
+    _scheme: AnyScheme | None  # lets BCa and studentized intervals resample again, only when asked for
 
     @property
     def bias_adjusted(self) -> jax.Array:
@@ -64,11 +75,24 @@ class Bootstrap:
         errors = scheme.inner_errors(inputs.as_size(n_inner, "n_inner", minimum=2))
         return jnp.where(self._errors == 0, 0, self._errors / errors)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_scheme": self._scheme and _stored.to_plain(self._scheme)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = getattr(state["_scheme"], "__dict__", state["_scheme"])  # an object in format 1
+        vars(self).update(state, _scheme=fields and _stored.from_plain(fields))
+
+    def __copy__(self) -> Bootstrap:
+        return dataclasses.replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Bootstrap:
+        return jax.tree.map(lambda leaf: copy.deepcopy(leaf, memo), self)
+
     def _check_single(self) -> None:
         one_scheme = self._scheme is None or self._scheme.seeds.ndim == 2
         inputs.check_unbatched(one_scheme and self._errors.shape[1:] == self.estimate.shape, "bootstraps")
 
-    def _resampler(self, purpose: str) -> Scheme:
+    def _resampler(self, purpose: str) -> AnyScheme:
         if self._scheme is None:
             raise ValueError(f'{purpose} needs resampled rows. Use the method "basic" or "percentile" here.')
         self._check_single()
@@ -91,39 +115,62 @@ def bootstrap(
     >>> f"{result.estimate} +- {result.standard_error:.1f}"
     '49.5 +- 2.9'
     """
-    key = inputs.as_key(key)
-    chosen = None if statistic in (jnp.mean, np.mean) else programs.as_function(statistic, "statistic")
-    arrays = as_data(data, paired=paired)
-    if chosen is None and len(arrays) > 1:
-        raise ValueError(
-            "jnp.mean takes one array. Pass the per-example losses, or your own function of all."
-        )
-    return warn_of_nan(_bootstrap(key, arrays, chosen, as_resample_count(n_resamples), bool(paired)))
+    programs.check_function(statistic, "statistic")
+    return resample_rows(
+        key, statistic, as_data(data, paired=paired), n_resamples, bool(paired), jackknife=True
+    )
 
 
-@functools.partial(jax.jit, static_argnames=("statistic", "count", "paired"))
-def _bootstrap(
+def resample_rows(
     key: jax.Array,
+    statistic: Callable[..., Any],
     data: tuple[jax.Array, ...],
-    statistic: Callable[..., Any] | None,
-    count: int,
+    n_resamples: int,
     paired: bool,
+    *,
+    jackknife: bool,
 ) -> Bootstrap:
-    scheme = Scheme(_draws.seeds(key, count), data, statistic, paired)
-    if statistic is not None:
-        return summarized(*scheme.estimate_and_replicates(), scheme)
+    """The bootstrap of checked data. Without `jackknife` it spares a trace, and has no BCa interval."""
+    key, count = inputs.as_key(key), as_resample_count(n_resamples)
+    if statistic is jnp.mean or statistic is np.mean:
+        if len(data) > 1:
+            raise ValueError(
+                "jnp.mean takes one array. Pass the per-example losses, or your own function of all."
+            )
+        return warn_of_nan(_of_mean(key, data, count))
+    data = programs.varying_together(data, key)
+    traced = trace_statistic(statistic, *data)
+    jackknives, failure = (
+        trace_jackknives(statistic, data, paired) if jackknife else ((), "It was not traced.")
+    )
+    result, parts = _of_statistic(key, data, Statistic(traced, jackknives), count, paired)
+    return warn_of_nan(dataclasses.replace(result, _scheme=StatisticScheme(*parts, paired, failure)))
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _of_mean(key: jax.Array, data: tuple[jax.Array, ...], count: int) -> Bootstrap:
+    scheme = MeanScheme(_draws.seeds(key, count), data)
     mean, errors = scheme.mean_and_errors()
     return Bootstrap(mean, mean + errors, errors.mean(), spread(errors), errors, scheme)
 
 
-def summarized(estimate: jax.Array, replicates: jax.Array, scheme: Scheme | None) -> Bootstrap:
+@programs.jit_traced("count", "paired")
+def _of_statistic(
+    key: jax.Array, data: tuple[jax.Array, ...], statistic: Statistic, count: int, paired: bool
+) -> tuple[Bootstrap, tuple[jax.Array, tuple[jax.Array, ...], Statistic]]:
+    """The result, and for its scheme the seeds and copies of the arrays, which the user may yet donate."""
+    seeds, estimate = _draws.seeds(key, count), spoilt_by_nan(statistic.whole(*data), data)
+    return summarized(estimate, replicates_of(statistic.whole, seeds, data, paired)), (seeds, data, statistic)
+
+
+def summarized(estimate: jax.Array, replicates: jax.Array) -> Bootstrap:
     replicates = jnp.where(jnp.isnan(estimate)[None], jnp.nan, replicates.astype(estimate.dtype))
     errors = replicates - estimate[None]
-    return Bootstrap(estimate, replicates, errors.mean(axis=0), spread(errors), errors, scheme)
+    return Bootstrap(estimate, replicates, errors.mean(axis=0), spread(errors), errors, None)
 
 
 def warn_of_nan(result: Bootstrap) -> Bootstrap:
     if inputs.is_concrete(result.replicates) and (count := np.isnan(result.replicates).sum(axis=0).max()):
         message = f"statistic returned NaN for {count} resamples, so the errors and intervals are NaN."
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
     return result

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lal_jax._core import inputs, numerics, programs
-from lal_jax._core.inputs import ArrayLike
+from lal_jax._core.inputs import ArrayLike, Folds
 from lal_jax.resampling._data import as_data, spoilt_by_nan
-from lal_jax.resampling._folds import Folds
 
 
+@programs.public("lal_jax.resampling")
 class CrossValidation(NamedTuple):
     """Each row's mean loss when tested (NaN if never `tested`), each fold's mean, and the mean of those."""
 
@@ -43,7 +43,8 @@ def cross_validate(
     >>> lal.resampling.cross_validate(fit, loss_fn, [0.0, 2.0, 4.0], folds=folds).losses.tolist()
     [3.0, 0.0, 3.0]
     """
-    functions = programs.as_function(fit, "fit"), programs.as_function(loss_fn, "loss_fn")
+    programs.check_function(fit, "fit")
+    programs.check_function(loss_fn, "loss_fn")
     arrays = as_data(data)
     try:
         inspect.signature(fit).bind(*arrays, where=None)
@@ -58,26 +59,29 @@ def cross_validate(
     if folds.labels.shape[-1] != len(arrays[0]):
         raise ValueError(f"folds was made for {folds.labels.shape[-1]} rows, but data has {len(arrays[0])}.")
     size = None if batch_size is None else inputs.as_size(batch_size, "batch_size")
-    return _cross_validate(*functions, size, arrays, folds)
+
+    def losses_of(train: jax.Array, *data: jax.Array) -> jax.Array:
+        losses = inputs.as_floats(loss_fn(fit(*data, where=train), *data), "loss_fn's result")
+        if losses.shape[:1] != train.shape:
+            raise ValueError(
+                f"loss_fn must return one loss for each of the {len(train)} rows, got {losses.shape}."
+            )
+        return losses
+
+    train = programs.like(folds.labels, (len(arrays[0]),)).update(dtype=np.dtype(bool), weak_type=False)
+    return _cross_validate(programs.trace(losses_of, train, *arrays), size, arrays, folds)
 
 
-@functools.partial(jax.jit, static_argnames=("fit", "loss_fn", "batch_size"))
+@programs.jit_traced("batch_size")
 def _cross_validate(
-    fit: Callable[..., Any],
-    loss_fn: Callable[..., jax.Array],
-    batch_size: int | None,
-    data: Any,
-    folds: Folds,
+    losses_of: programs.Traced, batch_size: int | None, data: Any, folds: Folds
 ) -> CrossValidation:
     n = len(data[0])
 
     @jax.jit
     def test_losses(split: jax.Array) -> tuple[jax.Array, jax.Array]:
         train, test = folds.masks(jnp.minimum(split, folds.count - 1).astype(folds.labels.dtype))
-        losses = inputs.as_floats(loss_fn(fit(*data, where=train), *data), "loss_fn's result")
-        losses = spoilt_by_nan(losses, data)
-        if losses.shape[:1] != (n,):
-            raise ValueError(f"loss_fn must return one loss for each of the {n} rows, got {losses.shape}.")
+        losses = spoilt_by_nan(losses_of(train, *data), data)
         test = inputs.with_trailing(test & (split < folds.count), losses.ndim - 1)
         return jnp.where(test, losses, 0), test.astype(losses.dtype)
 
@@ -88,7 +92,8 @@ def _cross_validate(
 
     first = jnp.zeros((), int)
     blocks, size = programs.even_blocks(
-        folds.count, batch_size or programs.block_size(programs.largest_array(test_losses, first))
+        folds.count,
+        batch_size or programs.block_size(programs.largest_array(programs.trace(test_losses, first))),
     )
     nothing = tuple(jnp.zeros(x.shape, x.dtype) for x in test_losses.eval_shape(first))
     (sums, times), scores = jax.lax.scan(add_block, nothing, jnp.arange(blocks * size).reshape(blocks, size))

@@ -51,8 +51,10 @@ def as_resample_count(n_resamples: int, minimum: int = 2) -> int:
     return count
 
 
-def value_of(statistic: Callable[..., Any], data: tuple[jax.Array, ...]) -> jax.Array:
-    return jnp.asarray(inputs.as_floats(statistic(*data), "statistic's result"))
+def trace_statistic(statistic: Callable[..., Any], *examples: Any) -> programs.Traced:
+    return programs.trace(
+        lambda *x: jnp.asarray(inputs.as_floats(statistic(*x), "statistic's result")), *examples
+    )
 
 
 def spoilt_by_nan(value: jax.Array, data: tuple[jax.Array, ...]) -> jax.Array:
@@ -61,7 +63,6 @@ def spoilt_by_nan(value: jax.Array, data: tuple[jax.Array, ...]) -> jax.Array:
 
 
 def map_resamples(function: Callable[[Any], Any], items: jax.Array) -> Any:
-    function = jax.jit(function)  # traced once, for its size and for the loop
-    return programs.map_blocks(
-        function, items, programs.block_size(programs.largest_array(function, items[0]), cpu_elements=1 << 20)
-    )
+    traced = programs.trace(function, items[0])
+    size = programs.block_size(programs.largest_array(traced), cpu_elements=1 << 20)
+    return programs.map_blocks(traced, items, size)

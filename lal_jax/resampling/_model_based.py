@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.resampling import _draws
 from lal_jax.resampling._bootstrap import Bootstrap, summarized, warn_of_nan
-from lal_jax.resampling._data import as_data, as_resample_count, map_resamples, spoilt_by_nan, value_of
+from lal_jax.resampling._data import as_data, as_resample_count, map_resamples, spoilt_by_nan, trace_statistic
 
 
 def parametric_bootstrap(
@@ -33,9 +32,22 @@ def parametric_bootstrap(
     '0.10'
     """
     key, count = inputs.as_key(key), as_resample_count(n_resamples)
-    statistic = programs.as_function(statistic, "statistic")
-    simulate = programs.as_function(simulate, "simulate")
-    return warn_of_nan(_parametric(key, as_data(data, paired=False, least=1), statistic, simulate, count))
+    programs.check_function(statistic, "statistic")
+    programs.check_function(simulate, "simulate")
+    arrays = programs.varying_together(as_data(data, paired=False, least=1), key)
+
+    def draw(key: jax.Array, *data: jax.Array) -> tuple[jax.Array, ...]:
+        drawn = simulate(key, *data)
+        drawn = tuple(drawn) if isinstance(drawn, tuple | list) else (drawn,)
+        if (shapes := [x.shape for x in drawn]) != (wanted := [x.shape for x in data]):
+            raise ValueError(f"simulate must return arrays shaped like the data, {wanted}; got {shapes}.")
+        return programs.varying_together(drawn, data)
+
+    draws = programs.trace(draw, key, *arrays)
+    of_data = of_draws = trace_statistic(statistic, *arrays)
+    if [x.dtype for x in draws.program.results] != [x.dtype for x in arrays]:
+        of_draws = trace_statistic(statistic, *draws.program.results)
+    return warn_of_nan(_parametric(key, arrays, of_data, draws, of_draws, count))
 
 
 def residual_bootstrap(
@@ -51,45 +63,38 @@ def residual_bootstrap(
     The residuals must be exchangeable. They are not centred, so the model should have an intercept.
     """
     key, count = inputs.as_key(key), as_resample_count(n_resamples)
-    statistic = programs.as_function(statistic, "statistic")
+    programs.check_function(statistic, "statistic")
     y, prediction = inputs.common_dtype(
         *as_data((inputs.as_floats(y, "y"), inputs.as_floats(prediction, "prediction")))
     )
     if y.shape != prediction.shape:
         raise ValueError(f"y and prediction must have one shape, got {y.shape} and {prediction.shape}.")
-    return warn_of_nan(_residual(key, y, prediction, inputs.as_shared(shared), statistic, count))
+    (y, prediction), shared = programs.varying_together((y, prediction), key), inputs.as_shared(shared)
+    return warn_of_nan(_residual(key, y, prediction, shared, trace_statistic(statistic, y, *shared), count))
 
 
-@functools.partial(jax.jit, static_argnames=("statistic", "simulate", "count"))
+@programs.jit_traced("count")
 def _parametric(
     key: jax.Array,
     data: tuple[jax.Array, ...],
-    statistic: Callable[..., Any],
-    simulate: Callable[..., Any],
+    of_data: programs.Traced,
+    simulate: programs.Traced,
+    of_draws: programs.Traced,
     count: int,
 ) -> Bootstrap:
     def replicate(run: jax.Array) -> jax.Array:
-        drawn = simulate(jax.random.fold_in(key, run), *data)
-        drawn = tuple(drawn) if isinstance(drawn, tuple | list) else (drawn,)
-        if (shapes := [x.shape for x in drawn]) != (wanted := [x.shape for x in data]):
-            raise ValueError(f"simulate must return arrays shaped like the data, {wanted}; got {shapes}.")
-        return value_of(statistic, drawn)
+        return of_draws(*simulate(jax.random.fold_in(key, run), *data))
 
-    estimate = spoilt_by_nan(value_of(statistic, data), data)
-    return summarized(estimate, map_resamples(replicate, jax.numpy.arange(count)), None)
+    estimate = spoilt_by_nan(of_data(*data), data)
+    return summarized(estimate, map_resamples(replicate, jax.numpy.arange(count)))
 
 
-@functools.partial(jax.jit, static_argnames=("statistic", "count"))
+@programs.jit_traced("count")
 def _residual(
-    key: jax.Array,
-    y: jax.Array,
-    prediction: jax.Array,
-    shared: Any,
-    statistic: Callable[..., Any],
-    count: int,
+    key: jax.Array, y: jax.Array, prediction: jax.Array, shared: Any, statistic: programs.Traced, count: int
 ) -> Bootstrap:
     def replicate(seed: jax.Array) -> jax.Array:
-        return value_of(statistic, (prediction + _draws.resample(seed, (y - prediction,), True)[0], *shared))
+        return statistic(prediction + _draws.resample(seed, (y - prediction,), True)[0], *shared)
 
-    estimate = spoilt_by_nan(value_of(statistic, (y, *shared)), (y, prediction))
-    return summarized(estimate, map_resamples(replicate, _draws.seeds(key, count)), None)
+    estimate = spoilt_by_nan(statistic(y, *shared), (y, prediction))
+    return summarized(estimate, map_resamples(replicate, _draws.seeds(key, count)))

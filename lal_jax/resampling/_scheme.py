@@ -2,86 +2,55 @@
 
 from __future__ import annotations
 
-import functools
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from lal_jax._core import inputs, numerics, programs
-from lal_jax.resampling._data import map_resamples, spoilt_by_nan, value_of
+from lal_jax.resampling._data import map_resamples, trace_statistic
 from lal_jax.resampling._draws import inner_seeds, resample, take
 
 
 def spread(values: jax.Array) -> jax.Array:
     """The standard deviation down the rows; exactly 0 if they are equal."""
     shifted = values - values[:1]
-    return numerics.euclidean_norm(shifted - shifted.mean(axis=0, keepdims=True), 0) / math.sqrt(
-        len(values) - 1
-    )
+    centred = shifted - shifted.mean(axis=0, keepdims=True)
+    return numerics.euclidean_norm(centred, 0) / math.sqrt(len(values) - 1)
 
 
 @programs.pytree
-class Scheme:
-    """What is needed to draw the same resamples again. A statistic of None is the mean."""
+class MeanScheme:
+    """What is needed to draw the same resamples again, for the mean of one array."""
 
     seeds: jax.Array
     data: tuple[jax.Array, ...]
-    statistic: Callable[..., Any] | None = programs.static_field()
-    paired: bool = programs.static_field()
-
-    def estimate_and_replicates(self) -> tuple[jax.Array, jax.Array]:
-        return spoilt_by_nan(self._value(self.data), self.data), self._replicates(self.seeds, self.data)
 
     def mean_and_errors(self) -> tuple[jax.Array, jax.Array]:
         mean, deviations = self._centred()
         return mean, map_resamples(lambda seed: resample(seed, (deviations,), True)[0].mean(), self.seeds)
 
-    @functools.partial(jax.jit, static_argnames="n_inner")
     def inner_errors(self, n_inner: int) -> jax.Array:
-        data = self.data if self.statistic is not None else self._centred()[1:]
-
-        unit = numerics.largest_magnitude(data[0], 0)[0] if self.statistic is None else 1.0
-
-        def error(seed: jax.Array) -> jax.Array:
-            drawn = resample(seed, data, self.paired)
-            if self.statistic is None:  # the limit of infinitely many inner resamples
-                return jnp.std((drawn[0] - drawn[0][0]) / unit) * (unit / math.sqrt(len(drawn[0])))
-            return spread(self._replicates(inner_seeds(seed, n_inner), drawn))
-
-        return map_resamples(error, self.seeds)
+        """The limit of infinitely many inner resamples."""
+        return self._inner_errors()
 
     @jax.jit
     def acceleration(self) -> jax.Array:
-        """Efron's a: a sixth of the skewness of the jackknife's influence values."""
-        if self.statistic is None:
-            influence = self._centred()[1]
-        else:
-            samples = [None] if self.paired else range(len(self.data))
-            influence = jnp.concatenate([self._influence(sample) for sample in samples])
-        scaled = influence / numerics.largest_magnitude(influence, 0)
-        return jnp.sum(scaled**3, axis=0) / (6 * jnp.maximum(jnp.sum(scaled**2, axis=0), 1) ** 1.5)
+        return _acceleration(self._centred()[1])
 
-    def _replicates(self, seeds: jax.Array, data: tuple[jax.Array, ...]) -> jax.Array:
-        return map_resamples(lambda seed: self._value(resample(seed, data, self.paired)), seeds)
+    @jax.jit
+    def _inner_errors(self) -> jax.Array:
+        deviations = self._centred()[1]
+        unit = numerics.largest_magnitude(deviations, 0)[0]
 
-    def _influence(self, sample: int | None) -> jax.Array:
-        n = len(self.data[sample or 0])
+        def error(seed: jax.Array) -> jax.Array:
+            (drawn,) = resample(seed, (deviations,), True)
+            return jnp.std((drawn - drawn[0]) / unit) * (unit / math.sqrt(len(drawn)))
 
-        def without(row: jax.Array) -> jax.Array:
-            kept = jnp.where(jnp.arange(n - 1) < row, jnp.arange(n - 1), jnp.arange(1, n))
-            return self._value(
-                tuple(take(x, kept) if sample in (None, i) else x for i, x in enumerate(self.data))
-            )
-
-        values = map_resamples(without, jnp.arange(n))
-        values -= values[:1]
-        return (values.mean(axis=0, keepdims=True) - values) * ((n - 1) / n)
-
-    def _value(self, data: tuple[jax.Array, ...]) -> jax.Array:
-        return value_of(self.statistic or jnp.mean, data)
+        return map_resamples(error, self.seeds)
 
     def _centred(self) -> tuple[jax.Array, jax.Array]:
         """The mean, and each row's distance from it, which keeps its digits far from the origin."""
@@ -89,3 +58,113 @@ class Scheme:
         mean = numerics.mean_and_error(rows)[0]
         deviations = rows - mean
         return mean, deviations - deviations.mean()
+
+
+class Statistic(NamedTuple):
+    """A user's statistic, traced on the data, and on one row fewer for each sample in turn."""
+
+    whole: programs.Traced
+    jackknives: tuple[programs.Traced, ...]
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class StatisticScheme:
+    """The same for any statistic. If it has no jackknives, `no_jackknife` says why."""
+
+    seeds: jax.Array
+    data: tuple[jax.Array, ...]
+    statistic: Statistic
+    paired: bool
+    no_jackknife: str
+
+    def inner_errors(self, n_inner: int) -> jax.Array:
+        return _inner_errors(self.statistic.whole, self.seeds, self.data, self.paired, n_inner)
+
+    def acceleration(self) -> jax.Array:
+        if self.no_jackknife:
+            raise ValueError(
+                "A BCa interval needs the statistic on data with one row left out, and that failed. "
+                f"Use another method, or pass all that has rows as data. {self.no_jackknife}"
+            )
+        return _jackknife_acceleration(self.statistic.jackknives, self.data, self.paired)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
+        """A statistic that closes over no array adds no node, so checkpoints keep the layout of format 1."""
+        children: dict[str, Any] = {"seeds": self.seeds, "data": self.data, "statistic": self.statistic}
+        whole, jackknives = self.statistic if isinstance(self.statistic, Statistic) else (None, ())
+        bare = whole is not None and not any(function.arrays for function in (whole, *jackknives))
+        structure = jax.tree.structure(children.pop("statistic")) if bare else None
+        keyed = [(jax.tree_util.GetAttrKey(name), child) for name, child in children.items()]
+        return keyed, (structure, self.paired, self.no_jackknife)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Any) -> StatisticScheme:
+        (structure, *options), (seeds, data, *rest) = static, children
+        return cls(seeds, data, rest[0] if rest else jax.tree.unflatten(structure, []), *options)
+
+
+def replicates_of(
+    statistic: programs.Traced, seeds: jax.Array, data: tuple[jax.Array, ...], paired: bool
+) -> jax.Array:
+    return map_resamples(lambda seed: statistic(*resample(seed, data, paired)), seeds)
+
+
+@programs.jit_traced("paired", "n_inner")
+def _inner_errors(
+    statistic: programs.Traced, seeds: jax.Array, data: tuple[jax.Array, ...], paired: bool, n_inner: int
+) -> jax.Array:
+    def error(seed: jax.Array) -> jax.Array:
+        return spread(
+            replicates_of(statistic, inner_seeds(seed, n_inner), resample(seed, data, paired), paired)
+        )
+
+    return map_resamples(error, seeds)
+
+
+@programs.jit_traced("paired")
+def _jackknife_acceleration(
+    jackknives: tuple[programs.Traced, ...], data: tuple[jax.Array, ...], paired: bool
+) -> jax.Array:
+    def influence(jackknife: programs.Traced, sample: list[int]) -> jax.Array:
+        n = len(data[sample[0]])
+
+        def without(row: jax.Array) -> jax.Array:
+            kept = jnp.where(jnp.arange(n - 1) < row, jnp.arange(n - 1), jnp.arange(1, n))
+            return jackknife(*(take(x, kept) if i in sample else x for i, x in enumerate(data)))
+
+        values = map_resamples(without, jnp.arange(n))
+        values -= values[:1]
+        return (values.mean(axis=0, keepdims=True) - values) * ((n - 1) / n)
+
+    return _acceleration(jnp.concatenate(list(map(influence, jackknives, _samples(data, paired)))))
+
+
+def trace_jackknives(
+    statistic: Callable[..., Any], data: tuple[jax.Array, ...], paired: bool
+) -> tuple[tuple[programs.Traced, ...], str]:
+    """The `jackknives` and `no_jackknife` of a scheme. Later, the statistic might mean something else."""
+
+    def trace_without_a_row(sample: list[int]) -> programs.Traced:
+        examples = [programs.like(x, (len(x) - (i in sample), *x.shape[1:])) for i, x in enumerate(data)]
+        return trace_statistic(statistic, *examples)
+
+    try:
+        return tuple(map(trace_without_a_row, _samples(data, paired))), ""
+    except Exception as error:  # most intervals need no jackknife, so only BCa reports this
+        return (), f"{type(error).__name__}: {error}"
+
+
+def _samples(data: tuple[jax.Array, ...], paired: bool) -> list[list[int]]:
+    """Which arrays make up each independent sample."""
+    return [list(range(len(data)))] if paired else [[i] for i in range(len(data))]
+
+
+def _acceleration(influence: jax.Array) -> jax.Array:
+    """Efron's a: a sixth of the skewness of the jackknife's influence values."""
+    scaled = influence / numerics.largest_magnitude(influence, 0)
+    return jnp.sum(scaled**3, axis=0) / (6 * jnp.maximum(jnp.sum(scaled**2, axis=0), 1) ** 1.5)
+
+
+class Scheme:
+    """Pickles of format 1 name this class. `Bootstrap` reads its fields into one of those above."""

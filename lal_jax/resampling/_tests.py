@@ -22,12 +22,13 @@ from lal_jax.resampling._data import (
     as_resample_count,
     map_resamples,
     spoilt_by_nan,
-    value_of,
+    trace_statistic,
 )
 
 _MOST_ARRANGEMENTS = 10**7
 
 
+@programs.public("lal_jax.resampling")
 class Significance(NamedTuple):
     """`standard_error` is the p-value's Monte Carlo error: 0 when every arrangement was tried."""
 
@@ -57,7 +58,7 @@ def permutation_test(
     '0.05'
     """
     key = inputs.as_key(key)
-    statistic = programs.as_function(statistic, "statistic")
+    programs.check_function(statistic, "statistic")
     inputs.check_option(alternative, ALTERNATIVES, "alternative")
     a, b = inputs.common_dtype(
         *as_data((inputs.as_floats(a, "a"), inputs.as_floats(b, "b")), paired=False, least=1)
@@ -67,7 +68,10 @@ def permutation_test(
     n, fewer = len(a) + len(b), min(len(a), len(b))
     count, exact = _plan(n_resamples, math.comb(n, min(fewer, 200)))
     subsets = np.array(list(itertools.combinations(range(n), fewer)), np.int32) if exact else None
-    return _checked(_permutation_test(key, a, b, subsets, statistic, count, alternative))
+    a, b = programs.varying_together((a, b), key)
+    return _checked(
+        _permutation_test(key, a, b, subsets, trace_statistic(statistic, a, b), count, alternative)
+    )
 
 
 def paired_test(
@@ -116,13 +120,13 @@ def _checked(result: Significance) -> Significance:
     return result
 
 
-@functools.partial(jax.jit, static_argnames=("statistic", "count", "alternative"))
+@programs.jit_traced("count", "alternative")
 def _permutation_test(
     key: jax.Array,
     a: jax.Array,
     b: jax.Array,
-    subsets: jax.Array | None,
-    statistic: Callable[..., Any],
+    subsets: inputs.AnyArray | None,
+    statistic: programs.Traced,
     count: int,
     alternative: str,
 ) -> Significance:
@@ -134,11 +138,9 @@ def _permutation_test(
         else:
             chosen = jnp.zeros(len(pooled), jnp.int32).at[row].set(-1 if len(a) <= len(b) else 1)
             shuffled = order.argsort(chosen)
-        return value_of(
-            statistic, (_draws.take(pooled, shuffled[: len(a)]), _draws.take(pooled, shuffled[len(a) :]))
-        )
+        return statistic(_draws.take(pooled, shuffled[: len(a)]), _draws.take(pooled, shuffled[len(a) :]))
 
-    observed = spoilt_by_nan(value_of(statistic, (a, b)), (a, b))
+    observed = spoilt_by_nan(statistic(a, b), (a, b))
     replicates = map_resamples(regrouped, _draws.seeds(key, count) if subsets is None else subsets)
     own_rounding = (
         16 * jnp.finfo(a.dtype).eps * (_finite_size(observed) + _finite_size(replicates).mean(axis=0))
@@ -148,14 +150,12 @@ def _permutation_test(
     return _significance(observed, replicates, above, below, subsets is not None, alternative)
 
 
-def _data_rounding(
-    statistic: Callable[..., Any], a: jax.Array, b: jax.Array, observed: jax.Array
-) -> jax.Array:
+def _data_rounding(statistic: programs.Traced, a: jax.Array, b: jax.Array, observed: jax.Array) -> jax.Array:
     """What rounding the data does to the statistic, in its own units, found by nudging the data."""
     eps = float(jnp.finfo(a.dtype).eps)
 
     def change(a: jax.Array, b: jax.Array) -> jax.Array:
-        return _finite_size(value_of(statistic, (a, b)) - observed)
+        return _finite_size(statistic(a, b) - observed)
 
     def jittered(x: jax.Array, pattern: jax.Array) -> jax.Array:
         # The direction follows from the value's bits, so that equal values stay equal.

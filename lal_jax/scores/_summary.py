@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import jax
 
-from lal_jax._core import guarantees, inputs, numerics
+from lal_jax._core import guarantees, inputs, numerics, programs
 from lal_jax._core.inputs import ArrayLike
 
 
+@programs.public("lal_jax.scores")
 class Average(NamedTuple):
     mean: jax.Array
     standard_error: jax.Array

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -23,16 +22,12 @@ def per_example_losses(
     >>> lal.training.per_example_losses(lambda w, x: w * x, 2.0, jnp.arange(3.0), batch_size=2).tolist()
     [0.0, 2.0, 4.0]
     """
-    loss_fn = programs.as_function(loss_fn, "loss_fn")
-    return _evaluate(
-        loss_fn, inputs.as_size(batch_size, "batch_size"), params, inputs.as_rows(data, "data")[0]
-    )
+    programs.check_function(loss_fn, "loss_fn")
+    data, n = inputs.as_rows(data, "data")
+    rows = programs.even_blocks(n, inputs.as_size(batch_size, "batch_size"))[1]
 
-
-@functools.partial(jax.jit, static_argnames=("loss_fn", "batch_size"))
-def _evaluate(loss_fn: Callable[..., jax.Array], batch_size: int, params: Any, data: Any) -> jax.Array:
-    def losses_of(batch: Any) -> jax.Array:
-        losses, rows = loss_fn(params, *batch), len(jax.tree.leaves(batch)[0])
+    def losses_of(params: Any, batch: Any) -> jax.Array:
+        losses = loss_fn(params, *batch)
         if jnp.shape(losses) != (rows,):
             raise ValueError(
                 f"loss_fn must return one loss for each example, shape ({rows},), not their mean; "
@@ -40,4 +35,10 @@ def _evaluate(loss_fn: Callable[..., jax.Array], batch_size: int, params: Any, d
             )
         return inputs.as_floats(losses, "loss_fn's result", rounding="up")
 
-    return programs.map_batches(losses_of, data, batch_size)
+    batch = jax.tree.map(lambda x: programs.like(x, (rows, *x.shape[1:])), data)
+    return _evaluate(programs.trace(losses_of, params, batch), rows, params, data)
+
+
+@programs.jit_traced("rows")
+def _evaluate(losses_of: programs.Traced, rows: int, params: Any, data: Any) -> jax.Array:
+    return programs.map_batches(lambda batch: losses_of(params, batch), data, rows)

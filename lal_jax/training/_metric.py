@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from lal_jax._core import guarantees, inputs
+from lal_jax._core import guarantees, inputs, programs
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.limits import LossBuffer
 
 
+@programs.public("lal_jax.training")
 class LimitMetric(nnx.Metric):
     """`lal.limit` of the per-example losses seen since the last reset. They must be held out from training.
 

@@ -15,6 +15,7 @@ from lal_jax._core import guarantees, inputs, programs
 from lal_jax._core.inputs import ArrayLike
 
 
+@programs.public("lal_jax.training")
 class MonitorState(NamedTuple):
     """The monitor's part of the optimizer state, as checkpoints hold it. Read it with `report`."""
 
@@ -26,6 +27,7 @@ class MonitorState(NamedTuple):
     should_stop: jax.Array
 
 
+@programs.public("lal_jax.training")
 class MonitorReport(NamedTuple):
     """What a monitor has seen.
 
@@ -67,7 +69,7 @@ def monitor(
     >>> float(lal.training.report(state).best_limit)
     97.0
     """
-    losses_fn = programs.as_function(losses_fn, "losses_fn")
+    programs.check_function(losses_fn, "losses_fn")
     every, total = inputs.as_size(every, "every"), inputs.as_size(max_evaluations, "max_evaluations")
     wait = total if patience is None else inputs.as_size(patience, "patience")
     levels = guarantees.as_levels(alpha, beta, m)
@@ -122,7 +124,7 @@ def monitor(
         if inputs.is_concrete(due):
             return updates, evaluate(state, params, due) if due else state
         return updates, lax.cond(
-            programs.any_in_batch(due), evaluate, lambda state, *_: state, state, params, due
+            programs.any_in_batch(due), lambda *x: evaluate(*x), lambda state, *_: state, state, params, due
         )
 
     return optax.GradientTransformation(init, update)

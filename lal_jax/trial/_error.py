@@ -11,7 +11,8 @@ from jax.scipy.special import ndtr, ndtri
 
 from lal_jax._core import inputs, numerics, order, programs
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.resampling import bootstrap
+from lal_jax.resampling._bootstrap import resample_rows
+from lal_jax.resampling._data import as_data
 
 FEWEST_POINTS = 10
 
@@ -57,14 +58,14 @@ def measure(
     n_inner: int,
 ) -> tuple[Measurement, int]:
     """The measurement, and the number of points."""
-    programs.as_function(metric, "metric")
+    programs.check_function(metric, "metric")
     shape = inputs.as_array(data[0], "data").shape if data else ()
     if not shape or shape[0] < FEWEST_POINTS:
         raise ValueError(
             f"data has too few points: a trial needs at least {FEWEST_POINTS} rows, one for each example; "
             f"got shape {shape}."
         )
-    result = bootstrap(key, metric, *data, n_resamples=n_resamples)
+    result = resample_rows(key, metric, as_data(data), n_resamples, paired=True, jackknife=False)
     if result.estimate.shape != ():
         raise ValueError(
             f"metric must return one number, got shape {result.estimate.shape}. "

@@ -8,6 +8,7 @@ import numpy as np
 from lal_jax._core import inputs, programs
 
 
+@programs.public("lal_jax.trial")
 @programs.pytree
 class Plan:
     """What to fix before the prospective data are collected. `power` is what `n2` points reach."""
@@ -36,6 +37,7 @@ class Plan:
         )
 
 
+@programs.public("lal_jax.trial")
 @programs.pytree
 class Result:
     """The second stage. `reject` means that the null is rejected, so the plan's claim is confirmed."""

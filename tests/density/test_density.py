@@ -147,7 +147,7 @@ def test_isolated_points_leave_the_whole_space():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize("d", [1, 2, 4])
+@pytest.mark.parametrize("d", [1, *(pytest.param(d, marks=pytest.mark.exhaustive) for d in (2, 4))])
 def test_tuning_never_leaves_the_whole_space(kernel, d):
     def far_point_is_inside(key):
         tuned = tune(key, jax.random.laplace(key, (100, d)), 0.1, kernel=kernel)
@@ -214,7 +214,7 @@ def test_a_bad_traced_bandwidth_spoils_only_its_row():
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_ties_survive_long_sums(kernel):
     """With the query added, the two sites have 10,000 points each, so every point ties with it."""
     points = np.random.default_rng(0).permutation(np.r_[np.zeros(10_000), np.ones(9_999)])

@@ -6,10 +6,17 @@ import matplotlib.pyplot as plt
 import pytest
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("[a-z]*.py"))
+LONG = {"coverage_histograms", "density_bandwidths", "density_mixtures", "trial_airfoil", "trial_simulation"}
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, marks=pytest.mark.exhaustive if path.stem in LONG else pytest.mark.slow)
+        for path in EXAMPLES
+    ],
+    ids=lambda path: path.stem,
+)
 def test_quick_mode_prints_figures_and_saves_its_picture(path, request, monkeypatch, tmp_path, capsys):
     source = path.read_text()
     if "from _datasets" in source or "from _airfoil" in source:

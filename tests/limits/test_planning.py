@@ -121,7 +121,7 @@ def test_beta_counts_the_typed_number_of_losses(m, beta, i):
         assert traced == pytest.approx(expected, rel=2e-5)
 
 
-@pytest.mark.parametrize("n", [1, 19, 1000, pytest.param(10**6, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [1, 19, 1000, pytest.param(10**6, marks=pytest.mark.exhaustive)])
 def test_traced_ranks_keep_the_level_in_float32(n):
     rng = np.random.default_rng(n)
     alphas = np.r_[0.5, 0.1, 0.05, 0.01, 1e-4, 1e-8, 10 ** rng.uniform(-6, -0.01, 10)]

@@ -72,7 +72,7 @@ def test_memory_does_not_grow_with_the_runs():
     assert memory(10**8) < 1.1 * memory(10**5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_hundred_million_runs_lose_no_precision():
     estimate = lal.monte_carlo(KEY, lambda key: (0.1, 1000 + jax.random.uniform(key)), 10**8, batch_size=1000)
     assert estimate.mean[0] == np.float32(0.1)

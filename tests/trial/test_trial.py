@@ -107,7 +107,7 @@ def test_another_sample_size_changes_the_critical_value_and_says_so():
     assert "asked for 399" in str(fewer) and fewer.reject == (fewer.p_value < 0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_posts_simulation():
     from trial_simulation import simulate
 

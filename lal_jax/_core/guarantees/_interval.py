@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 import jax
 
+from lal_jax._core import programs
 
+
+@programs.public("lal_jax.conformal")
 class Interval(NamedTuple):
     """Both ends belong to the interval."""
 

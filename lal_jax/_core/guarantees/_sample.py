@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import inputs, order
+from lal_jax._core import inputs, order, programs
 from lal_jax._core.guarantees._levels import as_beta, as_m
 from lal_jax._core.guarantees._ranks import Levels, limit_ranks, miscoverage_table
 from lal_jax._core.inputs import AnyArray, ArrayLike
 
 
+@programs.public("lal_jax")
 class Curve(NamedTuple):
     """All n + 1 steps of a limit: `limit[..., j]` is exceeded with probability at most `alpha[..., j]`."""
 
@@ -22,6 +23,7 @@ class Curve(NamedTuple):
     alpha: jax.Array
 
 
+@programs.public("lal_jax")
 class Selection(NamedTuple):
     """The candidate with the least limit, that limit, and every candidate's limit."""
 

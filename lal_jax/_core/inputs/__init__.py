@@ -24,6 +24,7 @@ from lal_jax._core.inputs._checks import (
     require_no_nan,
 )
 from lal_jax._core.inputs._floats import as_floats, common_dtype
+from lal_jax._core.inputs._folds import Folds
 from lal_jax._core.inputs._shapes import (
     as_mask,
     broadcast_shape,
@@ -37,6 +38,7 @@ from lal_jax._core.inputs._shapes import (
 __all__ = [
     "AnyArray",
     "ArrayLike",
+    "Folds",
     "as_array",
     "as_floats",
     "as_key",

@@ -8,24 +8,34 @@ from lal_jax._core.programs._blocks import (
     map_batches,
     map_blocks,
 )
-from lal_jax._core.programs._functions import as_function
+from lal_jax._core.programs._compiling import jit_traced
 from lal_jax._core.programs._platform import is_pure_xla, pure_xla, tuning_for_cpu
-from lal_jax._core.programs._pytree import pytree, static_field
+from lal_jax._core.programs._pytree import public, pytree, static_field
+from lal_jax._core.programs._storing import from_bytes, to_bytes
 from lal_jax._core.programs._threefry import random_words, with_fast_draws
+from lal_jax._core.programs._tracing import Traced, check_function, like, trace, varying_together
 
 __all__ = [
+    "Traced",
     "any_in_batch",
-    "as_function",
     "block_size",
+    "check_function",
     "even_blocks",
+    "from_bytes",
     "is_pure_xla",
+    "jit_traced",
     "largest_array",
+    "like",
     "map_batches",
     "map_blocks",
+    "public",
     "pure_xla",
     "pytree",
     "random_words",
     "static_field",
+    "to_bytes",
+    "trace",
     "tuning_for_cpu",
+    "varying_together",
     "with_fast_draws",
 ]

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
+from lal_jax._core.programs._tracing import Traced
+
 
 def block_size(elements_per_item: int, *, cpu_elements: int = 1 << 18) -> int:
     """How many items to process at once: enough to fill a CPU's cache, or to keep an accelerator busy."""
@@ -49,10 +51,11 @@ def map_batches(function: Callable[[Any], Any], items: Any, size: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:length], lax.map(function, blocks))
 
 
-def largest_array(function: Callable[..., Any], item: Any, *shared: Any) -> int:
-    """The size of the largest array that a user's function makes from one item, found by tracing it."""
-    jaxpr = jax.make_jaxpr(function)(item, *shared).jaxpr
-    varying, largest = set(jaxpr.invars[: len(jax.tree.leaves(item))]), 1
+def largest_array(function: Traced) -> int:
+    """The size of the largest array that a function makes from its first argument."""
+    jaxpr, arguments = function.program.jaxpr, function.program.arguments
+    first = len(jaxpr.invars) - len(jax.tree.leaves(arguments))
+    varying, largest = set(jaxpr.invars[first : first + len(jax.tree.leaves(arguments[0]))]), 1
     for equation in jaxpr.eqns:
         if any(not isinstance(v, Literal) and v in varying for v in equation.invars):
             varying.update(equation.outvars)

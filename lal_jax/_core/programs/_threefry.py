@@ -25,7 +25,9 @@ def random_words(seeds: jax.Array, count: int, stream: int = 0) -> jax.Array:
     # optimization barrier, but not across a branch, so this one is always taken.
     always = any_in_batch(seeds.ravel()[0] | 1 != 0)
     shape = (*seeds.shape[:-1], count)
-    return lax.cond(always, lambda: _threefry(seeds, count, stream), lambda: jnp.zeros(shape, jnp.uint32))
+    return lax.cond(
+        always, lambda: _threefry(seeds, count, stream), lambda: jnp.broadcast_to(seeds[..., :1], shape)
+    )
 
 
 def _threefry(seeds: jax.Array, count: int, stream: int) -> jax.Array:

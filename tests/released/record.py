@@ -1,0 +1,77 @@
+"""Record what a release offered and stored. For format 1, from the repository's root:
+
+mkdir build && git archive 3c21af2 lal_jax | tar -x -C build
+PYTHONPATH=build python tests/released/record.py tests/released/format_1
+"""
+
+import dataclasses
+import inspect
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+
+import lal_jax as lal
+
+
+def public_objects():
+    for package in (lal, *(getattr(lal, name) for name in lal._SUBPACKAGES)):
+        for name in package.__all__:
+            yield f"{package.__name__}.{name}", getattr(package, name)
+
+
+def parameters(function):
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def signatures():
+    """Each function's, constructor's and method's parameters. Other attributes have none."""
+    found = {}
+    for path, thing in public_objects():
+        found[path] = parameters(thing)
+        if inspect.isclass(thing):
+            fields = (
+                [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
+            )
+            for name in sorted({*vars(thing), *fields}):
+                if not name.startswith("_"):
+                    member = None if name in fields else getattr(thing, name)
+                    found[f"{path}.{name}"] = parameters(member) if callable(member) else []
+    return found
+
+
+def numbers(tree):
+    return {
+        jax.tree_util.keystr(path): [float(f"{x:.8g}") for x in np.asarray(leaf, float).ravel()]
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def write_json(path, entries):
+    lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(value)}" for name, value in entries.items())
+    path.write_text(f"{{\n{lines}\n}}\n")
+
+
+if __name__ == "__main__":
+    import program
+
+    folder = Path(sys.argv[1]).resolve()
+    folder.mkdir()
+    results = program.results()
+    stored = program.checkpointed(results)
+    write_json(folder / "signatures.json", signatures())
+    write_json(folder / "results.json", numbers(stored))
+    bca = stored["any statistic"].interval(0.2, "bca")
+    write_json(folder / "uses.json", numbers({**program.uses(results), "any statistic": bca}))
+    (folder / "results.pickle").write_bytes(pickle.dumps({**results, "LimitMetric": program.metric()}))
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "checkpoint", stored)
+    for marker in folder.glob("checkpoint/commit_success.txt"):
+        marker.write_text("")  # it names the folder
