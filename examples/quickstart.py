@@ -10,6 +10,7 @@ from _report import options, panels, save
 
 arguments = options(__doc__)
 ALPHA, BETA, M = 0.05, 0.9, 200
+CORRECTION = "tail_mean"  # allows for the pick at little cost, since the digits are iid
 model, (training, held_out) = MLP((64,)), digits(900)
 
 
@@ -20,7 +21,7 @@ def held_out_losses(point, training, held_out):
 
 grid = lal.grid(weight_decay=np.logspace(-6, -1.5, 10))
 losses = lal.sweep(held_out_losses, grid, training, held_out)  # (10 models, 897 images)
-best = lal.select(losses, ALPHA, beta=BETA, m=M)
+best = lal.select(losses, ALPHA, beta=BETA, m=M, correction=CORRECTION)
 
 decay, n = grid["weight_decay"][best.index], losses.shape[1]
 print(f"Of {len(losses)} models, the one with weight decay {decay:.1e} has the least limit.")
@@ -30,19 +31,24 @@ print(f"So on those digits it gives the right label a probability of at least {j
 
 
 def covered(key, losses):
-    """Select on a random part of the held-out digits, and let the others be the future."""
-    future, past = jnp.split(jax.random.permutation(key, losses, axis=1), [M], axis=1)
-    pick = lal.select(past, ALPHA, beta=BETA, m=M)
+    """Draw a past and a future from the held-out digits, with replacement so that they are iid."""
+    future, past = jnp.split(jax.random.choice(key, losses, (M + n,), axis=1), [M], axis=1)
+    pick = lal.select(past, ALPHA, beta=BETA, m=M, correction=CORRECTION)
     return jnp.sum(future[pick.index] <= pick.limit) >= round(BETA * M)
 
 
 check = lal.check_coverage(jax.random.key(1), covered, 2000, losses, target=1 - ALPHA)
 verdict = "consistent with" if check.consistent else "below"
-print(f"The claim held in {check.coverage:.1%} of 2,000 random splits, {verdict} the promise.")
+print(f"The claim held in {check.coverage:.1%} of 2,000 random draws, {verdict} the promise.")
 
 left, right = panels(2)
 betas = [0.8, BETA, 0.95]
-lal.plot.sweep(grid["weight_decay"], lal.select(losses, ALPHA, beta=betas, m=M).limits, beta=betas, ax=left)
+lal.plot.sweep(
+    grid["weight_decay"],
+    lal.select(losses, ALPHA, beta=betas, m=M, correction=CORRECTION).limits,
+    beta=betas,
+    ax=left,
+)
 left.set(xlabel="weight decay", ylabel="limit on the cross-entropy", yscale="log", title="All models")
 curves = lal.curve(losses[best.index], beta=betas, m=M)
 lal.plot.curve(curves, labels=[rf"$\beta$ = {beta}" for beta in betas], log=True, ax=right)

@@ -5,11 +5,13 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from lal_jax import _old_paths
+from lal_jax._core.inputs import UsageWarning
 from lal_jax._core.programs import pure_xla
 from lal_jax.limits import (
     Band,
     Curve,
     LossBuffer,
+    NamedSelection,
     Selection,
     band,
     curve,
@@ -41,7 +43,9 @@ __all__ = [
     "Curve",
     "Estimate",
     "LossBuffer",
+    "NamedSelection",
     "Selection",
+    "UsageWarning",
     "band",
     "check_coverage",
     "curve",

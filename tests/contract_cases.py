@@ -56,6 +56,11 @@ def monitored(params):
     return lal.training.report(monitor.update(params, monitor.init(params), params)[1]).limits
 
 
+def tracked(losses):
+    tracker = lal.training.Tracker.start(0.0, 0.5, max_evaluations=1)
+    return lal.training.report(tracker.update(losses, 1.0)).limits
+
+
 def resampled(statistic, x):
     return resampling.bootstrap(KEY, statistic, x, n_resamples=99)
 
@@ -106,6 +111,17 @@ CASES = {
     "curve": Case(lambda x, w: lal.curve(x, beta=0.7, m=math.inf, where=w, upper=99.0).limit, (X, MASK)),
     "exceedance": Case(lambda x, t: lal.exceedance(x, t, m=3), (X, data(3)), False),
     "select": Case(lambda x, a: lal.select(x, a).limits, (data(4, 24), ALPHA), refuses_nan=False),
+    "select, tail mean": Case(
+        lambda x, a, w: lal.select(x, a, where=w, correction="tail_mean").limits,
+        (data(4, 24), ALPHA, MASK),
+        refuses_nan=False,
+    ),
+    "select, split": Case(
+        lambda x, a: lal.select(x, a, correction="split", key=KEY).limits,
+        (data(4, 24), ALPHA),
+        refuses_nan=False,
+    ),
+    "training.Tracker": Case(tracked, (X,), False, refuses_nan=False),
     "grid": Case(lambda x: lal.grid(a=x, b=[1.0, 2.0])["a"], (X,), takes_data=False, refuses_nan=False),
     "sweep": Case(
         lambda x, a: lal.sweep(limit_at, a, x, batch_size=2),

@@ -169,5 +169,10 @@ def test_every_public_function_has_a_case():
     packages = ["conformal", "density", "least_squares", "resampling", "scores", "training", "trial"]
     names = [*lal.__all__, *(f"{p}.{name}" for p in packages for name in getattr(lal, p).__all__)]
     splits = ["k_fold", "leave_future_out", "leave_group_out", "leave_one_out", "random_splits"]
-    take_no_data = {"pure_xla", "training.report", *(f"resampling.{name}" for name in splits)}
+    take_no_data = {
+        "pure_xla",
+        "training.report",
+        "training.latest",
+        *(f"resampling.{name}" for name in splits),
+    }
     assert {name for name in names if name.islower()} - take_no_data <= set(CASES)

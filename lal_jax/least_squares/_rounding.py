@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -54,10 +53,8 @@ def rounding_of(
 
 def warn_unless_trusted(trusted: jax.Array) -> None:
     if inputs.is_concrete(trusted) and not np.all(trusted):
-        warnings.warn(
+        inputs.warn(
             "The least-squares limits are widened or infinite, and `trusted` is False: the columns of x are "
             "(nearly) dependent, or the residuals are close to rounding error. Centre and scale the data, "
-            "drop dependent columns, add a penalty, or set JAX_ENABLE_X64=1.",
-            RuntimeWarning,
-            stacklevel=3,
+            "drop dependent columns, add a penalty, or set JAX_ENABLE_X64=1."
         )

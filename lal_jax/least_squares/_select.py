@@ -36,7 +36,8 @@ def select(
         raise ValueError(
             f"candidates must hold one row of costs for each candidate, got shape {sample.losses.shape}."
         )
-    return guarantees.select_of(sample, guarantees.as_levels(alpha), corrected=corrected)
+    correction = guarantees.Correction("bonferroni", len(sample.losses) if corrected else 1)
+    return guarantees.select_of(sample, guarantees.as_levels(alpha), correction, held_out=False)
 
 
 def _stacked(fits: Sequence[Fit]) -> guarantees.Sample:

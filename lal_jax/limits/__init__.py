@@ -3,14 +3,16 @@
 from lal_jax._core.guarantees import Curve, Selection
 from lal_jax.limits._band import Band, band, cvar_limit
 from lal_jax.limits._buffer import LossBuffer
-from lal_jax.limits._limit import curve, exceedance, limit, select
+from lal_jax.limits._limit import curve, exceedance, limit
 from lal_jax.limits._planning import min_calibration_size, miscoverage, rank
+from lal_jax.limits._select import NamedSelection, select
 from lal_jax.limits._weighted import weighted_limit
 
 __all__ = [
     "Band",
     "Curve",
     "LossBuffer",
+    "NamedSelection",
     "Selection",
     "band",
     "curve",

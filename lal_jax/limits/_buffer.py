@@ -80,12 +80,12 @@ class LossBuffer:
         message = f"The buffer overflowed: its capacity of {self.capacity} must cover the number of losses."
         inputs.require(lambda count: count <= self.capacity, message, self.count)
 
-    def _sample(self, upper: ArrayLike) -> guarantees.Sample:
+    def _sample(self, upper: ArrayLike = math.inf, *, allow_nan: bool = False) -> guarantees.Sample:
         self._check_count()
         losses = inputs.replicated(self.losses)
         if not inputs.is_concrete(self.count):
             losses = jnp.where(inputs.replicated(self.count)[..., None] > self.capacity, jnp.nan, losses)
-        return guarantees.as_sample(losses, where=self._filled(), upper=upper)
+        return guarantees.as_sample(losses, where=self._filled(), upper=upper, allow_nan=allow_nan)
 
     def _extended(self, losses: jax.Array, mask: jax.Array | None, added: jax.Array) -> LossBuffer:
         if self.losses.ndim != 1 or losses.ndim != 1:

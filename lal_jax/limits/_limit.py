@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core import guarantees, inputs, order
-from lal_jax._core.guarantees import Curve, Selection
+from lal_jax._core.guarantees import Curve
 from lal_jax._core.inputs import ArrayLike
 
 
@@ -117,29 +117,3 @@ def _rank_on_host(
     )
     k = search(ordered).reshape(losses.shape[:-1] + threshold.shape)
     return np.where(threshold == np.inf, counts + 1, k)
-
-
-def select(
-    losses: ArrayLike,
-    alpha: ArrayLike,
-    *,
-    beta: ArrayLike = 1.0,
-    m: ArrayLike = 1,
-    where: ArrayLike | None = None,
-) -> Selection:
-    """Pick the candidate with the least limit, with a guarantee that survives the picking.
-
-    Each of the H candidates gets its limit at alpha / H, so all hold together. No candidate may have learnt
-    from these examples. One whose losses hold NaN, such as a diverged model, counts toward H, shows as NaN
-    in `limits`, and is never picked.
-
-    losses is (H, n). `index` and `limit` have the levels' shape, and `limits` has H in front of it.
-
-    >>> best = lal.select([jnp.arange(1.0, 40) * 2, jnp.arange(1.0, 40)], 0.1)
-    >>> int(best.index), float(best.limit)
-    (1, 38.0)
-    """
-    sample = guarantees.as_sample(losses, where=where, allow_nan=True)
-    if sample.losses.ndim != 2 or len(sample.losses) == 0:
-        raise ValueError(f"losses must be (candidates, n), one row a candidate; got {sample.losses.shape}.")
-    return guarantees.select_of(sample, guarantees.as_levels(alpha, beta, m))

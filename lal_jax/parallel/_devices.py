@@ -59,7 +59,7 @@ def lay_out(
 def _trace_on_a_device(function: Callable[..., Any], arguments: Any, mesh: AnyMesh) -> programs.Traced:
     """Trace as under `shard_map`, where the function will run."""
     if mesh is None:
-        return programs.trace(function, *arguments)
+        return programs.trace_for_now(function, *arguments)
     abstract = mesh.abstract_mesh if isinstance(mesh, Mesh) else mesh
     manual = abstract.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Manual))
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -51,11 +50,7 @@ def monte_carlo(
     if inputs.is_concrete(*counts) and (
         most := max(np.max(np.asarray(count), initial=0) for count in counts)
     ):
-        warnings.warn(
-            f"trial returned NaN in {most} of {n_runs} runs; the mean leaves them out.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+        inputs.warn(f"trial returned NaN in {most} of {n_runs} runs; the mean leaves them out.")
     mean, error = (map_summaries(_Moments, read, moments) for read in (_mean, _standard_error))
     return Estimate(mean, error, n_nan, values)
 

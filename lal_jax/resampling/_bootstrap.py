@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -172,5 +171,5 @@ def summarized(estimate: jax.Array, replicates: jax.Array) -> Bootstrap:
 def warn_of_nan(result: Bootstrap) -> Bootstrap:
     if inputs.is_concrete(result.replicates) and (count := np.isnan(result.replicates).sum(axis=0).max()):
         message = f"statistic returned NaN for {count} resamples, so the errors and intervals are NaN."
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
+        inputs.warn(message)
     return result

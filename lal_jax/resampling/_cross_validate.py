@@ -69,7 +69,7 @@ def cross_validate(
         return losses
 
     train = programs.like(folds.labels, (len(arrays[0]),)).update(dtype=np.dtype(bool), weak_type=False)
-    return _cross_validate(programs.trace(losses_of, train, *arrays), size, arrays, folds)
+    return _cross_validate(programs.trace_for_now(losses_of, train, *arrays), size, arrays, folds)
 
 
 @programs.jit_traced("batch_size")

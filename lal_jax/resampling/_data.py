@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -37,7 +36,7 @@ def as_data(data: tuple[ArrayLike, ...], *, paired: bool = True, least: int = 2)
             message = (
                 "data holds integers whose squares overflow int32. Pass floats, or int32 if they are labels."
             )
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
+            inputs.warn(message)
     return tuple(
         inputs.as_floats(x, "data") if jnp.issubdtype(x.dtype, jnp.floating) else inputs.as_rows(x, "data")[0]
         for x in arrays
@@ -52,7 +51,7 @@ def as_resample_count(n_resamples: int, minimum: int = 2) -> int:
 
 
 def trace_statistic(statistic: Callable[..., Any], *examples: Any) -> programs.Traced:
-    return programs.trace(
+    return programs.trace_for_later(
         lambda *x: jnp.asarray(inputs.as_floats(statistic(*x), "statistic's result")), *examples
     )
 

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
-from lal_jax._core import programs
+from lal_jax._core import inputs, programs
 from lal_jax.resampling._data import trace_statistic
 from lal_jax.resampling._scheme import MeanScheme, Statistic, StatisticScheme, trace_jackknives
 
@@ -17,13 +16,11 @@ def to_plain(scheme: MeanScheme | StatisticScheme) -> dict[str, Any] | None:
         return {**vars(scheme), "statistic": None}
     try:
         statistic, *jackknives = map(
-            programs.to_bytes, (scheme.statistic.whole, *scheme.statistic.jackknives)
+            programs.to_stored, (scheme.statistic.whole, *scheme.statistic.jackknives)
         )
     except (ValueError, NotImplementedError) as error:
-        advice = "To store one that sorts with lal_jax, bootstrap it under lal.pure_xla()."
-        warnings.warn(
-            f"The statistic cannot be stored ({error}), {_LOST} {advice}", RuntimeWarning, stacklevel=3
-        )
+        advice = "If it calls back to Python only to sort with lal_jax, bootstrap it under lal.pure_xla()."
+        inputs.warn(f"The statistic cannot be stored ({error}), {_LOST} {advice}")
         return None
     return {**vars(scheme), "statistic": statistic, "jackknives": jackknives}
 
@@ -38,11 +35,9 @@ def from_plain(fields: dict[str, Any]) -> MeanScheme | StatisticScheme | None:
             seeds, data, Statistic(trace_statistic(statistic, *data), jackknives), fields["paired"], failure
         )
     try:
-        traced, *others = map(programs.from_bytes, (statistic, *fields["jackknives"]))
+        traced, *others = (programs.from_stored(*x) for x in (statistic, *fields["jackknives"]))
     except Exception as error:  # JAX names no error for StableHLO that it no longer reads
-        warnings.warn(
-            f"This JAX cannot read the stored statistic ({error}), {_LOST}", RuntimeWarning, stacklevel=3
-        )
+        inputs.warn(f"The stored statistic cannot run on this JAX, or in this precision ({error}), {_LOST}")
         return None
     return StatisticScheme(
         seeds, data, Statistic(traced, tuple(others)), fields["paired"], fields["no_jackknife"]

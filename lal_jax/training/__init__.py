@@ -1,7 +1,21 @@
-"""Limits inside a training loop: a Flax metric and an Optax monitor."""
+"""Limits inside a training loop: a tracker, an Optax monitor and a Flax metric."""
 
+from lal_jax.training import _monitor
 from lal_jax.training._evaluate import per_example_losses
 from lal_jax.training._metric import LimitMetric
-from lal_jax.training._monitor import MonitorReport, MonitorState, monitor, report
+from lal_jax.training._monitor import MonitorState, monitor
+from lal_jax.training._report import MonitorReport, latest, report
+from lal_jax.training._tracker import Tracker
 
-__all__ = ["LimitMetric", "MonitorReport", "MonitorState", "monitor", "per_example_losses", "report"]
+vars(_monitor)["MonitorReport"] = MonitorReport  # where pickles of format 1 look for it
+
+__all__ = [
+    "LimitMetric",
+    "MonitorReport",
+    "MonitorState",
+    "Tracker",
+    "latest",
+    "monitor",
+    "per_example_losses",
+    "report",
+]

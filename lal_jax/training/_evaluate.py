@@ -36,7 +36,7 @@ def per_example_losses(
         return inputs.as_floats(losses, "loss_fn's result", rounding="up")
 
     batch = jax.tree.map(lambda x: programs.like(x, (rows, *x.shape[1:])), data)
-    return _evaluate(programs.trace(losses_of, params, batch), rows, params, data)
+    return _evaluate(programs.trace_for_now(losses_of, params, batch), rows, params, data)
 
 
 @programs.jit_traced("rows")

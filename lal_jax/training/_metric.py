@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import nnx
 
 from lal_jax._core import guarantees, inputs, programs
@@ -18,8 +17,9 @@ from lal_jax.limits import LossBuffer
 class LimitMetric(nnx.Metric):
     """`lal.limit` of the per-example losses seen since the last reset. They must be held out from training.
 
-    `update` reads the losses from the keyword `argname`, and an optional `mask` of the ones to use. Overflow
-    behaves as in `LossBuffer`. The levels are fixed; for others, or traced ones, use `buffer.limit`.
+    `update` reads the losses from the keyword `argname`, in any shape, and an optional `mask` that broadcasts
+    to them. Every entry counts as an example. Overflow behaves as in `LossBuffer`. The levels are fixed; for
+    others, or traced ones, use `buffer.limit`.
 
     >>> metric = lal.training.LimitMetric(capacity=100, alpha=0.1)
     >>> metric.update(values=jnp.arange(1.0, 20))
@@ -36,13 +36,12 @@ class LimitMetric(nnx.Metric):
         m: ArrayLike = 1,
         argname: str = "values",
     ) -> None:
-        levels = guarantees.as_levels(alpha, beta, m)[:3]
-        if not inputs.is_concrete(*levels):
+        levels = guarantees.as_levels(alpha, beta, m)
+        if not inputs.is_concrete(*levels[:3]):
             raise TypeError(
                 "LimitMetric needs concrete levels. For traced ones, call metric.buffer.limit(alpha)."
             )
-        # As plain values the levels stay out of the traced state, and the graph stays hashable.
-        self.levels = tuple((tuple(x.ravel().tolist()), x.dtype, x.shape) for x in levels)
+        self.levels = levels.frozen()
         self.argname = argname
         empty = LossBuffer.empty(capacity)
         self.losses = nnx.metrics.MetricState(empty.losses)
@@ -73,9 +72,12 @@ class LimitMetric(nnx.Metric):
                     jnp.nan,
                 )
             mask = mask != 0
-        updated = self.buffer.update(losses, mask)
+        sample = guarantees.as_sample(losses, where=mask, name=self.argname)
+        shape = sample.losses.shape
+        used = None if sample.mask is None else jnp.broadcast_to(sample.mask, shape).ravel()
+        updated = self.buffer.update(sample.losses.ravel(), used)
         self.losses[...], self.count[...] = updated.losses, updated.count
 
     def compute(self) -> jax.Array:
-        alpha, beta, m = (np.array(values, dtype).reshape(shape) for values, dtype, shape in self.levels)
+        alpha, beta, m, _ = guarantees.Levels.thaw(self.levels)
         return self.buffer.limit(alpha, beta=beta, m=m)

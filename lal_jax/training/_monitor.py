@@ -2,17 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from flax import nnx
 from jax import lax
 
 from lal_jax._core import guarantees, inputs, programs
+from lal_jax._core.guarantees import Levels, Sample, Standing
 from lal_jax._core.inputs import ArrayLike
+from lal_jax.training._history import History, Judge, as_evaluation, as_scalar_levels, keep_if
+from lal_jax.training._states import copy_of
+
+_HARMFUL_WRAPPERS = {
+    "MultiSteps": "MultiSteps, which evaluates on every micro-step and discards most results",
+    "lookahead": "lookahead, which shows it only the fast weights and may wipe its state",
+    "sam": "sam, which blends or wipes its state",
+    "masked": "partition or masked, which hide some of the parameters",
+}
+# Checkpoints fix the state's fields, so a monitor that must remember more puts it beside the best parameters.
+_JUDGE = "lal_jax_judge"
 
 
 @programs.public("lal_jax.training")
@@ -26,26 +38,18 @@ class MonitorState(NamedTuple):
     best_params: Any
     should_stop: jax.Array
 
-
-@programs.public("lal_jax.training")
-class MonitorReport(NamedTuple):
-    """What a monitor has seen.
-
-    `steps` and `limits` have one entry for each possible evaluation; after the first `evaluations` they hold
-    0 and NaN. Until an evaluation gives a limit, `best_limit` is inf and `best_params` are the initial ones.
-    """
-
-    steps: jax.Array
-    limits: jax.Array
-    evaluations: jax.Array
-    best_step: jax.Array
-    best_limit: jax.Array
-    best_params: Any
-    should_stop: jax.Array
+    def _history(self) -> tuple[History, Any]:
+        """The history, whose judge is None in the layout of format 1, and the best parameters."""
+        kept, judge = self.best_params, None
+        if isinstance(kept, Mapping) and _JUDGE in kept:
+            judge = kept[_JUDGE]
+            kept = (kept["params"], kept["model_state"]) if "model_state" in kept else kept["params"]
+        evaluations = jnp.sum(self.steps > 0, axis=-1, dtype=jnp.int32)
+        return History(evaluations, self.steps, self.limits, self.best_index, self.should_stop, judge), kept  # type: ignore[arg-type]
 
 
 def monitor(
-    losses_fn: Callable[[Any], jax.Array],
+    losses_fn: Callable[..., jax.Array],
     alpha: ArrayLike,
     *,
     every: int,
@@ -53,14 +57,20 @@ def monitor(
     beta: ArrayLike = 1.0,
     m: ArrayLike = 1,
     patience: int | None = None,
-) -> optax.GradientTransformation:
-    """Record the limit of `losses_fn(params)` during training. Updates pass through unchanged.
+    correction: str = "bonferroni",
+    key: jax.Array | None = None,
+    model_state: Any = None,
+) -> optax.GradientTransformationExtraArgs:
+    """A `Tracker` inside an Optax chain. **It sees only the parameters and what `update` is given.**
 
-    On steps `every`, 2 `every`, ... it evaluates the parameters that enter the step, wherever it stands in
-    the chain. Each limit is at alpha / `max_evaluations`, so all hold together, and the best one too.
-    `losses_fn` returns per-example losses on data that training never sees. An evaluation that gives NaN
-    is recorded but never best. `should_stop` is set after `patience` evaluations without a lower limit,
-    and after the last evaluation.
+    Batch statistics or averaged weights that `losses_fn` closes over stay as they were when the step was
+    compiled. Pass their initial value as `model_state`, and the current one as `update(..., model_state=)`;
+    `best_params` is then `(params, model_state)`. Data can come as `update(..., held_out=)`. The call is
+    `losses_fn(params, model_state, held_out)`, less the arguments that were not given, and it returns
+    per-example losses on data that training never sees.
+
+    On steps `every`, 2 `every`, ... it evaluates the parameters that enter the step. Updates pass through
+    unchanged. Put it in the outermost chain. The other arguments are those of `Tracker.start`.
 
     >>> import optax
     >>> watch = lal.training.monitor(lambda w: w * jnp.arange(99), 0.1, every=1, max_evaluations=5)
@@ -70,95 +80,105 @@ def monitor(
     97.0
     """
     programs.check_function(losses_fn, "losses_fn")
+    inputs.check_option(correction, guarantees.CORRECTIONS, "correction")
     every, total = inputs.as_size(every, "every"), inputs.as_size(max_evaluations, "max_evaluations")
     wait = total if patience is None else inputs.as_size(patience, "patience")
-    levels = guarantees.as_levels(alpha, beta, m)
-    if levels.shape:
-        raise ValueError(
-            f"alpha, beta and m must be scalars, since one limit ranks the steps; got shape {levels.shape}."
+    levels, seed = as_scalar_levels(alpha, beta, m), guarantees.as_seed(key, correction)
+    stateful, initial_state = model_state is not None, copy_of(model_state)
+
+    def state_of(step: jax.Array, history: History, kept: Any) -> MonitorState:
+        if stateful:
+            kept = {_JUDGE: history.judge, "params": kept[0], "model_state": kept[1]}
+        elif correction != "bonferroni":
+            kept = {_JUDGE: history.judge, "params": kept}
+        return MonitorState(
+            step, history.steps, history.limits, history.best_index, kept, history.should_stop
         )
 
     def init(params: Any) -> MonitorState:
-        return MonitorState(
-            step=jnp.zeros((), jnp.int32),
-            steps=jnp.zeros(total, jnp.int32),
-            limits=jnp.full(total, jnp.nan, float),
-            best_index=jnp.full((), -1, jnp.int32),
-            best_params=jax.tree.map(jnp.copy, params),  # a shared buffer could not be donated
-            should_stop=jnp.zeros((), bool),
-        )
+        _warn_if_wrapped()
+        kept = copy_of((params, initial_state) if stateful else params)
+        return state_of(jnp.zeros((), jnp.int32), History.start(total, seed), jax.tree.map(jnp.asarray, kept))
 
-    def evaluate(state: MonitorState, params: Any, due: jax.Array) -> MonitorState:
-        sample = guarantees.as_sample(losses_fn(params), name="losses_fn's result", allow_nan=True)
-        if sample.losses.ndim != 1:
-            raise ValueError(
-                f"losses_fn must return one loss for each example, shape (n,); got {sample.losses.shape}."
-            )
-        sample = sample._replace(losses=lax.stop_gradient(sample.losses))
-        with programs.pure_xla():  # a host callback slows every step, even in a branch that is not taken
-            limit = guarantees.limit_of(sample, levels, candidates=total).astype(state.limits.dtype)
-        index, best = jnp.sum(state.steps > 0, dtype=jnp.int32), _best_limit(state)
-        # While no limit is finite, the latest parameters are the best guess.
-        better = due & ((limit < best) | ((limit == best) & (best == jnp.inf)))
-        best_index = jnp.where(better, index, state.best_index)
-        slot = due & (jnp.arange(total, dtype=jnp.int32) == index)
-        return state._replace(
-            steps=jnp.where(slot, state.step, state.steps),
-            limits=jnp.where(slot, limit, state.limits),
-            best_index=best_index,
-            best_params=jax.tree.map(lambda new, old: jnp.where(better, new, old), params, state.best_params),
-            should_stop=jnp.where(
-                due, (index - best_index >= wait) | (index == total - 1), state.should_stop
-            ),
-        )
+    def update(
+        updates: Any,
+        state: MonitorState,
+        params: Any = None,
+        *,
+        model_state: Any = None,
+        held_out: Any = None,
+        **_: Any,
+    ) -> tuple[Any, MonitorState]:
+        _check_update(state, params, model_state, total, stateful)
+        current, data = (params, model_state) if stateful else params, () if held_out is None else (held_out,)
 
-    def update(updates: Any, state: MonitorState, params: Any = None) -> tuple[Any, MonitorState]:
-        if params is None:
-            raise ValueError("monitor needs the parameters: call update(grads, state, params).")
-        if state.limits.shape != (total,):
-            raise ValueError(
-                f"max_evaluations must stay fixed: it is {total}, but state has room for {state.limits.size}."
+        def sample_of(model: Any) -> Sample:
+            return as_evaluation(
+                losses_fn(*(model if stateful else (model,)), *data), None, "losses_fn's result"
             )
+
+        def evaluate(state: MonitorState) -> MonitorState:
+            (history, kept), sample = state._history(), sample_of(current)
+            if history.judge is None:
+                history = history._replace(judge=_recall_judge(history, lambda: sample_of(kept), levels))
+            guarantees.warn_if_too_few(sample.counts(), levels, history.correction(correction))
+            history, better = history.add(sample, levels, correction, wait, state.step, due)
+            return state_of(state.step, history, keep_if(better, current, kept))
+
         state = state._replace(step=jnp.asarray(optax.safe_increment(state.step)))
         due = (state.step % every == 0) & (state.steps[-1] == 0)
         if inputs.is_concrete(due):
-            return updates, evaluate(state, params, due) if due else state
-        return updates, lax.cond(
-            programs.any_in_batch(due), lambda *x: evaluate(*x), lambda state, *_: state, state, params, due
-        )
+            return updates, evaluate(state) if due else state
+        return updates, lax.cond(programs.any_in_batch(due), evaluate, lambda state: state, state)
 
-    return optax.GradientTransformation(init, update)
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
-def report(optimizer_state: Any) -> MonitorReport:
-    """Read the monitor out of an Optax state, a `TrainState` or an `nnx.Optimizer`, or a batch of them."""
-    nodes = jax.tree.leaves(optimizer_state, is_leaf=lambda node: isinstance(node, MonitorState))
-    found = [node for node in nodes if isinstance(node, MonitorState)]
-    if len(found) != 1:
+def _recall_judge(history: History, best_sample: Callable[[], Sample], levels: Levels) -> Judge:
+    """Format 1 stores only the best limit. While that is infinite, the best parameters are scored again."""
+    limit, found = history.limits[history.best_index], history.best_index >= 0
+
+    def stored() -> Standing:
+        return Standing(jnp.where(found, 0, 3).astype(jnp.int32), jnp.where(found, limit, 0))
+
+    def scored() -> Standing:
+        with programs.pure_xla():
+            sample = best_sample()
+            again = guarantees.standing_of(limit.astype(sample.losses.dtype), sample, levels)
+        return jax.tree.map(lambda a, b: jnp.where(infinite, a, b), again, stored())
+
+    infinite = found & (limit == jnp.inf)
+    if inputs.is_concrete(infinite):
+        return Judge.start(None)._replace(best=scored() if infinite else stored())
+    return Judge.start(None)._replace(best=lax.cond(programs.any_in_batch(infinite), scored, stored))
+
+
+def _check_update(state: MonitorState, params: Any, model_state: Any, total: int, stateful: bool) -> None:
+    if params is None:
+        raise ValueError("monitor needs the parameters: call update(grads, state, params).")
+    if state.limits.shape != (total,):
         raise ValueError(
-            f"optimizer_state must hold one monitor, but holds {len(found)}. "
-            "Add lal.training.monitor to optax.chain, or pass the part of the state that holds one."
+            f"max_evaluations must stay fixed: it is {total}, but state has room for {state.limits.size}."
         )
-    state = jax.tree.map(
-        lambda x: x[...] if isinstance(x, nnx.Variable) else x,
-        found[0],
-        is_leaf=lambda x: isinstance(x, nnx.Variable),
-    )
-    return MonitorReport(
-        steps=state.steps,
-        limits=state.limits,
-        evaluations=jnp.sum(state.steps > 0, axis=-1),
-        best_step=_at_best(state, state.steps, 0),
-        best_limit=_best_limit(state),
-        best_params=state.best_params,
-        should_stop=state.should_stop,
-    )
+    if stateful and model_state is None:
+        raise ValueError(
+            "This monitor was made with model_state, so each update needs model_state= too. If that cannot "
+            "reach it, as in TrainState.apply_gradients, call the optimizer's update yourself or use a "
+            "Tracker."
+        )
+    if model_state is not None and not stateful:
+        inputs.warn(
+            "The monitor ignores model_state, because it was made without one. Pass it to monitor too."
+        )
 
 
-def _best_limit(state: MonitorState) -> jax.Array:
-    return _at_best(state, state.limits, jnp.inf)
-
-
-def _at_best(state: MonitorState, history: jax.Array, otherwise: float) -> jax.Array:
-    entry = jnp.take_along_axis(history, state.best_index[..., None], axis=-1)[..., 0]
-    return jnp.where(state.best_index >= 0, entry, otherwise)
+def _warn_if_wrapped() -> None:
+    """A wrapper's `init` calls ours, and nothing else shows that we are inside one."""
+    for frame, _ in traceback.walk_stack(None):
+        wrapper = frame.f_code.co_qualname.partition(".")[0]
+        if wrapper in _HARMFUL_WRAPPERS and frame.f_globals.get("__name__", "").startswith("optax."):
+            inputs.warn(
+                f"The monitor is inside Optax's {_HARMFUL_WRAPPERS[wrapper]}. "
+                "Put it outside: optax.chain(wrapped_optimizer, monitor)."
+            )
+            return

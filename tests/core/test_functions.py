@@ -326,3 +326,50 @@ def test_keys_may_vary_over_a_shard_map_while_the_data_do_not():
 def test_numpy_code_is_told_what_to_use():
     with pytest.raises(TypeError, match=r"write it with jax\.numpy"):
         resampling.bootstrap(KEY, np.median, X)
+
+
+def test_an_eager_gradient_through_relu_compiles_once(compilations):
+    def slope(w):
+        return jax.grad(
+            lambda w: lal.training.per_example_losses(lambda w, x: jax.nn.relu(w * x), w, X).sum()
+        )(w)
+
+    slope(1.0)
+    compilations.clear()
+    assert float(slope(2.0)) == 78 and compilations == []
+
+
+def test_results_that_differ_in_a_derivative_rule_are_told_apart():
+    def structure(slope):
+        function = jax.custom_jvp(lambda x: x.std())
+        function.defjvp(lambda primals, tangents: (function(*primals), slope * tangents[0].sum()))
+        return jax.tree.structure(resampling.bootstrap(KEY, function, X, **FEW))
+
+    assert structure(1.0) == structure(1.0) != structure(2.0)
+
+
+def test_a_closure_may_live_on_another_device():
+    weights, x = jax.device_put(X, jax.devices()[1]), jax.device_put(X, jax.devices()[2])
+    np.testing.assert_array_equal(lal.training.per_example_losses(lambda _, x: x * weights, None, x), X * X)
+
+
+def test_disable_jit_gives_concrete_values():
+    with jax.disable_jit():
+        assert lal.training.per_example_losses(lambda w, x: w * np.asarray(x), 2.0, X)[0] == 2
+
+
+def test_a_bootstrap_freezes_refs_and_arrays_inside_loops():
+    power, weights = jax.new_ref(jnp.ones(())), np.ones(2, np.float32)
+    helper = jax.jit(lambda x: jnp.sum(x**weights))
+    result = resampling.bootstrap(KEY, lambda x: lax.map(helper, x ** power[...]).mean(), X, **FEW)
+    power[...], weights[:] = 3.0, 2
+    expected = resampling.bootstrap(KEY, lambda x: 2 * x.mean(), X, **FEW)
+    np.testing.assert_allclose(result.studentized(5), expected.studentized(5), rtol=1e-4, atol=1e-5)
+
+
+def test_a_batch_of_bootstraps_is_pickled():
+    batch = jax.vmap(lambda x: resampling.bootstrap(KEY, lambda x: jnp.std(x[:, None] * X), x, **FEW))(
+        jnp.stack([X, X**2])
+    )
+    studentized = jax.vmap(lambda result: result.studentized(5))
+    np.testing.assert_allclose(studentized(pickle.loads(pickle.dumps(batch))), studentized(batch), rtol=1e-4)

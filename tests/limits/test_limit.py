@@ -131,10 +131,11 @@ def test_select_keeps_its_level_where_the_plain_minimum_does_not():
 
 
 @pytest.mark.parametrize("select", [lal.select, jax.jit(lal.select)], ids=["concrete", "traced"])
+@pytest.mark.filterwarnings("ignore:No limit is finite")
 def test_select_counts_a_diverged_row_but_never_picks_it(select):
     losses = np.arange(1.0, 30) * np.array([[np.nan], [2], [1]])
     index, limit, limits = select(losses, np.array([0.1, 0.01]))
-    assert index.tolist() == [2, 1] and limit.tolist() == [29, np.inf]
+    assert index.tolist() == [2, 2] and limit.tolist() == [29, np.inf]
     np.testing.assert_array_equal(limits, [[np.nan, np.nan], [58, np.inf], [29, np.inf]])
 
 

@@ -35,6 +35,8 @@ def signatures():
     """Each function's, constructor's and method's parameters. Other attributes have none."""
     found = {}
     for path, thing in public_objects():
+        if inspect.isclass(thing) and issubclass(thing, Warning):
+            continue
         found[path] = parameters(thing)
         if inspect.isclass(thing):
             fields = (

@@ -30,6 +30,8 @@ def assert_recorded(tree, name, rtol):
     expected = {path: x for path, x in recorded(name).items() if path.split("'")[1] in tree}
     assert expected
     for path, values in expected.items():
+        if path == "['MonitorState'].limits":  # the two unused places held NaN, and may hold anything
+            found[path][2:] = values[2:]
         np.testing.assert_allclose(found[path], values, rtol=rtol, atol=rtol / 100, err_msg=path)
 
 

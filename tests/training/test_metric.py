@@ -58,3 +58,10 @@ def test_per_example_losses_of_any_length(batch_size):
 def test_where_is_not_ignored():
     with pytest.raises(TypeError, match="mask="):
         lal.training.LimitMetric(9, 0.1).update(values=jnp.ones(2), where=jnp.array([True, False]))
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, nnx.jit], ids=["eager", "jit"])
+def test_losses_of_any_shape_with_a_mask_that_broadcasts(wrap):
+    metric, losses, rows = LimitMetric(50, 0.1), LOSSES.reshape(5, 2, 5), np.arange(5) != 2
+    wrap(lambda metric, x, mask: metric.update(values=x, mask=mask))(metric, losses, rows[:, None, None])
+    assert metric.buffer.count == 40 and metric.compute() == lal.limit(losses[rows].ravel(), 0.1)

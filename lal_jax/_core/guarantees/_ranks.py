@@ -34,6 +34,15 @@ class Levels(NamedTuple):
     m: AnyArray
     shape: tuple[int, ...]
 
+    def frozen(self) -> tuple[Any, ...]:
+        """Concrete levels as plain values, which can be hashed and so can stay out of a traced state."""
+        return tuple((tuple(x.ravel().tolist()), x.dtype, x.shape) for x in self[:3])
+
+    @staticmethod
+    def thaw(frozen: tuple[Any, ...]) -> Levels:
+        alpha, beta, m = (np.array(values, dtype).reshape(shape) for values, dtype, shape in frozen)
+        return Levels(alpha, beta, m, np.broadcast_shapes(alpha.shape, beta.shape, m.shape))
+
 
 def as_levels(alpha: ArrayLike, beta: ArrayLike = 1.0, m: ArrayLike = 1) -> Levels:
     alpha, beta, m = as_alpha(alpha), as_beta(beta), as_m(m)
@@ -47,12 +56,12 @@ def limit_ranks(n: AnyArray, levels: Levels, size: int | None = None, *, candida
     """
     alpha, beta, m, _ = levels
     if inputs.is_concrete(n, alpha, beta, m):
-        return _on_host(
+        return on_host(
             lambda n, a, b, m: host.rank(int(n), typed_alpha(a) / candidates, host.future_of(b, m)),
             np.int64,
             *(n, alpha, beta, m),
         )
-    future, valid = _device_future(beta, m)
+    future, valid = device_future(beta, m)
     size = None if _is_next_loss(m) else _table_size(n, size)
     return _device_ranks(n, alpha_ratio(alpha), future, valid, size, candidates)
 
@@ -62,11 +71,11 @@ def miscoverage_at(
 ) -> AnyArray:
     """a(k) for 0 <= k <= n + 1, or NaN where a traced value is invalid. All four arguments broadcast."""
     if inputs.is_concrete(n, k, beta, m):
-        return _on_host(
+        return on_host(
             lambda n, k, b, m: host.miscoverage(int(n), int(k), host.future_of(b, m)), float, n, k, beta, m
         )
     size = None if _is_next_loss(m) else _table_size(n, size)
-    return _device_miscoverage(n, k, *_device_future(beta, m), size)
+    return _device_miscoverage(n, k, *device_future(beta, m), size)
 
 
 def miscoverage_table(n: AnyArray, beta: AnyArray, m: AnyArray, size: int) -> AnyArray:
@@ -83,14 +92,14 @@ def miscoverage_table(n: AnyArray, beta: AnyArray, m: AnyArray, size: int) -> An
     return table.reshape(*cases.shape, size + 2)
 
 
-def calibration_sizes(levels: Levels, discard: int) -> AnyArray:
+def calibration_sizes(levels: Levels, discard: int = 0) -> AnyArray:
     """The least n with k* <= n - discard, or 0 where a traced level is invalid or allows none."""
     alpha, beta, m, _ = levels
     if inputs.is_concrete(alpha, beta, m):
-        return _on_host(functools.partial(_host_calibration_size, discard), np.int64, alpha, beta, m)
-    future, valid = _device_future(beta, m)
+        return on_host(functools.partial(_host_calibration_size, discard), np.int64, alpha, beta, m)
+    future, valid = device_future(beta, m)
     search = functools.partial(traced.min_calibration_size, discard=discard)
-    sizes = _on_device(search, alpha_ratio(alpha), future)
+    sizes = on_device(search, alpha_ratio(alpha), future)
     return jnp.where(inputs.with_ndim(valid, sizes.ndim), sizes, 0)
 
 
@@ -101,17 +110,26 @@ def _host_calibration_size(discard: int, alpha: Any, beta: Any, m: Any) -> int:
     return host.least(lambda n: host.meets(n, n - discard, level, future), discard + 1, discard + 1)
 
 
-def _on_host(function: Callable[..., Any], dtype: Any, *arrays: AnyArray) -> np.ndarray:
+def on_host(function: Callable[..., Any], dtype: Any, *arrays: AnyArray) -> np.ndarray:
     cases = np.broadcast(*map(np.asarray, arrays))
     return np.array([function(*case) for case in cases], dtype).reshape(cases.shape)
 
 
-def _on_device(function: Callable[..., jax.Array], *trees: Any) -> jax.Array:
+def on_device(function: Callable[..., Any], *trees: Any) -> Any:
     """Broadcast a function of scalars. Work that does not depend on an axis is done once for that axis."""
     leaves, structure = jax.tree.flatten(trees)
     ndim = max(jnp.ndim(leaf) for leaf in leaves)
     aligned = [inputs.with_ndim(jnp.asarray(leaf), ndim) for leaf in leaves]
-    return jnp.vectorize(lambda *scalars: function(*jax.tree.unflatten(structure, scalars)))(*aligned)
+
+    def mapped(*arrays: jax.Array) -> Any:
+        if not arrays[0].ndim:
+            return function(*jax.tree.unflatten(structure, arrays))
+        if all(len(array) == 1 for array in arrays):
+            return jax.tree.map(lambda x: x[None], mapped(*(array[0] for array in arrays)))
+        axes = [None if len(array) == 1 else 0 for array in arrays]
+        return jax.vmap(mapped, axes)(*(array[0] if len(array) == 1 else array for array in arrays))
+
+    return mapped(*aligned)
 
 
 def _is_next_loss(m: AnyArray) -> bool:
@@ -124,7 +142,7 @@ def _table_size(n: AnyArray, size: int | None) -> int:
     return int(np.max(n, initial=0)) if size is None else size
 
 
-def _device_future(beta: AnyArray, m: AnyArray) -> tuple[Future, AnyArray]:
+def device_future(beta: AnyArray, m: AnyArray) -> tuple[Future, AnyArray]:
     largest = traced.largest_count()
     if inputs.is_concrete(m) and np.any(np.isfinite(m) & (m > largest)):
         raise ValueError(
@@ -158,7 +176,7 @@ def _device_ranks(
             k = traced.rank(n, alpha, future, size, candidates)
         return jnp.where(valid & is_probability(alpha.value) & (n >= 0), k, 0)
 
-    return _on_device(one, n.astype(inputs.default_int()), alpha, future, valid)
+    return on_device(one, n.astype(inputs.default_int()), alpha, future, valid)
 
 
 @functools.partial(jax.jit, static_argnames="size")
@@ -174,4 +192,4 @@ def _device_miscoverage(
             value = traced.miscoverages(n, future, size)[k]
         return jnp.where(valid, value, jnp.nan)
 
-    return _on_device(one, n.astype(inputs.default_int()), k.astype(inputs.default_int()), future, valid)
+    return on_device(one, n.astype(inputs.default_int()), k.astype(inputs.default_int()), future, valid)

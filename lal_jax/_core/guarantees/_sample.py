@@ -1,4 +1,4 @@
-"""Limits, curves and selection on a checked sample of losses. Every method's guarantee ends here."""
+"""Limits and curves on a checked sample of losses. Every method's guarantee ends here."""
 
 from __future__ import annotations
 
@@ -21,15 +21,6 @@ class Curve(NamedTuple):
 
     limit: jax.Array
     alpha: jax.Array
-
-
-@programs.public("lal_jax")
-class Selection(NamedTuple):
-    """The candidate with the least limit, that limit, and every candidate's limit."""
-
-    index: jax.Array  # type: ignore[assignment]
-    limit: jax.Array
-    limits: jax.Array
 
 
 class Sample(NamedTuple):
@@ -138,18 +129,3 @@ def _curve(sample: Sample, table: jax.Array, counts: jax.Array) -> Curve:
     limits = jnp.where(jnp.isnan(ordered).any(axis=-1, keepdims=True) | jnp.isnan(bound), jnp.nan, limits)
     limits = limits.reshape(*batch, *(1,) * (table.ndim - ordered.ndim), n + 1)
     return Curve(*jnp.broadcast_arrays(limits, table[..., 1:]))
-
-
-def select_of(sample: Sample, levels: Levels, *, corrected: bool = True) -> Selection:
-    """Pick among the rows of a sample. Rows with NaN count toward the correction but are never picked."""
-    selection = _pick_least(limit_of(sample, levels, candidates=len(sample.losses) if corrected else 1))
-    if inputs.is_concrete(selection.limit, *levels[:3]) and np.isnan(selection.limit).any():
-        raise ValueError("Every candidate's losses hold NaN, so there is none to select.")
-    return selection
-
-
-@jax.jit
-def _pick_least(limits: jax.Array) -> Selection:
-    least = jnp.nanmin(limits, axis=0)
-    index = jnp.argmax(limits == least[None], axis=0)
-    return Selection(index, jnp.take_along_axis(limits, index[None], axis=0)[0], limits)

@@ -34,11 +34,13 @@ from lal_jax._core.inputs._shapes import (
     with_trailing,
     zero_masked,
 )
+from lal_jax._core.inputs._warnings import UsageWarning, warn
 
 __all__ = [
     "AnyArray",
     "ArrayLike",
     "Folds",
+    "UsageWarning",
     "as_array",
     "as_floats",
     "as_key",
@@ -64,6 +66,7 @@ __all__ = [
     "require",
     "require_finite",
     "require_no_nan",
+    "warn",
     "with_ndim",
     "with_trailing",
     "zero_masked",

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Literal, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core.inputs._arrays import AnyArray, ArrayLike, as_array, default_float
+from lal_jax._core.inputs._warnings import warn
 
 Rounding: TypeAlias = Literal["nearest", "up", "down"]
 
@@ -63,11 +63,9 @@ def _warn_if_merged(array: np.ndarray, narrow: np.ndarray, name: str) -> None:
     span, step = high - low, np.abs(high) * np.finfo(narrow.dtype).eps
     coarse = (span > 1e-6 * step) & (span < 100 * step)
     if coarse.any() and np.any(coarse & (narrow != array)):
-        warnings.warn(
+        warn(
             f"{name} varies too little for its size, so its values merge in {narrow.dtype}. "
-            "Subtract an offset first, or set JAX_ENABLE_X64=1.",
-            RuntimeWarning,
-            stacklevel=5,
+            "Subtract an offset first, or set JAX_ENABLE_X64=1."
         )
 
 

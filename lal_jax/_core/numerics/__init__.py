@@ -2,6 +2,7 @@
 
 from lal_jax._core.numerics._arithmetic import add_upward, exact_ratio, matmul
 from lal_jax._core.numerics._lapack import inverse_root, looped_on_cpu, svd, top_eigenvalue
+from lal_jax._core.numerics._logit_beta import LogitBeta, quadrature_nodes
 from lal_jax._core.numerics._solvers import bisect, integrate
 from lal_jax._core.numerics._statistics import (
     euclidean_norm,
@@ -11,6 +12,7 @@ from lal_jax._core.numerics._statistics import (
 )
 
 __all__ = [
+    "LogitBeta",
     "add_upward",
     "bisect",
     "euclidean_norm",
@@ -22,6 +24,7 @@ __all__ = [
     "looped_on_cpu",
     "matmul",
     "mean_and_error",
+    "quadrature_nodes",
     "svd",
     "top_eigenvalue",
 ]

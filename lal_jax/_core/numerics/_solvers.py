@@ -12,7 +12,7 @@ from jax import lax
 
 
 @functools.cache
-def _legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
+def legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
     nodes, weights = np.polynomial.legendre.leggauss(order)
     return (nodes + 1) / 2, weights / 2
 
@@ -21,7 +21,7 @@ def integrate(
     function: Callable[[jax.Array], jax.Array], start: jax.Array, stop: jax.Array, order: int
 ) -> jax.Array:
     """Gauss-Legendre quadrature between two scalars, of a function that takes a vector."""
-    nodes, weights = (x.astype(start.dtype) for x in _legendre(order))
+    nodes, weights = (x.astype(start.dtype) for x in legendre(order))
     return (stop - start) * jnp.sum(weights * function(start + (stop - start) * nodes))
 
 

@@ -11,9 +11,17 @@ from lal_jax._core.programs._blocks import (
 from lal_jax._core.programs._compiling import jit_traced
 from lal_jax._core.programs._platform import is_pure_xla, pure_xla, tuning_for_cpu
 from lal_jax._core.programs._pytree import public, pytree, static_field
-from lal_jax._core.programs._storing import from_bytes, to_bytes
+from lal_jax._core.programs._storing import from_stored, to_stored
 from lal_jax._core.programs._threefry import random_words, with_fast_draws
-from lal_jax._core.programs._tracing import Traced, check_function, like, trace, varying_together
+from lal_jax._core.programs._tracing import (
+    Traced,
+    check_function,
+    like,
+    trace,
+    trace_for_later,
+    trace_for_now,
+    varying_together,
+)
 
 __all__ = [
     "Traced",
@@ -21,7 +29,7 @@ __all__ = [
     "block_size",
     "check_function",
     "even_blocks",
-    "from_bytes",
+    "from_stored",
     "is_pure_xla",
     "jit_traced",
     "largest_array",
@@ -33,8 +41,10 @@ __all__ = [
     "pytree",
     "random_words",
     "static_field",
-    "to_bytes",
+    "to_stored",
     "trace",
+    "trace_for_later",
+    "trace_for_now",
     "tuning_for_cpu",
     "varying_together",
     "with_fast_draws",

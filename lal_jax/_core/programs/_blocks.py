@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
-from lal_jax._core.programs._tracing import Traced
+from lal_jax._core.programs._tracing import Traced, Untraced, trace
 
 
 def block_size(elements_per_item: int, *, cpu_elements: int = 1 << 18) -> int:
@@ -51,8 +51,10 @@ def map_batches(function: Callable[[Any], Any], items: Any, size: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:length], lax.map(function, blocks))
 
 
-def largest_array(function: Traced) -> int:
+def largest_array(function: Traced | Untraced) -> int:
     """The size of the largest array that a function makes from its first argument."""
+    if isinstance(function, Untraced):
+        function = trace(function.function, *function.examples)
     jaxpr, arguments = function.program.jaxpr, function.program.arguments
     first = len(jaxpr.invars) - len(jax.tree.leaves(arguments))
     varying, largest = set(jaxpr.invars[first : first + len(jax.tree.leaves(arguments[0]))]), 1

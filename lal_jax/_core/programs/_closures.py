@@ -15,7 +15,7 @@ _opened: weakref.WeakKeyDictionary[ClosedJaxpr, tuple[JaxprEqn, list[Any]] | Non
 
 
 def without_arrays(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
-    """A jaxpr for `eval_jaxpr`, and the arrays that it takes as constants."""
+    """A jaxpr that takes the arrays before its other arguments, and the arrays."""
     variables, arrays, equations = list(closed.jaxpr.constvars), list(closed.consts), []
     for equation in closed.jaxpr.eqns:
         if equation.primitive.name == "jit" and (opened := _open(equation.params["jaxpr"])):
@@ -24,7 +24,9 @@ def without_arrays(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
             variables, arrays = variables + extra, arrays + held
             equation = equation.replace(invars=[*extra, *equation.invars], params=call.params)
         equations.append(equation)
-    return closed.jaxpr.replace(constvars=variables, eqns=equations), arrays
+    return closed.jaxpr.replace(
+        constvars=[], invars=[*variables, *closed.jaxpr.invars], eqns=equations
+    ), arrays
 
 
 def _open(helper: ClosedJaxpr) -> tuple[JaxprEqn, list[Any]] | None:
@@ -40,7 +42,7 @@ def _call_with_arrays(helper: ClosedJaxpr) -> tuple[JaxprEqn, list[Any]] | None:
 
     @jax.jit
     def closure(arrays: list[Any], arguments: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(jaxpr, arrays, *arguments)
+        return jax.core.eval_jaxpr(jaxpr, [], *arrays, *arguments)
 
     calls = jax.make_jaxpr(closure)(arrays, helper.in_avals).eqns
     if len(calls) != 1 or [v.aval for v in calls[0].outvars] != helper.out_avals:

@@ -31,15 +31,17 @@ def jit_traced(*static_names: str) -> Callable[[Callable[P, R]], Callable[P, R]]
         @functools.wraps(kernel)
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
             programs: list[Program] = []
-            args, kwargs = _take_out(programs, (args, kwargs))
+            if jax.config.values["jax_disable_jit"]:
+                return kernel(*args, **kwargs)
+            args, kwargs = _on_the_same_devices(_take_out(programs, (args, kwargs)))
             # Only a call with traced arrays can be differentiated, now or later.
             transformed = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs)))
-            identities = [(p.objects, p.derivative_rules if transformed else ()) for p in programs]
+            same = Program.__eq__ if transformed else Program.has_values_of
 
             slot = _slot(kernel, tuple(program.form for program in programs), transformed)
             entry = slot.get("entry")
-            if entry is None or entry[0] != identities:
-                entry = slot["entry"] = identities, _jit(kernel, programs, static_names)
+            if entry is None or not all(map(same, entry[0], programs)):
+                entry = slot["entry"] = programs, _jit(kernel, programs, static_names)
             return _put_back(programs, entry[1](*args, **kwargs))
 
         return call
@@ -71,6 +73,29 @@ def _take_out(programs: list[Program], tree: Any) -> Any:
 
 def _put_back(programs: list[Program], tree: Any) -> Any:
     return _replace(_Placeholder, lambda place: Traced(place.arrays, programs[place.number]), tree)
+
+
+def _on_the_same_devices(tree: Any) -> Any:
+    """`jit` takes a closure from any device, but wants all its arguments on the same ones."""
+
+    def is_placed(leaf: Any) -> bool:
+        return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed
+
+    data = jax.tree.leaves(_replace(_Placeholder, lambda _: None, tree))
+    placed = [leaf.sharding for leaf in data + jax.tree.leaves(tree) if is_placed(leaf)]
+    if all(sharding.device_set == placed[0].device_set for sharding in placed):
+        return tree
+    first = placed[0]
+    target = jax.NamedSharding(first.mesh, jax.P()) if isinstance(first, jax.NamedSharding) else first
+
+    def moved(place: _Placeholder) -> _Placeholder:
+        away = [is_placed(x) and x.sharding.device_set != first.device_set for x in place.arrays]
+        arrays = [
+            jax.device_put(x, target) if move else x for x, move in zip(place.arrays, away, strict=True)
+        ]
+        return _Placeholder(arrays, place.number)
+
+    return _replace(_Placeholder, moved, tree)
 
 
 def _replace(kind: type, function: Callable[[Any], Any], tree: Any) -> Any:

@@ -5,6 +5,7 @@ A printed jaxpr would not do: it shortens arrays, and hides what a callback or a
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import dataclasses
 import enum
@@ -15,9 +16,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 _PLAIN = (type(None), bool, int, str, bytes, enum.Enum, np.dtype, type)
+_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+_DEEPEST_RULE = 3
 
 
 class Fingerprint(NamedTuple):
@@ -49,11 +52,39 @@ def is_host_array(value: Any) -> bool:
     return hasattr(value, "__array__") and not isinstance(value, jax.Array | jax.Ref)
 
 
+def snapshot(value: Any) -> Any:
+    """A trace holds views of the user's NumPy arrays, which may yet be edited."""
+    return copy.deepcopy(value) if is_host_array(value) else value
+
+
 def fingerprint(jaxpr: Jaxpr) -> Fingerprint:
-    """The fingerprint of the equations. It also gives literals their own memory, so that it stays true."""
+    """The equations' fingerprint. It gives their NumPy arrays new memory, so that it stays true."""
     if (found := _known.get(jaxpr)) is None:
         found = _known[jaxpr] = _Reader().read(jaxpr)
     return found
+
+
+def rule_fingerprints(jaxpr: Jaxpr, enclosing: tuple[Any, ...] = ()) -> tuple[Hashable, ...]:
+    """The derivative rules by what they compute, where that can be traced, and otherwise by identity."""
+    found: list[Hashable] = []
+    for equation in jaxpr.eqns if fingerprint(jaxpr).derivative_rules else []:
+        if equation.primitive.name in _WITH_RULES:
+            primal = fingerprint(equation.params["call_jaxpr"].jaxpr)[:2]
+            if primal not in enclosing:  # a rule may call its own function, as relu's does
+                found.append(_rule(equation, (*enclosing, primal)))
+        found += [rule_fingerprints(inner, enclosing) for inner in jaxprs_in_params(equation.params)]
+    return tuple(found)
+
+
+def _rule(equation: JaxprEqn, enclosing: tuple[Any, ...]) -> Hashable:
+    params, reader = equation.params, _Reader()
+    if params.get("symbolic_zeros") is False and len(enclosing) <= _DEEPEST_RULE:
+        with contextlib.suppress(Exception):  # there is no such rule, or it cannot be traced
+            zeros = [False] * (len(equation.invars) - params["num_consts"])
+            jaxpr, arrays, _ = params["jvp_jaxpr_fun"].call_wrapped(*zeros)  # JAX keeps this trace
+            held = reader.value(arrays, reader.objects), tuple(reader.objects)
+            return fingerprint(jaxpr)[:2], held, rule_fingerprints(jaxpr, enclosing)
+    return reader.value(params, reader.rules), tuple(reader.rules)
 
 
 class _Reader:
@@ -66,7 +97,7 @@ class _Reader:
         parts: list[Hashable] = [self.define([*jaxpr.constvars, *jaxpr.invars])]
         contexts: dict[int, str] = {}
         for equation in jaxpr.eqns:
-            has_rules = equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+            has_rules = equation.primitive.name in _WITH_RULES
             if id(equation.ctx) not in contexts:
                 contexts[id(equation.ctx)] = repr(equation.ctx)
             parts += (
@@ -87,8 +118,7 @@ class _Reader:
     def use(self, atom: Any) -> Hashable:
         if not isinstance(atom, Literal):
             return self.numbers[atom]
-        if is_host_array(atom.val):  # a view of the user's array, which may yet be edited
-            atom.val = copy.deepcopy(atom.val)
+        atom.val = snapshot(atom.val)
         return atom.aval, self.value(atom.val, self.objects)
 
     def value(self, value: Any, identities: list[int]) -> Hashable:
@@ -99,10 +129,13 @@ class _Reader:
         if isinstance(value, dict):
             return tuple((name, self.value(x, identities)) for name, x in value.items())
         if isinstance(value, Jaxpr | ClosedJaxpr):
+            arrays = getattr(value, "consts", [])
+            if any(map(is_host_array, arrays)):
+                arrays[:] = map(snapshot, arrays)
             inner = fingerprint(value.jaxpr if isinstance(value, ClosedJaxpr) else value)
             self.objects += inner.objects
             self.rules += inner.derivative_rules
-            return inner.form, self.value(getattr(value, "consts", []), self.objects)
+            return inner.form, self.value(arrays, self.objects)
         if isinstance(value, float | complex) or is_host_array(value):  # bits tell 0.0 from -0.0
             array = np.asarray(value)
             return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()

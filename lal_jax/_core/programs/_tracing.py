@@ -7,8 +7,8 @@ traces the function anew.
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -16,23 +16,35 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr
 
 from lal_jax._core.programs._closures import without_arrays
-from lal_jax._core.programs._fingerprint import fingerprint, is_host_array
+from lal_jax._core.programs._fingerprint import fingerprint, rule_fingerprints, snapshot
 from lal_jax._core.programs._pytree import pytree, static_field
 
 
 class Program:
-    """The equations of a trace. Two are equal if they give the same values from the same arrays."""
+    """The equations of a trace. Two are equal if they give the same values and derivatives.
+
+    The jaxpr's inputs are the arrays that the function closed over, then its `arguments`.
+    """
 
     def __init__(self, jaxpr: Jaxpr, arguments: Any, results: Any) -> None:
         self.jaxpr, self.arguments, self.results = jaxpr, arguments, results
-        form, self.objects, self.derivative_rules = fingerprint(jaxpr)
+        form, self._objects, self._rules = fingerprint(jaxpr)
         self.form = form, jax.tree.structure(arguments), jax.tree.structure(results)
+
+    def has_values_of(self, other: Program) -> bool:
+        return (self.form, self._objects) == (other.form, other._objects)
+
+    @functools.cached_property
+    def derivatives(self) -> Hashable:
+        return rule_fingerprints(self.jaxpr)
 
     def __hash__(self) -> int:
         return hash(self.form)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and (self.form, self.objects) == (other.form, other.objects)
+        if not isinstance(other, Program) or not self.has_values_of(other):
+            return False
+        return self._rules == other._rules or self.derivatives == other.derivatives
 
     def __deepcopy__(self, memo: Any) -> Program:
         return self
@@ -49,8 +61,40 @@ class Traced:
     program: Program = static_field()
 
     def __call__(self, *arguments: Any) -> Any:
-        results = jax.core.eval_jaxpr(self.program.jaxpr, self.arrays, *jax.tree.leaves(arguments))
+        results = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.arrays, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.program.results), results)
+
+
+@pytree
+class Untraced:
+    """The function itself, for a user who debugs it with `jax.disable_jit`."""
+
+    function: Callable[..., Any] = static_field()
+    examples: Any = static_field()
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def trace_for_now(function: Callable[..., Any], *arguments: Any, axes: Any = None) -> Any:
+    """As `trace`, for work that ends with this call."""
+    if jax.config.values["jax_disable_jit"]:
+        return Untraced(function, arguments)
+    return trace(function, *arguments, axes=axes)
+
+
+def trace_for_later(function: Callable[..., Any], *arguments: Any) -> Traced:
+    """As `trace`, for a result to hold: it has the values that the function's `jax.Ref`s have now."""
+    traced = trace(function, *arguments)
+    if not any(is_ref := [isinstance(x, jax.Ref) for x in traced.arrays]):
+        return traced
+    values = [x[...] if ref else x for x, ref in zip(traced.arrays, is_ref, strict=True)]
+
+    def frozen(*arguments: Any) -> Any:
+        arrays = [jax.new_ref(x) if ref else x for x, ref in zip(values, is_ref, strict=True)]
+        return Traced(arrays, traced.program)(*arguments)
+
+    return trace(frozen, *arguments)
 
 
 def check_function(value: Any, name: str) -> None:
@@ -72,8 +116,7 @@ def trace(function: Callable[..., Any], *arguments: Any, axes: Any = None) -> Tr
         raise
     jaxpr, arrays = without_arrays(closed)
     types = jax.tree.unflatten(jax.tree.structure(arguments), closed.in_avals)
-    snapshot = [copy.deepcopy(x) if is_host_array(x) else x for x in arrays]  # NumPy's may yet be edited
-    return Traced(snapshot, Program(jaxpr, types, results))
+    return Traced(list(map(snapshot, arrays)), Program(jaxpr, types, results))
 
 
 def like(array: Any, shape: tuple[int, ...] | None = None) -> Any:

@@ -1,0 +1,115 @@
+"""Pick the candidate with the least limit, and keep the guarantee."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lal_jax._core import guarantees, inputs, programs
+from lal_jax._core.guarantees import Sample, Selection
+from lal_jax._core.inputs import ArrayLike
+
+
+@programs.public("lal_jax")
+@programs.pytree
+class NamedSelection:
+    """A pick among named candidates. `index` counts along `names`. It unpacks as `index, limit, limits`."""
+
+    index: jax.Array
+    limit: jax.Array
+    limits: dict[Any, jax.Array]
+    names: tuple[Hashable, ...] = programs.static_field()
+
+    @property
+    def name(self) -> Any:
+        """The pick's name, or nested lists of them for several levels. It cannot be read under `jit`."""
+        return jax.tree.map(self.names.__getitem__, np.asarray(self.index).tolist())
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.index, self.limit, self.limits))
+
+
+def select(
+    losses: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    beta: ArrayLike = 1.0,
+    m: ArrayLike = 1,
+    where: ArrayLike | None = None,
+    correction: str = "bonferroni",
+    key: jax.Array | None = None,
+) -> Any:
+    """Pick the candidate with the least limit, with a guarantee that survives the picking.
+
+    No candidate may have learnt from these examples. The `correction` allows for the pick among H:
+
+    - "bonferroni" puts each limit at alpha / H, so all hold together. It needs many losses.
+    - "tail_mean" needs iid losses, and far fewer. Its limits hold for any one pick, not all together.
+    - "split" picks on a random half, drawn by `key`, and takes the plain limit on the rest.
+
+    A candidate whose losses hold NaN, such as a diverged model, counts toward H, shows as NaN in `limits`,
+    and is never picked. If no limit is finite, the pick follows the uncorrected limit, and a warning says so.
+
+    losses is (H, n), which gives a `Selection`: `index` and `limit` have the levels' shape, and `limits` has
+    H in front of it. With several leading axes, `limits` keeps them and `index` is flat. A dict of named
+    candidates, each (n,) with any n, gives a `NamedSelection`.
+
+    >>> best = lal.select([jnp.arange(1.0, 40) * 2, jnp.arange(1.0, 40)], 0.1)
+    >>> int(best.index), float(best.limit)
+    (1, 38.0)
+    """
+    inputs.check_option(correction, guarantees.CORRECTIONS, "correction")
+    if correction == "split" and key is None:
+        raise TypeError('correction="split" needs key=, such as jax.random.key(0), to draw the halves.')
+    if isinstance(losses, Mapping):
+        sample = _padded(losses, where)
+    else:
+        sample = guarantees.as_sample(losses, where=where, allow_nan=True)
+    *grid, n = sample.losses.shape
+    if not grid or 0 in grid:
+        raise ValueError(f"losses must be (candidates, n), one row a candidate; got {sample.losses.shape}.")
+    if len(grid) > 1:
+        mask = None if sample.mask is None else jnp.broadcast_to(sample.mask, (*grid, n)).reshape(-1, n)
+        sample = Sample(sample.losses.reshape(math.prod(grid), n), mask)
+    rule = guarantees.Correction(correction, math.prod(grid), guarantees.as_seed(key, correction))
+    index, limit, limits = guarantees.select_of(sample, guarantees.as_levels(alpha, beta, m), rule)
+    if isinstance(losses, Mapping):
+        return NamedSelection(index, limit, dict(zip(losses, limits, strict=True)), tuple(losses))
+    return Selection(index, limit, limits.reshape(*grid, *limit.shape))
+
+
+def _padded(losses: Mapping[Any, ArrayLike], where: Any) -> Sample:
+    """One row for each name. `where` is one mask for all, or a dict of them."""
+    if not losses:
+        raise ValueError("losses is an empty dict, so there is no candidate to select.")
+    if isinstance(where, Mapping) and set(where) != set(losses):
+        raise ValueError(f"where must name the candidates {list(losses)}, but names {list(where)}.")
+    rows = []
+    for name, values in losses.items():
+        mask = where[name] if isinstance(where, Mapping) else where
+        rows.append(guarantees.as_sample(values, where=mask, name=f"losses[{name!r}]", allow_nan=True))
+        if rows[-1].losses.ndim != 1:
+            raise ValueError(
+                f"losses[{name!r}] must be (n,), one for each example; got {rows[-1].losses.shape}."
+            )
+    lengths = [len(row.losses) for row in rows]
+
+    def stacked(arrays: list[Any]) -> Any:
+        xp = np if inputs.is_concrete(*arrays) else jnp
+        return xp.stack(
+            [
+                xp.pad(xp.broadcast_to(x, (n,)), (0, max(lengths) - n))
+                for x, n in zip(arrays, lengths, strict=True)
+            ]
+        )
+
+    masks = [np.True_ if row.mask is None else row.mask for row in rows]
+    whole = where is None and len(set(lengths)) == 1
+    return Sample(
+        stacked(inputs.common_dtype(*(row.losses for row in rows))), None if whole else stacked(masks)
+    )

@@ -1,0 +1,111 @@
+"""The record of evaluations that the tracker and the monitor share."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from lal_jax._core import guarantees, inputs, programs
+from lal_jax._core.guarantees import Correction, Levels, Sample, Standing
+from lal_jax._core.inputs import AnyArray, ArrayLike
+from lal_jax.limits import LossBuffer
+from lal_jax.training._states import copy_of, shaped_like
+
+
+class Judge(NamedTuple):
+    """What comparing the next evaluation needs to remember: the best standing, and the correction's state."""
+
+    best: Standing
+    seed: jax.Array | None
+    cut: jax.Array
+
+    @classmethod
+    def start(cls, seed: jax.Array | None) -> Judge:
+        return cls(Standing.last(), copy_of(seed), jnp.asarray(guarantees.BEST_CUT))
+
+
+class History(NamedTuple):
+    """`evaluations` counts those offered, so it exceeds the room in `steps` if some were refused."""
+
+    evaluations: jax.Array
+    steps: jax.Array
+    limits: jax.Array
+    best_index: jax.Array
+    should_stop: jax.Array
+    judge: Judge
+
+    @classmethod
+    def start(cls, total: int, seed: jax.Array | None) -> History:
+        # NaN in the unused places would trip jax.debug_nans, and infinity would become NaN in optax's sam.
+        limits = jnp.full(total, jnp.finfo(inputs.default_float()).max, float)
+        counts = jnp.zeros((), jnp.int32), jnp.zeros(total, jnp.int32)
+        return cls(*counts, limits, jnp.full((), -1, jnp.int32), jnp.zeros((), bool), Judge.start(seed))
+
+    def correction(self, name: str) -> Correction:
+        return Correction(name, self.steps.shape[-1], self.judge.seed, self.judge.cut)
+
+    def add(
+        self, sample: Sample, levels: Levels, correction: str, patience: int, step: Any, due: Any = True
+    ) -> tuple[History, jax.Array]:
+        """The history with this evaluation if it is `due`, and whether that is the best so far."""
+        sample = sample._replace(losses=lax.stop_gradient(sample.losses))
+        # A host callback slows a compiled step, even in a branch that is not taken.
+        with contextlib.nullcontext() if inputs.is_concrete(sample.losses) else programs.pure_xla():
+            limit, standing, cut = self.correction(correction).apply(sample, levels)
+        return _add(self, limit, standing, cut, patience, step, due)
+
+
+@jax.jit
+def _add(
+    history: History, limit: jax.Array, standing: Standing, cut: jax.Array, patience: int, step: Any, due: Any
+) -> tuple[History, jax.Array]:
+    index, total, judge = history.evaluations, len(history.steps), history.judge
+    taken = due & (index < total)
+    better = taken & standing.beats(judge.best)
+    best_index = jnp.where(better, index, history.best_index)
+    slot = taken & (jnp.arange(total, dtype=jnp.int32) == index)
+    stop = (index - best_index >= patience) | (index == total - 1)
+    return History(
+        evaluations=jnp.where(due, index + 1, index),
+        steps=jnp.where(slot, jnp.asarray(step).astype(jnp.int32), history.steps),
+        limits=jnp.where(slot, limit.astype(history.limits.dtype), history.limits),
+        best_index=best_index,
+        should_stop=jnp.where(taken, stop, history.should_stop),
+        judge=Judge(_choose(better, standing, judge.best), judge.seed, jnp.where(taken, cut, judge.cut)),
+    ), better
+
+
+def keep_if(better: AnyArray, state: Any, kept: Any, *, on_host: bool = False) -> Any:
+    state = shaped_like(kept, state)
+    if not inputs.is_concrete(better) or any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(kept)):
+        return _choose(better, state, kept)
+    return copy_of(state, on_host=on_host) if better else kept
+
+
+def _choose(first: AnyArray, a: Any, b: Any) -> Any:
+    return jax.tree.map(lambda x, y: jnp.where(first, x, y), a, b)
+
+
+def as_scalar_levels(alpha: ArrayLike, beta: ArrayLike, m: ArrayLike) -> Levels:
+    levels = guarantees.as_levels(alpha, beta, m)
+    if levels.shape:
+        raise ValueError(
+            f"alpha, beta and m must be scalars, since one limit ranks the steps; got shape {levels.shape}."
+        )
+    return levels
+
+
+def as_evaluation(losses: Any, where: ArrayLike | None, name: str) -> Sample:
+    if isinstance(losses, LossBuffer):
+        if where is not None:
+            raise TypeError("where cannot go with a LossBuffer. Pass it to the buffer's update.")
+        sample = losses._sample(allow_nan=True)
+    else:
+        sample = guarantees.as_sample(losses, where=where, name=name, allow_nan=True)
+    if sample.losses.ndim != 1:
+        raise ValueError(f"{name} must be one loss for each example, shape (n,); got {sample.losses.shape}.")
+    return sample

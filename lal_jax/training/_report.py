@@ -1,0 +1,153 @@
+"""Read a tracker or a monitor, wherever it lies."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+
+from lal_jax._core import inputs, programs
+from lal_jax.training._history import History
+from lal_jax.training._monitor import MonitorState
+from lal_jax.training._states import copy_of
+from lal_jax.training._tracker import Tracker
+
+
+@programs.public("lal_jax.training")
+class MonitorReport(NamedTuple):
+    """What a tracker or a monitor has seen. Its arrays are copies, so they survive donation.
+
+    `steps` and `limits` have one entry for each possible evaluation; after the first `evaluations` they hold
+    0 and NaN. Until an evaluation gives a limit, `best_limit` is inf and `best_params` are the initial ones.
+    """
+
+    steps: jax.Array
+    limits: jax.Array
+    evaluations: jax.Array
+    best_step: jax.Array
+    best_limit: jax.Array
+    best_params: Any
+    should_stop: jax.Array
+
+
+def report(optimizer_state: Any) -> MonitorReport:
+    """Read a `Tracker`, or the monitor in an Optax state, a `TrainState` or an `nnx.Optimizer`.
+
+    It also takes a batch of them, and the dicts that a checkpoint gives when it is restored without a target.
+    """
+    history, best = _only_hook(optimizer_state)
+    with jax.debug_nans(False):
+        seen = _read(history)
+    if inputs.is_concrete(*seen[:5]):
+        if np.any(np.asarray(history.evaluations) - history.steps.shape[-1] > 0):
+            inputs.warn(
+                f"Evaluations beyond max_evaluations = {history.steps.shape[-1]} were refused and left out."
+            )
+        if np.any((np.asarray(history.best_index) >= 0) & (np.asarray(seen.best_limit) == np.inf)):
+            inputs.warn(
+                "No limit is finite, so the best state follows the uncorrected limit, "
+                "or failing that the largest "
+                "loss, and has no guarantee. Use more held-out examples, "
+                'fewer evaluations or correction="tail_mean".'
+            )
+    return seen._replace(best_params=copy_of(best))
+
+
+def latest(optimizer_state: Any) -> dict[str, int | float]:
+    """The latest evaluation as Python numbers, for a logger. It copies no weights.
+
+    It takes what `report` takes. The keys are `step`, `limit`, `evaluations`, `best_step`, `best_limit` and
+    `should_stop`, which is 0 or 1. Before the first evaluation the steps are 0 and the limits inf.
+
+    >>> tracker = lal.training.Tracker.start(0.0, 0.1, max_evaluations=1)
+    >>> lal.training.latest(tracker.update(jnp.arange(1, 20), 1.0, step=5))
+    {'step': 5, 'limit': 18.0, 'evaluations': 1, 'best_step': 5, 'best_limit': 18.0, 'should_stop': 1}
+    """
+    history = _only_hook(optimizer_state)[0]
+    inputs.check_unbatched(history.steps.ndim == 1, "runs")
+    if not inputs.is_concrete(history.limits):
+        raise TypeError("latest gives Python numbers, so call it outside jit. Inside, use report.")
+    with jax.debug_nans(False):
+        seen = jax.device_get(_read(history))
+    count = int(seen.evaluations)
+    return {
+        "step": int(seen.steps[count - 1]) if count else 0,
+        "limit": float(seen.limits[count - 1]) if count else np.inf,
+        "evaluations": count,
+        "best_step": int(seen.best_step),
+        "best_limit": float(seen.best_limit),
+        "should_stop": int(seen.should_stop),
+    }
+
+
+@jax.jit
+def _read(history: History) -> MonitorReport:
+    total = history.steps.shape[-1]
+    done = (
+        inputs.with_ndim(jnp.arange(total, dtype=jnp.int32), history.steps.ndim)
+        < history.evaluations[..., None]
+    )
+
+    def at_best(entries: jax.Array, otherwise: float) -> jax.Array:
+        entry = jnp.take_along_axis(entries, history.best_index[..., None], axis=-1)[..., 0]
+        return jnp.where(history.best_index >= 0, entry, otherwise)
+
+    return MonitorReport(
+        steps=jnp.copy(history.steps),
+        limits=jnp.where(done, history.limits, jnp.nan),
+        evaluations=jnp.minimum(history.evaluations, total).astype(int),
+        best_step=at_best(history.steps, 0),
+        best_limit=at_best(history.limits, jnp.inf),
+        best_params=None,
+        should_stop=jnp.copy(history.should_stop),
+    )
+
+
+def _only_hook(tree: Any) -> tuple[History, Any]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: _is_tracker(node) or _is_monitor(node))
+    found = [node for node in nodes if _is_tracker(node) or _is_monitor(node)]
+    if len(found) != 1:
+        raise ValueError(
+            f"optimizer_state must hold one tracker or monitor, but holds {len(found)}. Pass a Tracker, "
+            "add lal.training.monitor to optax.chain, or pass the part of the state that holds one."
+        )
+    if _is_monitor(found[0]):
+        history, best = MonitorState(**_arrays(found[0]))._history()
+    else:
+        fields = vars(found[0]) if isinstance(found[0], Tracker) else found[0]
+        history, best = History(**_arrays(fields["history"])), fields["best_state"]
+    return history._replace(judge=None), best  # type: ignore[arg-type]
+
+
+def _is_tracker(node: Any) -> bool:
+    return isinstance(node, Tracker) or (
+        isinstance(node, Mapping) and set(node) == {"history", "best_state", "settings"}
+    )
+
+
+def _is_monitor(node: Any) -> bool:
+    return isinstance(node, MonitorState) or (
+        isinstance(node, Mapping) and set(node) == set(MonitorState._fields)
+    )
+
+
+def _arrays(record: Any) -> dict[str, Any]:
+    """The fields, without the boxes that an `nnx.Optimizer` or its checkpoint puts round each array."""
+    fields = dict(record) if isinstance(record, Mapping) else record._asdict()
+    boxed = isinstance(fields["steps"], Mapping)
+
+    def is_box(node: Any) -> bool:
+        return isinstance(node, nnx.Variable) or (
+            boxed and isinstance(node, Mapping) and set(node) == {"value"}
+        )
+
+    def unbox(node: Any) -> Any:
+        return (
+            (node.get_value() if isinstance(node, nnx.Variable) else node["value"]) if is_box(node) else node
+        )
+
+    return jax.tree.map(unbox, fields, is_leaf=is_box)

@@ -1,0 +1,53 @@
+"""Copies of a model's state, which is any pytree of arrays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lal_jax._core import inputs
+
+
+def copy_of(state: Any, *, on_host: bool = False) -> Any:
+    """A copy that outlives the donation of the original, and whatever is done to it in place."""
+
+    def copy(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray):
+            return leaf.copy()
+        if not isinstance(leaf, jax.Array | np.generic | int | float):
+            raise TypeError(
+                f"state must be a pytree of arrays and numbers, but holds a {type(leaf).__name__}."
+            )
+        if on_host and inputs.is_concrete(leaf) and not _is_key(leaf):
+            return np.array(leaf, jnp.result_type(leaf))
+        return jnp.copy(jnp.asarray(leaf)) if _is_key(leaf) else jnp.array(leaf, jnp.result_type(leaf))
+
+    return jax.tree.map(copy, state)
+
+
+def shaped_like(kept: Any, state: Any) -> Any:
+    """The state's arrays in the kept one's structure, which may differ in flags such as `deterministic`."""
+    old, structure = jax.tree.flatten_with_path(kept)
+    new = jax.tree.leaves_with_path(state)
+    advice = "Pass the same parts of the model at the start and at every update."
+    if len(old) != len(new):
+        raise ValueError(f"state had {len(old)} arrays at the start, but now has {len(new)}. {advice}")
+    for (path, before), (new_path, now) in zip(old, new, strict=True):
+        name, new_name = (jax.tree_util.keystr(p).removesuffix(".value") for p in (path, new_path))
+        first, second = jax.typeof(before), jax.typeof(now)
+        fits = first.dtype == second.dtype or (
+            second.weak_type and jnp.result_type(before, now) == first.dtype
+        )
+        if name != new_name or first.shape != second.shape or not fits:
+            raise ValueError(
+                f"state{name} was {first.dtype}{list(first.shape)} at the start, but in its place "
+                f"state{new_name} is {second.dtype}{list(second.shape)}. {advice}"
+            )
+    return jax.tree.unflatten(structure, [leaf for _, leaf in new])
+
+
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)

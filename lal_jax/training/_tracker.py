@@ -1,0 +1,135 @@
+"""The hook for a loop that does its own evaluation."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lal_jax._core import guarantees, inputs, programs
+from lal_jax._core.guarantees import Levels
+from lal_jax._core.inputs import ArrayLike
+from lal_jax.training._history import History, as_evaluation, as_scalar_levels, keep_if
+from lal_jax.training._states import copy_of
+
+
+@programs.public("lal_jax.training")
+@programs.pytree
+class Tracker:
+    """Records each evaluation's limit, and keeps the whole state that gave the best. `report` reads it.
+
+    >>> tracker = lal.training.Tracker.start({"w": 0.0}, 0.1, max_evaluations=3)
+    >>> for w in (3.0, 1.0, 2.0):
+    ...     tracker = tracker.update(w * jnp.arange(1, 60), {"w": w})
+    >>> best = lal.training.report(tracker)
+    >>> float(best.best_params["w"]), float(best.best_limit)
+    (1.0, 58.0)
+    """
+
+    history: History
+    best_state: Any
+    settings: dict[str, jax.Array]  # stored, so that a checkpoint cannot resume under others unnoticed
+    exact_levels: tuple[Any, ...] | None = programs.static_field()  # None if they were traced
+    correction: str = programs.static_field()
+    patience: int = programs.static_field()
+    on_host: bool = programs.static_field()
+
+    @classmethod
+    def start(
+        cls,
+        state: Any,
+        alpha: ArrayLike,
+        *,
+        max_evaluations: int,
+        beta: ArrayLike = 1.0,
+        m: ArrayLike = 1,
+        patience: int | None = None,
+        correction: str = "bonferroni",
+        key: jax.Array | None = None,
+        on_host: bool = False,
+    ) -> Tracker:
+        """A tracker whose best limit keeps its guarantee, if training never learns from the evaluations.
+
+        `state` is any pytree that makes up the model: parameters, batch statistics, an average of weights.
+        The limits allow for a pick among `max_evaluations`, by a `correction` of `lal.select`; `key` changes
+        the halves of "split". `should_stop` is set after `patience` evaluations with no improvement, and
+        after the last. `on_host` keeps the best state in NumPy arrays, which spares an accelerator's memory.
+        """
+        inputs.check_option(correction, guarantees.CORRECTIONS, "correction")
+        levels, total = as_scalar_levels(alpha, beta, m), inputs.as_size(max_evaluations, "max_evaluations")
+        return cls(
+            History.start(total, guarantees.as_seed(key, correction)),
+            copy_of(state, on_host=on_host),
+            copy_of(jax.tree.map(jnp.asarray, _settings(levels, correction))),
+            levels.frozen() if inputs.is_concrete(*levels[:3]) else None,
+            correction,
+            total if patience is None else inputs.as_size(patience, "patience"),
+            bool(on_host),
+        )
+
+    @property
+    def should_stop(self) -> jax.Array:
+        return self.history.should_stop
+
+    def update(
+        self, losses: ArrayLike, state: Any, *, step: ArrayLike | None = None, where: ArrayLike | None = None
+    ) -> Tracker:
+        """The tracker after one more evaluation: the per-example `losses` that `state` gave on held-out data.
+
+        losses is (n,) or a `LossBuffer`, n may change, and `where` marks the ones to use. `step` labels the
+        evaluation, and counts from 1 by default. Losses with NaN are recorded but are never the best. An
+        evaluation beyond `max_evaluations` raises; under `jit` it is left out, and `report` warns.
+        """
+        history, total = self.history, self.history.steps.shape[-1]
+        inputs.check_unbatched(history.steps.ndim == 1, "trackers")
+        if inputs.is_concrete(history.evaluations) and history.evaluations >= total:
+            raise ValueError(
+                f"This tracker has had its max_evaluations of {total}, and its limits allow for no more. "
+                "Stop when should_stop is set, or start with a larger max_evaluations."
+            )
+        sample, levels = as_evaluation(losses, where, "losses"), self._levels()
+        step = history.evaluations + 1 if step is None else _as_step(step)
+        if not inputs.is_concrete(history.judge.best.tier) or history.judge.best.tier > 0:
+            guarantees.warn_if_too_few(sample.counts(), levels, history.correction(self.correction))
+        sample = sample._replace(losses=self._spoilt_if_changed(sample.losses, levels))
+        history, better = history.add(sample, levels, self.correction, self.patience, step)
+        if self.on_host and not inputs.is_concrete(better):
+            raise TypeError("A tracker with on_host=True cannot be updated under jit. Update it outside.")
+        best_state = keep_if(better, state, self.best_state, on_host=self.on_host)
+        return dataclasses.replace(self, history=history, best_state=best_state)
+
+    def _levels(self) -> Levels:
+        if self.exact_levels is not None:
+            return Levels.thaw(self.exact_levels)
+        return guarantees.as_levels(*(self.settings[name] for name in ("alpha", "beta", "m")))
+
+    def _spoilt_if_changed(self, losses: Any, levels: Levels) -> Any:
+        """Limits at two levels cannot be compared, and the old ones would be reported at the new level."""
+        wanted = _settings(levels, self.correction)
+        if not inputs.is_concrete(*self.settings.values(), *wanted.values()):
+            same = jnp.stack([self.settings[name] == value for name, value in wanted.items()]).all()
+            return jnp.where(same, losses, jnp.nan)
+        if changed := [name for name, value in wanted.items() if np.asarray(self.settings[name]) != value]:
+            raise ValueError(
+                f"This tracker was saved with another {' and '.join(changed)}. Restore it into one that was "
+                "started with the same settings."
+            )
+        return losses
+
+
+def _settings(levels: Levels, correction: str) -> dict[str, Any]:
+    def stored(level: Any) -> Any:
+        return np.asarray(level, inputs.default_float()) if inputs.is_concrete(level) else level
+
+    named = zip(("alpha", "beta", "m"), map(stored, levels[:3]), strict=True)
+    return {**dict(named), "correction": np.int32(guarantees.CORRECTIONS.index(correction))}
+
+
+def _as_step(step: ArrayLike) -> Any:
+    step = inputs.as_scalar(inputs.as_array(step, "step"), "step")
+    message = "step must be a whole number from 0 to 2^31 - 1."
+    inputs.require(lambda x: inputs.is_label(x.astype(float), 2**31), message, step)
+    return step.astype(np.int32)
