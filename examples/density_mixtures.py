@@ -1,7 +1,7 @@
 """Coverage and volume on three mixtures: Lei, Robins and Wasserman, Tables 1 to 3 and Figures 2 and 3.
 
 Volumes are divided by that of the ideal set, since the paper's settings do not give its stated ideal volumes.
-Here n points choose the bandwidth and n others build the set.
+As in their Algorithm 1, half of the n points choose the bandwidth and the other half build the set.
 """
 
 import math
@@ -54,9 +54,9 @@ class Mixture(NamedTuple):
 
 def repetition(key, mixture):
     data_key, tune_key, test_key, wide_key = jax.random.split(key, 4)
-    points, new = mixture.draw(data_key, 2 * mixture.n), mixture.draw(test_key, 5000)
+    points, new = mixture.draw(data_key, mixture.n), mixture.draw(test_key, 5000)
     model = lal.density.tune(tune_key, points, ALPHA).model
-    neighbors = lal.density.fit_neighbors(model.points, 6)
+    neighbors = lal.density.fit_neighbors(points, 6)
     # The baseline, without and with each point counted as its own nearest neighbour.
     radii = jnp.quantile(neighbors.radii[:, ::-1], 1 - ALPHA, axis=0)[:, None]
 
@@ -91,7 +91,7 @@ for number in [1] if arguments.quick else PAPER:
         *rows,
     )
 
-tuned, (left, right) = lal.density.tune(KEY, Mixture(1, 200).draw(jax.random.key(1), 400), ALPHA), panels(2)
+tuned, (left, right) = lal.density.tune(KEY, Mixture(1, 200).draw(jax.random.key(1), 200), ALPHA), panels(2)
 lal.plot.sets(tuned.model, ALPHA, SETS, ax=left)
 lal.plot.volumes(tuned, ax=right)
 save(arguments)

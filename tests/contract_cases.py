@@ -162,6 +162,16 @@ CASES = {
     "density.fit_neighbors": Case(
         lambda x, q: density.fit_neighbors(x, 3).p_value(q), (POINTS, data(8, 2)), False
     ),
+    "mean_limit": Case(lambda x, a, w: lal.mean_limit(x, a, upper=9.0, where=w), (X, ALPHA, MASK)),
+    "least_squares.ridge_path, tight": Case(
+        lambda x, y, p: ls.ridge_path(x, y, p, tight=True, intercept=True).limit(0.5),
+        (data(24, 2), X, data(3)),
+    ),
+    "scores.zero_one": Case(lambda x, y: lal.scores.zero_one(y, x), (data(24, 3), LABELS), False),
+    "conformal.fit_intervals, weighted outputs": Case(
+        lambda y, p, w: conformal.fit_intervals(y, p, 0.4, weights=w).predict(p, weights=w).high,
+        (data(24, 2), data(24, 2), data(24)),
+    ),
     "band": Case(lambda x, b: lal.band(x, 0.2, upper=99.0).at(b), (X, np.float32([0.3, 0.99]))),
     "cvar_limit": Case(lambda x: lal.cvar_limit(x, 0.2, beta=[0, 0.5], upper=99.0), (X,)),
     "weighted_limit": Case(

@@ -24,14 +24,14 @@ QUICK = {
 }
 
 
-def cases(keep=lambda case: True, quick=QUICK, slow=CASES):
+def cases(keep=lambda case: True, quick=QUICK, slow=CASES, among=CASES):
     chosen = [
         pytest.param(
             case,
             id=name,
             marks=[] if name in quick else pytest.mark.slow if name in slow else pytest.mark.exhaustive,
         )
-        for name, case in CASES.items()
+        for name, case in among.items()
         if keep(case)
     ]
     return pytest.mark.parametrize("case", chosen)

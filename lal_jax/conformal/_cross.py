@@ -34,7 +34,15 @@ def jackknife_plus(
     >>> [float(end) for end in lal.conformal.jackknife_plus([1, 2, 3], [0, 0, 0], [10, 20, 30], 0.25)]
     [9.0, 33.0]
     """
+    by_point = (
+        {"new_predictions": new_predictions} if folds is None else {"folds": getattr(folds, "_rows", folds)}
+    )
+    inputs.check_aligned({"y": y, "prediction": prediction} | by_point)
     scores, levels = residuals(y, prediction, None, None)[0], guarantees.as_levels(alpha)
+    if scores.ndim != 1:
+        raise ValueError(
+            f"y and prediction must both be (n,), got {scores.shape}. Use jax.vmap over outputs."
+        )
     low, high = as_range(new_predictions, name="new_predictions")
     if low.ndim == 0 or (folds is None and len(low) != len(scores)):
         raise ValueError(
@@ -52,9 +60,10 @@ def jackknife_plus(
             )
         folds = folds.labels
     models = np.arange(len(low)) if folds is None else as_indices(folds, "folds", scores.shape, len(low))
-    return _intervals(
-        *inputs.common_dtype(scores, low, high), models, guarantees.limit_ranks(len(scores), levels)
-    )
+    k = guarantees.limit_ranks(len(scores), levels)
+    if inputs.is_concrete(scores):
+        guarantees.warn_if_all_infinite(k, len(scores), levels)
+    return _intervals(*inputs.common_dtype(scores, low, high), models, k)
 
 
 @jax.jit

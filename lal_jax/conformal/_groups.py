@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,27 +28,76 @@ def as_indices(value: ArrayLike, name: str, shape: tuple[int, ...], count: int =
 
 
 def thresholds(
-    scores: jax.Array, levels: guarantees.Levels, groups: ArrayLike | None, n_groups: int | None
-) -> jax.Array:
-    """The limit of scores (n,). With groups, one row for each, and a last row of inf for unseen ones."""
+    scores: jax.Array,
+    levels: guarantees.Levels,
+    groups: ArrayLike | None,
+    n_groups: int | None,
+    weights: ArrayLike | None,
+) -> tuple[Any, tuple[Any, ...] | None]:
+    """The limit of scores (n, outputs...), and the groups' names if they are text.
+
+    With groups it has one row for each, and a last row of inf for unseen ones. With weights it depends on the
+    new input, so it is a dict of what that takes.
+    """
+    sample = guarantees.Sample(scores if scores.ndim == 1 else jnp.moveaxis(scores, 0, -1))
+    if groups is None and n_groups is not None:
+        raise ValueError("n_groups has no use without groups. Pass each example's group too.")
+    if weights is not None:
+        if groups is not None or not inputs.is_concrete(levels.m) or np.any(levels.m != 1):
+            raise ValueError(
+                "weights go with neither groups, by_class nor m. The guarantee is for one new point."
+            )
+        weights = _as_weights(weights, scores.shape[:1])
+        return guarantees.weigh(sample, inputs.with_ndim(weights, scores.ndim), levels), None
     if groups is None:
-        if n_groups is not None:
-            raise ValueError("n_groups has no use without groups. Pass each example's group too.")
-        return guarantees.limit_of(guarantees.Sample(scores), levels)
+        return guarantees.limit_for_user(sample, levels), None
+    groups, names = _numbered(groups)
     count = _MOST_GROUPS if n_groups is None else inputs.as_size(n_groups, "n_groups")
-    groups = as_indices(groups, "groups", scores.shape, count)
+    groups = as_indices(groups, "groups", scores.shape[:1], count)
     if inputs.is_concrete(groups):
         sizes = np.bincount(groups, minlength=0 if n_groups is None else count)
     elif n_groups is None:
         raise TypeError("n_groups must be given when groups is traced, since it sets a shape.")
     else:
         sizes = jnp.bincount(groups, length=count)  # type: ignore[assignment]
-    k = guarantees.limit_ranks(inputs.with_trailing(sizes, len(levels.shape)), levels, len(scores))
-    return _take_in_groups(scores, groups, sizes, k)
+    counts = inputs.with_trailing(sizes, len(levels.shape))
+    k = guarantees.limit_ranks(counts, levels, len(scores))
+    if inputs.is_concrete(scores):
+        guarantees.warn_if_all_infinite(k, counts, levels)
+    return _take_in_groups(scores, groups, sizes, k), names
+
+
+def _numbered(groups: ArrayLike) -> tuple[ArrayLike, tuple[Any, ...] | None]:
+    if not inputs.is_text(groups, "groups"):
+        return groups, None
+    text = inputs.as_categories(groups, "groups")
+    names = tuple(sorted(set(text.ravel().tolist()), key=str))
+    return inputs.positions(text, names), names
+
+
+def _as_weights(weights: ArrayLike, shape: tuple[int, ...]) -> AnyArray:
+    array = inputs.as_array(weights, "weights")
+    if array.shape != shape:
+        raise ValueError(f"weights must have shape {shape}, one for each example; got {array.shape}.")
+    return array
+
+
+def weighted_thresholds(
+    threshold: Any, weights: ArrayLike | None, shape: tuple[int, ...]
+) -> jax.Array | None:
+    """Each new example's own threshold, as (examples' axes, outputs' axes, levels' axes), if it has one."""
+    check_given_again(weights, isinstance(threshold, dict), "weights")
+    if weights is None:
+        return None
+    limits = guarantees.weighted_limits(threshold, _as_weights(weights, shape), "weights")
+    outputs = threshold["losses"].ndim - 1
+    return jnp.moveaxis(limits, list(range(outputs)), list(range(len(shape), len(shape) + outputs)))
 
 
 @jax.jit
 def _take_in_groups(scores: jax.Array, groups: jax.Array, sizes: jax.Array, k: jax.Array) -> jax.Array:
+    if scores.ndim > 1:
+        return jax.vmap(lambda column: _take_in_groups(column, groups, sizes, k), 1, 1)(scores)
     by_score = order.argsort(scores)
     ordered = jnp.pad(scores[by_score[order.argsort(groups[by_score])]], (0, 1))
     ends, sizes = (inputs.with_trailing(x.astype(int), k.ndim - 1) for x in (jnp.cumsum(sizes), sizes))
@@ -56,9 +107,20 @@ def _take_in_groups(scores: jax.Array, groups: jax.Array, sizes: jax.Array, k: j
     return jnp.where((groups < 0).any(), jnp.nan, limits)
 
 
-def as_new_groups(groups: ArrayLike | None, grouped: bool, shape: tuple[int, ...]) -> AnyArray | None:
-    check_given_again(groups, grouped, "groups")
-    return None if groups is None else as_indices(groups, "groups", shape)
+def as_new_groups(groups: ArrayLike | None, rule: Any, shape: tuple[int, ...]) -> AnyArray | None:
+    """Rows of the rule's threshold. Names that it has not seen get the last."""
+    check_given_again(groups, rule.grouped, "groups")
+    if groups is None:
+        return None
+    if names := rule.group_names:
+        if inputs.is_text(groups, "groups"):
+            found = inputs.positions(inputs.as_categories(groups, "groups"), names)
+            groups = np.where(found < 0, len(rule.threshold) - 1, found)
+        elif inputs.is_numerals(np.array(names)):  # a number then means the name, not its place
+            numbers = inputs.as_array(groups, "groups")
+            matches = numbers[..., None] == inputs.with_ndim(np.array(names, float), numbers.ndim + 1)
+            groups = jnp.where(matches.any(axis=-1), matches.argmax(axis=-1), len(rule.threshold) - 1)
+    return as_indices(groups, "groups", shape)
 
 
 def check_given_again(value: object, calibrated_with: bool, name: str) -> None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +18,22 @@ from lal_jax.conformal import _groups
 @programs.public("lal_jax.conformal")
 @programs.pytree
 class IntervalRule:
-    """Widens predictions by `threshold`: the levels' shape, with one row for each group if `grouped`.
+    """Widens predictions by `threshold`: the shape of the outputs and levels, and a row for each group.
+
+    Text groups have their rows in the order of `group_names`. With weights, `threshold` is a dict of the
+    weighted scores.
 
     Scores are rounded up, so a rounded end still covers every y that this precision holds. If the calibration
     y had more digits than that, `room` is above 0, and the ends move outward by that share.
     """
 
-    threshold: jax.Array
+    threshold: Any
     room: jax.Array
     grouped: bool = programs.static_field()
     scaled: bool = programs.static_field()
     quantiles: bool = programs.static_field()
+    outputs: tuple[int, ...] = programs.static_field(default=())
+    group_names: tuple[Any, ...] | None = programs.static_field(default=None)
 
     def predict(
         self,
@@ -35,22 +42,33 @@ class IntervalRule:
         *,
         scale: ArrayLike | None = None,
         groups: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
     ) -> Interval:
         """Intervals with the predictions' shape, then the levels'. A quantile rule takes `(low, high)`.
 
-        Pass `scale` and `groups` if the rule was fitted with them. An interval with low > high is empty.
+        Pass `scale`, `groups` and `weights` if the rule was fitted with them. An interval with low > high is
+        empty.
         """
         inputs.check_unbatched(self.room.ndim == 0, "rules")
         _groups.check_given_again(high, self.quantiles, "high")
         _groups.check_given_again(scale, self.scaled, "scale")
-        low, high = as_range(prediction, high)
-        return _widen(
-            self,
-            low,
-            high,
-            _as_scale(scale, low.shape),
-            _groups.as_new_groups(groups, self.grouped, low.shape),
+        inputs.check_aligned(
+            {"prediction": prediction, "high": high, "scale": scale, "groups": groups, "weights": weights}
         )
+        inputs.check_fitted_columns(self, prediction, "prediction")
+        low, high = as_range(prediction, high)
+        examples = low.shape[: low.ndim - len(self.outputs)]
+        if examples + self.outputs != low.shape:
+            raise ValueError(
+                f"prediction must end in the fitted outputs' shape, {self.outputs}; got {low.shape}."
+            )
+        scale, groups = (
+            _as_scale(scale, low.shape, self.outputs),
+            _groups.as_new_groups(groups, self, examples),
+        )
+        own = _groups.weighted_thresholds(self.threshold, weights, examples)
+        threshold, ndim = (self.threshold, len(examples)) if own is None else (own, 0)
+        return _widen(threshold, self.room, low, high, scale, groups, ndim)
 
 
 def fit_intervals(
@@ -63,22 +81,27 @@ def fit_intervals(
     scale: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     n_groups: int | None = None,
+    weights: ArrayLike | None = None,
+    joint: bool = False,
 ) -> IntervalRule:
     """Calibrate intervals of which at least a fraction beta of the next m cover, with probability 1 - alpha.
 
     The examples must be held out from training and exchangeable with the new ones. The score is the absolute
-    residual, divided by `scale`, the model's own guess at its error, if that is given. With `groups`, whole
-    numbers from 0, the guarantee holds in each group; one with too little data gets the whole line.
+    residual, divided by `scale`, the model's own guess at its error, if that is given. With `groups`, text or
+    whole numbers from 0, the guarantee holds in each group; one with too little data gets the whole line.
+    `weights` are the likelihood ratios of a covariate shift, as in `lal.weighted_limit`.
 
-    All arrays are (n,). `n_groups` is needed only if `groups` is traced.
+    y and prediction are (n,), or (n, outputs...) for several outputs or horizons. Each then has its own
+    guarantee, or with `joint` a point counts as covered only if all its outputs are. `n_groups` is needed
+    only if `groups` is traced.
 
     >>> rule = lal.conformal.fit_intervals(jnp.arange(1, 20), jnp.zeros(19), 0.1)
     >>> [float(end) for end in rule.predict(100.0)]
     [82.0, 118.0]
     """
-    scores, room = residuals(y, prediction, None, scale)
-    threshold = _groups.thresholds(scores, guarantees.as_levels(alpha, beta, m), groups, n_groups)
-    return IntervalRule(threshold, room, groups is not None, scale is not None, False)
+    return _fit(
+        y, prediction, None, guarantees.as_levels(alpha, beta, m), scale, groups, n_groups, weights, joint
+    )
 
 
 def fit_quantile_intervals(
@@ -91,11 +114,40 @@ def fit_quantile_intervals(
     m: ArrayLike = 1,
     groups: ArrayLike | None = None,
     n_groups: int | None = None,
+    weights: ArrayLike | None = None,
+    joint: bool = False,
 ) -> IntervalRule:
     """As `fit_intervals`, for a model that predicts two quantiles. The score is max(low - y, y - high)."""
-    scores, room = residuals(y, low, inputs.as_array(high, "high"), None)
-    threshold = _groups.thresholds(scores, guarantees.as_levels(alpha, beta, m), groups, n_groups)
-    return IntervalRule(threshold, room, groups is not None, False, True)
+    if high is None:
+        raise TypeError("high must be an array of numbers, got None. For one prediction, use fit_intervals.")
+    return _fit(y, low, high, guarantees.as_levels(alpha, beta, m), None, groups, n_groups, weights, joint)
+
+
+def _fit(
+    y: ArrayLike,
+    low: ArrayLike,
+    high: ArrayLike | None,
+    levels: guarantees.Levels,
+    scale: ArrayLike | None,
+    groups: ArrayLike | None,
+    n_groups: int | None,
+    weights: ArrayLike | None,
+    joint: bool,
+) -> IntervalRule:
+    inputs.check_aligned(
+        {"y": y, "prediction": low, "high": high, "scale": scale, "groups": groups, "weights": weights}
+    )
+    scores, room = residuals(y, low, high, scale)
+    outputs = scores.shape[1:]
+    if joint and not outputs:
+        inputs.warn("joint has no effect with one output. Pass y as (n, outputs).")
+    if joint and outputs:
+        scores = scores.max(axis=range(1, scores.ndim), keepdims=True)
+    threshold, names = _groups.thresholds(scores, levels, groups, n_groups, weights)
+    rule = IntervalRule(
+        threshold, room, groups is not None, scale is not None, high is not None, outputs, names
+    )
+    return inputs.remember_columns(inputs.remember_columns(rule, y), low)
 
 
 def as_range(low: ArrayLike, high: ArrayLike | None = None, name: str = "prediction") -> list[AnyArray]:
@@ -114,18 +166,24 @@ def residuals(
 ) -> tuple[jax.Array, jax.Array]:
     """The scores, and the rule's room."""
     observed, predicted = as_range(y, name="y"), as_range(low, high)
-    if observed[0].ndim != 1 or observed[0].shape != predicted[0].shape:
+    if observed[0].ndim == 0 or observed[0].shape != predicted[0].shape:
         raise ValueError(
-            f"y and the predictions must both be (n,), got {observed[0].shape} and {predicted[0].shape}."
+            f"y and the predictions must both be (n,), or both (n, outputs); "
+            f"got {observed[0].shape} and {predicted[0].shape}."
         )
-    return _residuals(*inputs.common_dtype(*observed, *predicted), _as_scale(scale, observed[0].shape))
+    return _residuals(
+        *inputs.common_dtype(*observed, *predicted),
+        _as_scale(scale, observed[0].shape, observed[0].shape[1:]),
+    )
 
 
-def _as_scale(scale: ArrayLike | None, shape: tuple[int, ...]) -> AnyArray | None:
+def _as_scale(scale: ArrayLike | None, shape: tuple[int, ...], outputs: tuple[int, ...]) -> AnyArray | None:
     if scale is None:
         return None
     scale = inputs.as_floats(scale, "scale")
-    if scale.shape != shape:
+    if outputs and scale.shape == outputs:  # one unit for each output
+        scale = inputs.with_ndim(scale, len(shape))
+    elif scale.shape != shape:
         raise ValueError(f"scale must have the predictions' shape, {shape}; got {scale.shape}.")
     inputs.require(_is_scale, "scale must be finite and above 0.", scale)
     return scale
@@ -147,17 +205,23 @@ def _residuals(
     return scores, jnp.where((y_down < y_up).any(), 2 * eps, 0)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="example_ndim")
 def _widen(
-    rule: IntervalRule, low: jax.Array, high: jax.Array, scale: jax.Array | None, groups: jax.Array | None
+    threshold: jax.Array,
+    room: jax.Array,
+    low: jax.Array,
+    high: jax.Array,
+    scale: jax.Array | None,
+    groups: jax.Array | None,
+    example_ndim: int,
 ) -> Interval:
     margin, room, low, high = inputs.common_dtype(
-        _groups.look_up(rule.threshold, groups, low.ndim), rule.room, low, high
+        _groups.look_up(threshold, groups, example_ndim), room, low, high
     )
     level_ndim = margin.ndim - low.ndim
     margin += room * jnp.where(jnp.isinf(margin), 0, jnp.abs(margin))
     if scale is not None:
-        margin *= inputs.with_trailing(
+        margin = margin * inputs.with_trailing(
             jnp.where(_is_scale(scale), scale.astype(margin.dtype), jnp.nan), level_ndim
         )
     low, high = (

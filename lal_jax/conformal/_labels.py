@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ METHODS = ("lac", "aps", "raps")
 class LabelRule:
     """Keeps the labels whose score is at most `threshold`, which has a row for any group or class."""
 
-    threshold: jax.Array
+    threshold: Any
     penalty: jax.Array
     free_labels: int = programs.static_field()
     n_classes: int = programs.static_field()
@@ -27,21 +28,31 @@ class LabelRule:
     randomized: bool = programs.static_field()
     grouped: bool = programs.static_field()
     by_class: bool = programs.static_field()
+    group_names: tuple[Any, ...] | None = programs.static_field(default=None)
+    classes: tuple[Any, ...] | None = programs.static_field(default=None)
 
     def predict(
-        self, probabilities: ArrayLike, *, groups: ArrayLike | None = None, key: jax.Array | None = None
+        self,
+        probabilities: ArrayLike,
+        *,
+        groups: ArrayLike | None = None,
+        key: jax.Array | None = None,
+        weights: ArrayLike | None = None,
     ) -> jax.Array:
         """Booleans, (..., classes), then the levels' axes. An invalid traced value keeps every label.
 
-        Pass `groups`, and a fresh `key`, if the rule was fitted with them.
+        Pass `groups`, `weights` and a fresh `key` if the rule was fitted with them.
         """
         inputs.check_unbatched(self.penalty.ndim == 0, "rules")
         _groups.check_given_again(key, self.randomized, "key")
+        inputs.check_aligned({"probabilities": probabilities, "groups": groups, "weights": weights})
+        inputs.check_fitted_columns(self, probabilities, "probabilities")
         probabilities = _as_probabilities(probabilities)
         if probabilities.shape[-1] != self.n_classes:
             raise ValueError(f"probabilities must be (..., {self.n_classes}), got {probabilities.shape}.")
-        groups = _groups.as_new_groups(groups, self.grouped, probabilities.shape[:-1])
-        return _predict(self, probabilities, groups, _uniforms(key, 1, probabilities))
+        groups = _groups.as_new_groups(groups, self, probabilities.shape[:-1])
+        own = _groups.weighted_thresholds(self.threshold, weights, probabilities.shape[:-1])
+        return _predict(self, probabilities, groups, _uniforms(key, 1, probabilities), own)
 
 
 def fit_label_sets(
@@ -58,37 +69,53 @@ def fit_label_sets(
     groups: ArrayLike | None = None,
     n_groups: int | None = None,
     key: jax.Array | None = None,
+    classes: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> LabelRule:
-    """Calibrate label sets, with the guarantee and the groups of `fit_intervals`, or one for each class.
+    """Calibrate label sets, with the guarantee, groups and weights of `fit_intervals`, or by class.
 
     "lac" keeps the labels above one probability, which gives the smallest sets. "aps" adds labels from the
     likeliest down until their mass passes a threshold. "raps" also charges `penalty` for each label after
     the first `free_labels`. These two keep the likeliest label; with a `key` they draw for the last label
     instead, which makes coverage exact.
 
-    labels is (n,), and probabilities is (n, classes).
+    labels is (n,), and probabilities is (n, classes). Labels count from 0, or are among `classes`, which
+    lists the columns' classes as scikit-learn's `classes_` does.
 
     >>> rule = lal.conformal.fit_label_sets([0, 0, 1], [[0.9, 0.1], [0.7, 0.3], [0.6, 0.4]], 0.25)
     >>> rule.predict([[0.5, 0.5], [0.8, 0.2]]).tolist()
     [[True, True], [True, False]]
     """
     inputs.check_option(method, METHODS, "method")
+    inputs.check_aligned(
+        {"labels": labels, "probabilities": probabilities, "groups": groups, "weights": weights}
+    )
+    table, classes = probabilities, inputs.as_classes(classes, labels, probabilities, "labels")
     probabilities, levels = _as_probabilities(probabilities), guarantees.as_levels(alpha, beta, m)
     if probabilities.ndim != 2:
         raise ValueError(f"probabilities must be (n, classes), got {probabilities.shape}.")
     n, n_classes = probabilities.shape
-    labels = _groups.as_indices(labels, "labels", (n,), n_classes)
+    labels = _groups.as_indices(
+        inputs.as_class_indices(labels, classes, n_classes, "labels"), "labels", (n,), n_classes
+    )
     if by_class and groups is not None:
         raise ValueError("Pass by_class or groups, not both.")
     if method == "lac" and key is not None:
         raise ValueError('key has no use with method="lac". Leave it out, or use "aps" or "raps".')
+    usual = isinstance(penalty, float) and penalty == 0.01 and free_labels == 1
+    if method != "raps" and not usual:
+        inputs.warn(f'penalty and free_labels have no effect with method="{method}". Use "raps".')
+    if by_class and n_groups is not None:
+        inputs.warn("n_groups has no effect with by_class, whose groups are the classes.")
     penalty = inputs.as_scalar(inputs.as_floats(penalty if method == "raps" else 0.0, "penalty"), "penalty")
     inputs.require(inputs.is_nonnegative, "penalty must be finite and at least 0.", penalty)
     options = inputs.as_size(free_labels, "free_labels", 0), n_classes, method, key is not None
     rule = LabelRule(jnp.zeros(()), jnp.asarray(penalty), *options, groups is not None, bool(by_class))
     scores = _own_scores(rule, probabilities, labels, _uniforms(key, 0, probabilities))
-    threshold = _groups.thresholds(scores, levels, *((labels, n_classes) if by_class else (groups, n_groups)))
-    return dataclasses.replace(rule, threshold=threshold)
+    groups, n_groups = (labels, n_classes) if by_class else (groups, n_groups)
+    threshold, names = _groups.thresholds(scores, levels, groups, n_groups, weights)
+    rule = dataclasses.replace(rule, threshold=threshold, group_names=names, classes=classes)
+    return inputs.remember_columns(rule, table)
 
 
 def _as_probabilities(value: ArrayLike) -> AnyArray:
@@ -142,7 +169,11 @@ def _own_scores(
 
 @jax.jit
 def _predict(
-    rule: LabelRule, probabilities: jax.Array, groups: jax.Array | None, uniforms: jax.Array | None
+    rule: LabelRule,
+    probabilities: jax.Array,
+    groups: jax.Array | None,
+    uniforms: jax.Array | None,
+    own: jax.Array | None,
 ) -> jax.Array:
     scores = _scores(rule, probabilities, uniforms)
     if rule.method != "lac":
@@ -150,7 +181,9 @@ def _predict(
         if not rule.randomized:
             likeliest = probabilities == probabilities.max(axis=-1, keepdims=True)
             scores = jnp.where(likeliest & ~jnp.isnan(scores), -jnp.inf, scores)
-    if rule.by_class:
+    if own is not None:
+        threshold = jnp.expand_dims(own, scores.ndim - 1)
+    elif rule.by_class:
         threshold = _groups.look_up(rule.threshold[:-1], None, scores.ndim - 1)
     else:
         threshold = _groups.look_up(

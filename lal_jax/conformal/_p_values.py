@@ -18,7 +18,7 @@ def p_value(losses: ArrayLike, new_losses: ArrayLike, *, key: jax.Array | None =
     >>> lal.conformal.p_value([1, 2, 3], [0, 3, 9]).tolist()
     [1.0, 0.5, 0.25]
     """
-    losses = guarantees.as_sample(losses).losses
+    losses = guarantees.as_sample(losses, maskable=False).losses
     if losses.ndim != 1:
         raise ValueError(f"losses must be (n,), got {losses.shape}. Use jax.vmap for several samples.")
     # The losses may have been rounded either way, so both floats next to a new one tie with it.

@@ -21,23 +21,36 @@ class Summary(NamedTuple):
     size: jax.Array
 
 
-def summarize(y: ArrayLike, sets: Interval | ArrayLike, *, where: ArrayLike | None = None) -> Summary:
+def summarize(
+    y: ArrayLike,
+    sets: Interval | ArrayLike,
+    *,
+    where: ArrayLike | None = None,
+    classes: ArrayLike | None = None,
+) -> Summary:
     """Summarize a rule's intervals or label sets on the n examples, or on those that `where` marks.
+
+    With several outputs, each gets its own figures. `classes` is as in `fit_label_sets`.
 
     >>> [float(x) for x in lal.conformal.summarize([0, 1], [[True, True], [True, False]])]
     [0.5, 1.5]
     """
+    given = list(sets) if isinstance(sets, Interval) else [sets]
+    inputs.check_aligned({"y": y, "sets": given[0], "high": given[-1], "where": where})
+    parts = [inputs.as_array(x, "sets") for x in given]
+    if not isinstance(sets, Interval) and parts[0].ndim >= 2:
+        y = inputs.as_class_indices(y, inputs.as_classes(classes, y, sets, "y"), parts[0].shape[1], "y")
     y = inputs.as_floats(y, "y")
-    parts = [inputs.as_array(x, "sets") for x in (sets if isinstance(sets, Interval) else [sets])]
-    if y.ndim != 1 or y.size == 0 or parts[0].shape[:1] != y.shape:
+    one_each = y.ndim == 1 or (y.ndim > 1 and isinstance(sets, Interval))
+    if not one_each or y.size == 0 or parts[0].shape[: y.ndim] != y.shape:
         raise ValueError(f"y must be (n,) and sets (n, ...), not empty; got {y.shape} and {parts[0].shape}.")
-    mask = inputs.as_mask(where, y.shape)
-    inputs.require_no_nan(y, "y", mask)
+    mask = inputs.as_mask(where, y.shape[:1])
+    inputs.require_no_nan(y, "y", None if mask is None else inputs.with_trailing(mask, y.ndim - 1))
     if mask is not None:
         inputs.require(bool, "where must mark at least one example.", mask.any())
     if isinstance(sets, Interval):
         y, low, high = map(
-            jnp.asarray, inputs.common_dtype(inputs.with_trailing(y, parts[0].ndim - 1), *parts)
+            jnp.asarray, inputs.common_dtype(inputs.with_trailing(y, parts[0].ndim - y.ndim), *parts)
         )
         sizes = jnp.maximum(high - low, 0)
         covered = jnp.where(

@@ -44,15 +44,15 @@ class KernelModel:
 
     def log_density(self, queries: ArrayLike) -> jax.Array:
         """The log of the plain estimate, eq. (6)."""
-        return _log_density(self, as_queries(queries, self.points))
+        return _log_density(self, as_queries(queries, self))
 
     def p_value(self, queries: ArrayLike) -> jax.Array:
         """The share of the points and the query that conform no better than the query, by eq. (7)."""
-        return _p_value(self, as_queries(queries, self.points))
+        return _p_value(self, as_queries(queries, self))
 
     def contains(self, queries: ArrayLike, alpha: ArrayLike, which: str = "conformal") -> jax.Array:
         """Whether `p_value > alpha`, with alpha's axes last. False where a traced value is invalid."""
-        return _contains(self, as_queries(queries, self.points), self._needed(alpha, which), which)
+        return _contains(self, as_queries(queries, self), self._needed(alpha, which), which)
 
     def volume(
         self, alpha: ArrayLike, which: str = "conformal", *, resolution: int | None = None
@@ -71,7 +71,7 @@ class KernelModel:
     def _needed(self, alpha: ArrayLike, which: str) -> AnyArray:
         inputs.check_option(which, SETS, "which")
         inputs.check_unbatched(self.points.ndim == 2, "models")
-        return needed_count(len(self.points), alpha)
+        return needed_count(len(self.points), alpha, eager=inputs.is_concrete(self.points))
 
     def _sums(self) -> Sums:
         return Sums(KERNELS[self.kernel], self.points.T, _inverse(self.bandwidth, self.points))
@@ -103,7 +103,8 @@ def fit(points: ArrayLike, bandwidth: ArrayLike, *, kernel: str = "gaussian") ->
     >>> model.contains([0.0, 5.0], 0.1).tolist(), round(float(model.p_value(5.0)), 3)
     ([True, False], 0.05)
     """
-    points = as_points(points)
+    inputs.check_aligned({"points": points, "bandwidth": bandwidth}, {})
+    given, points = points, as_points(points)
     inputs.check_option(kernel, KERNELS, "kernel")
     bandwidth = as_bandwidths(bandwidth, "bandwidth")
     if bandwidth.shape not in ((), points.shape[1:]):
@@ -111,7 +112,7 @@ def fit(points: ArrayLike, bandwidth: ArrayLike, *, kernel: str = "gaussian") ->
             f"bandwidth must be one number or {points.shape[1:]}, one for each column of points "
             f"{points.shape}; got {bandwidth.shape}. Use jax.vmap for several."
         )
-    return _fit(points, bandwidth.astype(points.dtype), kernel)
+    return inputs.remember_columns(_fit(points, bandwidth.astype(points.dtype), kernel), given)
 
 
 def as_bandwidths(value: ArrayLike, name: str) -> AnyArray:

@@ -34,17 +34,17 @@ class NeighborModel:
 
     def distance(self, queries: ArrayLike) -> jax.Array:
         """The distance from each query to its k-th nearest point."""
-        return _compare(self, as_queries(queries, self.points))[0]
+        return _compare(self, as_queries(queries, self))[0]
 
     def p_value(self, queries: ArrayLike) -> jax.Array:
         """The share of the points and the query whose k-th neighbour is at least as far as the query's."""
-        distances, counts = _compare(self, as_queries(queries, self.points))
+        distances, counts = _compare(self, as_queries(queries, self))
         return p_values(counts, len(self.points), counts >= 0, distances.dtype)
 
     def contains(self, queries: ArrayLike, alpha: ArrayLike) -> jax.Array:
         """Whether `p_value > alpha`, with alpha's axes last. False where a traced value is invalid."""
-        counts = _compare(self, as_queries(queries, self.points))[1]
-        return reaches(counts, needed_count(len(self.points), alpha))
+        counts = _compare(self, as_queries(queries, self))[1]
+        return reaches(counts, needed_count(len(self.points), alpha, eager=inputs.is_concrete(self.points)))
 
 
 def fit_neighbors(points: ArrayLike, k: int) -> NeighborModel:
@@ -56,12 +56,12 @@ def fit_neighbors(points: ArrayLike, k: int) -> NeighborModel:
     >>> lal.density.fit_neighbors(jnp.arange(19), 2).contains([7.5, 30.0], 0.1).tolist()
     [True, False]
     """
-    points, k = as_points(points), inputs.as_size(k, "k")
+    given, points, k = points, as_points(points), inputs.as_size(k, "k")
     if k > len(points):
         raise ValueError(
             f"k must be at most the number of points, but k is {k} and points is {points.shape}."
         )
-    return _fit(points, k)
+    return inputs.remember_columns(_fit(points, k), given)
 
 
 @functools.partial(jax.jit, static_argnames="k")

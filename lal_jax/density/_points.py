@@ -18,13 +18,19 @@ def as_points(points: ArrayLike) -> AnyArray:
     array = inputs.as_floats(points, "points")
     if array.ndim not in (1, 2) or array.size == 0:
         raise ValueError(f"points must be (n, d), or (n,) for d = 1, and not empty; got shape {array.shape}.")
+    if array.ndim == 2 and len(array) == 1 < array.size:
+        inputs.warn(
+            f"points has shape {array.shape}, which is one point. Each row is a point: is it transposed?"
+        )
     inputs.require_finite(array, "points")
     return array.reshape(len(array), -1)
 
 
-def as_queries(queries: ArrayLike, points: jax.Array) -> AnyArray:
+def as_queries(queries: ArrayLike, model: Any) -> AnyArray:
     """Queries as (..., d), in the points' precision: a query equal to a point must stay equal to it."""
+    points = model.points
     inputs.check_unbatched(points.ndim == 2, "models")
+    inputs.check_fitted_columns(model, queries, "queries")
     array, d = inputs.as_floats(queries, "queries"), points.shape[1]
     inputs.require_finite(array, "queries")
     if d == 1 and (array.ndim < 2 or array.shape[-1] != 1):
@@ -63,9 +69,13 @@ def squared_distances(queries: jax.Array, columns: jax.Array, scale: jax.Array |
     return sum(rest, first)
 
 
-def needed_count(n: int, alpha: AnyArray) -> AnyArray:
+def needed_count(n: int, alpha: AnyArray, *, eager: bool) -> AnyArray:
     """p > alpha exactly when floor((n + 1) alpha) points conform no better. n + 1 marks an invalid alpha."""
-    return n + 1 - guarantees.limit_ranks(n, guarantees.as_levels(alpha))
+    levels = guarantees.as_levels(alpha)
+    k = guarantees.limit_ranks(n, levels)
+    if eager:
+        guarantees.warn_if_all_infinite(k, n, levels, "Every set is the whole space")
+    return n + 1 - k
 
 
 def reaches(counts: jax.Array, needed: AnyArray) -> jax.Array:

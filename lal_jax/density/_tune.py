@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from lal_jax.density._points import as_points, needed_count
 _FACTORS = np.geomspace(0.35, 4, 12)  # times Scott's rule
 _RESOLUTION = {1: 2048, 2: 96}
 _SAMPLES = 4000
+_MOST_MOVES, _LEAST_GAIN = 6, 0.01
 
 
 @programs.public("lal_jax.density")
@@ -43,14 +45,16 @@ def tune(
 ) -> Tuning:
     """Fit with the bandwidth that gives the smallest set, keeping the guarantee of `fit`.
 
-    `bandwidths` is (H,) or (H, d). The default is 12 multiples of each column's spread. A compact kernel's
-    bandwidth gets volume inf if it comes close to leaving the whole space; if all do, the largest is used.
+    `bandwidths` is (H,) or (H, d). The default is 12 multiples of each column's spread, which move on while
+    the best lies at their edge. A compact kernel's bandwidth gets volume inf if it comes close to leaving the
+    whole space; if all do, the largest is used.
 
     >>> points = jax.random.normal(jax.random.key(0), (200,))
     >>> lal.density.tune(jax.random.key(1), points, 0.1).model.contains([0.0, 4.0], 0.1).tolist()
     [True, False]
     """
-    key, points = inputs.as_key(key), as_points(points)
+    inputs.check_columns("points", points, "bandwidths", bandwidths)
+    key, given, points = inputs.as_key(key), points, as_points(points)
     inputs.check_option(kernel, KERNELS, "kernel")
     inputs.check_option(which, SETS, "which")
     if len(points) < 2:
@@ -59,8 +63,17 @@ def tune(
         bandwidths = as_bandwidths(bandwidths, "bandwidths").astype(points.dtype)
         if bandwidths.ndim == 0 or bandwidths.size == 0 or bandwidths.shape[1:] not in ((), points.shape[1:]):
             raise ValueError(f"bandwidths must be (H,) or (H, {points.shape[1]}), got {bandwidths.shape}.")
-    needed = needed_count(len(points) // 2, inputs.as_scalar(guarantees.as_alpha(alpha), "alpha"))
-    return _tune(key, points, needed, bandwidths, kernel, which)
+    alpha = inputs.as_scalar(guarantees.as_alpha(alpha), "alpha")
+    tuning = _tune(
+        key,
+        points,
+        needed_count(len(points) // 2, alpha, eager=inputs.is_concrete(points)),
+        bandwidths,
+        kernel,
+        which,
+    )
+    inputs.remember_columns(tuning.model, given)
+    return tuning
 
 
 @functools.partial(jax.jit, static_argnames=("kernel", "which"))
@@ -90,13 +103,46 @@ def _tune(
         isolated = jnp.sum(fit(first, bandwidth / 1.5, kernel=kernel).scores == -jnp.inf)
         return jnp.where(4 * isolated > needed.astype(isolated.dtype), value + jnp.inf, value)
 
-    logs = lax.map(log_volume, lax.stop_gradient(candidates))
-    largest = jnp.argmax(jnp.log(candidates).reshape(len(candidates), -1).sum(axis=1))
-    best = jnp.where(
-        jnp.isfinite(logs).any(), jnp.argmin(jnp.where(jnp.isfinite(logs), logs, jnp.inf)), largest
-    )
+    if bandwidths is None:
+        candidates, logs = _search(log_volume, candidates)
+    else:
+        logs = lax.map(log_volume, lax.stop_gradient(candidates))
+    best = _best(candidates, logs)
     bandwidth = jnp.where(jnp.isnan(logs).any() | ~jnp.isfinite(points).all(), jnp.nan, candidates[best])
     return Tuning(fit(second, bandwidth, kernel=kernel), bandwidth, candidates, jnp.exp(logs))
+
+
+def _best(candidates: jax.Array, logs: jax.Array) -> jax.Array:
+    largest = jnp.argmax(jnp.log(candidates).reshape(len(candidates), -1).sum(axis=1))
+    return jnp.where(
+        jnp.isfinite(logs).any(), jnp.argmin(jnp.where(jnp.isfinite(logs), logs, jnp.inf)), largest
+    )
+
+
+def _search(log_volume: Callable[[jax.Array], jax.Array], start: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Candidates and their log volumes. While the best is at an edge, they slide that way, if that pays."""
+    stride = start[-2, 0] / start[0, 0]
+
+    def slide(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        moves, factor, candidates, logs = state
+        tried = candidates * factor
+        found = lax.map(log_volume, tried)
+        better = (moves == 0) | (found.min() < logs.min() - _LEAST_GAIN)
+        best = _best(tried, found)
+        onward = jnp.select([best == 0, best == len(tried) - 1], [1 / stride, stride], 1)
+        return (
+            moves + 1,
+            jnp.where(better, onward, 1),
+            jnp.where(better, tried, candidates),
+            jnp.where(better, found, logs),
+        )
+
+    def unfinished(state: tuple[jax.Array, ...]) -> jax.Array:
+        return (state[0] == 0) | ((state[1] != 1) & (state[0] <= _MOST_MOVES))
+
+    one = jnp.ones_like(stride)
+    first: tuple[jax.Array, ...] = (jnp.zeros_like(stride, int), one, start, jnp.zeros_like(start[:, 0]))
+    return lax.while_loop(unfinished, slide, first)[2:]  # type: ignore[return-value]
 
 
 def _default_bandwidths(points: jax.Array, kernel: str) -> jax.Array:

@@ -10,18 +10,19 @@ where c = 3 + 2 gamma, and gamma is h / (1 - h) at that eigenvalue.
 
 from __future__ import annotations
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
 
-from lal_jax._core import guarantees, numerics, programs
+from lal_jax._core import guarantees, inputs, numerics, programs
 from lal_jax._core.guarantees import Curve
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.least_squares import _blocks as blocks
 from lal_jax.least_squares._basis import basis_of
-from lal_jax.least_squares._problem import Problem, as_problem
-from lal_jax.least_squares._rounding import Rounding, rounding_of, warn_unless_trusted
+from lal_jax.least_squares._problem import Problem, as_problem, predict
+from lal_jax.least_squares._rounding import Rounding, limit_for_user, rounding_of, warn_unless_trusted
 
 
 @programs.public("lal_jax.least_squares")
@@ -31,7 +32,8 @@ class Fit:
 
     `modified_costs` (eq. 3) and `tight_costs` (eq. 15) add margins that restore the guarantee. `trusted` is
     False if x has deficient `rank`, or if rounding may move a limit by more than 0.1%; those two are then
-    infinite, or widened by the estimated error. Rows that `where` masks out have costs 0, inf and inf.
+    infinite, or widened by the estimated error. Rows that `where` masks out have costs 0, inf and inf. The
+    last `n_intercepts` of `coef` are intercepts.
     """
 
     coef: jax.Array
@@ -41,10 +43,15 @@ class Fit:
     rank: jax.Array
     trusted: jax.Array
     where: jax.Array | None
+    n_intercepts: int = programs.static_field(default=0)
+
+    def predict(self, x: ArrayLike) -> jax.Array:
+        """The fitted values for new rows, intercept included."""
+        return predict(self, x)
 
     def limit(self, alpha: ArrayLike, *, tight: bool = True) -> jax.Array:
         """A value that one new point's cost stays under with probability 1 - alpha."""
-        return guarantees.limit_of(self._sample(tight), guarantees.as_levels(alpha))
+        return limit_for_user(self._sample(tight), alpha, self.trusted)
 
     def curve(self, *, tight: bool = True) -> Curve:
         """All N + 1 limits, as `lal.curve` gives them."""
@@ -54,11 +61,11 @@ class Fit:
         return guarantees.Sample(self.tight_costs if tight else self.modified_costs, self.where)
 
 
-def fit(x: ArrayLike, y: ArrayLike, *, where: ArrayLike | None = None) -> Fit:
+def fit(x: ArrayLike, y: ArrayLike, *, where: ArrayLike | None = None, intercept: bool = False) -> Fit:
     """Minimise the sum of |y_i - x_i coef|^2, and bound the next point's cost with no held-out data.
 
     The pairs (x_i, y_i) must be iid. The guarantee is for one new point, on average over data sets.
-    No intercept is added: give x a column of ones for that.
+    `intercept` adds one for each output, at the end of `coef`.
 
     x is (N, d) with y (N,), or (N, p, d) with y (N, p). `where`, (N,), marks the rows to use.
 
@@ -66,33 +73,42 @@ def fit(x: ArrayLike, y: ArrayLike, *, where: ArrayLike | None = None) -> Fit:
     >>> f"{fit.costs.max():.0f} {fit.limit(0.05):.1f} {fit.limit(0.05, tight=False):.1f}"
     '81 102.8 108.0'
     """
-    result = _fit(as_problem(x, y, where))
+    result = _fit(as_problem(x, y, where), bool(intercept))
     warn_unless_trusted(result.trusted)
-    return result
+    return inputs.remember_columns(result, x)
 
 
-@jax.jit
-def _fit(problem: Problem) -> Fit:
-    problem = problem.masked()
+@functools.partial(jax.jit, static_argnames="intercept")
+def _fit(problem: Problem, intercept: bool) -> Fit:
+    given = problem = problem.masked()
+    if intercept:
+        problem, x_mean, y_mean = given.centred()
+        problem = problem._replace(x=jnp.concatenate([problem.x, given.ones()], axis=2))
     (n, p, d), (x_sizes, y_size) = problem.x.shape, problem.sizes()
     x, y = problem.x.reshape(n * p, d), problem.y.ravel()
     vectors, to_coef, rank, condition = basis_of(x, x_sizes)
     coef = numerics.matmul(to_coef, numerics.matmul(y, vectors))
+    missed = y - numerics.matmul(x, coef)
     coef += numerics.matmul(
-        to_coef, numerics.matmul(y - numerics.matmul(x, coef), vectors)
+        to_coef, numerics.matmul(missed, vectors)
     )  # takes back the first solve's rounding
     residuals = (y - numerics.matmul(x, coef)).reshape(n, p)
     costs = jnp.square(residuals).sum(axis=1)
 
-    terms, count = math.sqrt(p) * (y_size + jnp.sum(x_sizes * jnp.abs(coef))), problem.n_used()
+    (terms, row_terms), count = given.term_sizes()(coef[: given.x.shape[2]]), problem.n_used()
+    if intercept:
+        coef = coef.at[-p:].add(y_mean - numerics.matmul(x_mean, coef[:-p]))
     rounding = rounding_of(costs, terms, jnp.finfo(x.dtype).eps * condition, d / (count * p), count)
     margins = _margins(vectors.reshape(n, p, -1), residuals, rounding)
-    modified, tight = (jnp.where(rank == d, rounding.widen(costs + margin), jnp.inf) for margin in margins)
+    modified, tight = (
+        jnp.where(rank == d, rounding.widen(costs, margin, row_terms), jnp.inf) for margin in margins
+    )
 
     valid = jnp.isfinite(x_sizes).all() & jnp.isfinite(y_size)
     coef, costs, modified, tight = (jnp.where(valid, a, jnp.nan) for a in (coef, costs, modified, tight))
     costs, modified, tight = problem.finish(costs, 0), problem.finish(modified), problem.finish(tight)
-    return Fit(coef, costs, modified, tight, rank, valid & rounding.trusted & (rank == d), problem.where)
+    trusted = valid & rounding.trusted & (rank == d)
+    return Fit(coef, costs, modified, tight, rank, trusted, problem.where, p * intercept)
 
 
 def _margins(vectors: jax.Array, residuals: jax.Array, rounding: Rounding) -> tuple[jax.Array, jax.Array]:

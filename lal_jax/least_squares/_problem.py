@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from lal_jax._core import inputs
+from lal_jax._core import inputs, numerics
 from lal_jax._core.inputs import AnyArray, ArrayLike
 
 
@@ -34,18 +36,54 @@ class Problem(NamedTuple):
         x, y = jax.lax.stop_gradient((self.x, self.y))
         return jnp.sum(jnp.abs(x) * share, axis=(0, 1)), jnp.sum(jnp.abs(y) * share)
 
+    def term_sizes(self) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
+        """From coefficients to the size of a residual's terms: on average, and in each row."""
+        (x_sizes, y_size), (x, y) = self.sizes(), jax.lax.stop_gradient((self.x, self.y))
+        relative = jnp.max(jnp.abs(x) / jnp.where(x_sizes > 0, x_sizes, 1)[None, None], axis=2)
+        root = math.sqrt(y.shape[1])
+
+        def terms(coef: jax.Array) -> tuple[jax.Array, jax.Array]:
+            usual = jnp.sum(x_sizes * jnp.abs(coef))
+            return root * (y_size + usual), root * jnp.max(jnp.abs(y) + relative * usual, axis=1) / 2
+
+        return terms
+
+    def centred(self) -> tuple[Problem, jax.Array, jax.Array]:
+        """A masked problem less each output's means, and those. With an intercept it is the same fit."""
+
+        def centre(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+            keep = True if self.where is None else inputs.with_trailing(self.where, values.ndim - 1)
+            rest, mean = values, jnp.zeros_like(values[0])
+            for _ in range(2):  # the second pass takes back the first one's rounding
+                shift = rest.sum(axis=0) / jnp.maximum(self.n_used(), 1)
+                rest, mean = jnp.where(keep, rest - shift[None], 0), mean + shift
+            constant = jnp.abs(rest).max(axis=0) <= jnp.finfo(values.dtype).eps * jnp.abs(mean) / 8
+            return jnp.where(constant[None], 0, rest), mean
+
+        (x, x_mean), (y, y_mean) = centre(self.x), centre(self.y)
+        return Problem(x, y, self.where), x_mean, y_mean
+
+    def ones(self) -> jax.Array:
+        """(N, p, p): a column for each output's intercept."""
+        n, p = self.y.shape
+        rows = jnp.ones(n, self.x.dtype) if self.where is None else self.where.astype(self.x.dtype)
+        return rows[:, None, None] * jnp.eye(p, dtype=self.x.dtype)[None]
+
     def finish(self, costs: jax.Array, masked_value: float = jnp.inf) -> jax.Array:
         return costs if self.where is None else jnp.where(self.where, costs, masked_value)
 
 
 def as_problem(x: ArrayLike, y: ArrayLike, where: ArrayLike | None) -> Problem:
-    x, y = inputs.as_array(x, "x"), inputs.as_array(y, "y")
+    inputs.check_aligned({"x": x, "y": y, "where": where})
+    (x, in_x), (y, in_y) = inputs.as_present(x, "x"), inputs.as_present(y, "y")
     if x.ndim not in (2, 3) or y.shape != x.shape[:-1] or x.size == 0:
         raise ValueError(
             "x must be (N, d) with y (N,), or (N, p, d) with y (N, p), and not empty; "
             f"got x {x.shape} and y {y.shape}. For one feature, pass x[:, None]."
         )
     mask = inputs.as_mask(where, x.shape[:1])
+    for present in (in_x, in_y):  # a row with a masked entry is left out
+        mask = inputs.both_masks(mask, None if present is None else present.reshape(len(x), -1).all(axis=1))
     if mask is not None and len(mask) != len(x):
         mask = jnp.broadcast_to(mask, x.shape[:1])
     x, y = inputs.common_dtype(_checked(x, "x", mask), _checked(y, "y", mask))
@@ -56,3 +94,21 @@ def _checked(array: AnyArray, name: str, mask: AnyArray | None) -> AnyArray:
     rows = None if mask is None else inputs.with_trailing(mask, array.ndim - 1)
     inputs.require_finite(array, name, rows)
     return inputs.as_floats(inputs.zero_masked(array, rows), name)
+
+
+def predict(fitted: Any, x: ArrayLike) -> jax.Array:
+    """x coef plus any intercept, after the axes that `coef` has in front."""
+    inputs.check_fitted_columns(fitted, x, "x")
+    x, d = inputs.as_floats(x, "x"), fitted.coef.shape[-1] - fitted.n_intercepts
+    ending = (d,) if fitted.n_intercepts <= 1 else (fitted.n_intercepts, d)
+    if x.shape[-len(ending) :] != ending:
+        raise ValueError(f"x must end in the shape {ending}, as the fitted rows did; got {x.shape}.")
+
+    def one(coef: jax.Array) -> jax.Array:
+        values = numerics.matmul(x.astype(coef.dtype), coef[:d])
+        if not fitted.n_intercepts:
+            return values
+        return values + (coef[d] if fitted.n_intercepts == 1 else inputs.with_ndim(coef[d:], values.ndim))
+
+    rows = jax.vmap(one)(fitted.coef.reshape(-1, fitted.coef.shape[-1]))
+    return rows.reshape(fitted.coef.shape[:-1] + rows.shape[1:])

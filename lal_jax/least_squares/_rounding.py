@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax._core import inputs
+from lal_jax._core import guarantees, inputs
 
 _TOLERANCE = 1e-3
 
@@ -24,11 +24,14 @@ class Rounding(NamedTuple):
         summing = jnp.finfo(leverage.dtype).eps * (16 + rows**0.5)
         return leverage * (1 + 4 * self.leverage + summing) < bound
 
-    def widen(self, costs: jax.Array) -> jax.Array:
-        root = jnp.sqrt(lax.stop_gradient(costs))
-        extra = 8 * self.residual * (2 * root + 8 * self.residual) + jnp.finfo(costs.dtype).tiny
-        wide = jnp.where(costs < jnp.inf, (costs + extra) * (1 + 16 * self.leverage), jnp.inf)
-        return jnp.where(self.trusted, costs, wide)
+    def widen(self, costs: jax.Array, margins: jax.Array, row_terms: jax.Array) -> jax.Array:
+        """costs + margins, raised by what rounding may have taken off: more, if they are not trusted."""
+        eps, total = jnp.finfo(costs.dtype).eps, costs + margins
+        error = jnp.maximum(eps * lax.stop_gradient(row_terms), jnp.where(self.trusted, 1, 8) * self.residual)
+        root = jnp.sqrt(lax.stop_gradient(total))
+        extra = error * (2 * root + error) + jnp.where(self.trusted, 0, jnp.finfo(costs.dtype).tiny)
+        extra += self.leverage * jnp.where(self.trusted, 2 * margins, 16 * (total + extra))
+        return jnp.where(total < jnp.inf, (total + lax.stop_gradient(extra)) * (1 + 4 * eps), jnp.inf)
 
 
 def rounding_of(
@@ -55,6 +58,26 @@ def warn_unless_trusted(trusted: jax.Array) -> None:
     if inputs.is_concrete(trusted) and not np.all(trusted):
         inputs.warn(
             "The least-squares limits are widened or infinite, and `trusted` is False: the columns of x are "
-            "(nearly) dependent, or the residuals are close to rounding error. Centre and scale the data, "
+            "(nearly) dependent, or the residuals are close to rounding error. Pass intercept=True for "
+            "data far from 0, "
             "drop dependent columns, add a penalty, or set JAX_ENABLE_X64=1."
         )
+
+
+def limit_for_user(sample: guarantees.Sample, alpha: inputs.ArrayLike, trusted: jax.Array) -> jax.Array:
+    levels = guarantees.as_levels(alpha)
+    limits = guarantees.limit_of(sample, levels)
+    if (
+        inputs.is_concrete(limits)
+        and limits.size
+        and np.all(np.asarray(limits) == np.inf)
+        and np.all(trusted)
+    ):
+        counts = sample.counts(len(levels.shape))
+        if not guarantees.warn_if_all_infinite(guarantees.limit_ranks(counts, levels), counts, levels):
+            inputs.warn(
+                "Every limit is infinite, because too many rows have a high leverage. That needs more rows, "
+                "fewer columns or a larger penalty. Tight costs need over 2.4 rows for each column, "
+                "the others over 7."
+            )
+    return limits

@@ -4,6 +4,7 @@ from lal_jax._core.guarantees import Curve, Selection
 from lal_jax.limits._band import Band, band, cvar_limit
 from lal_jax.limits._buffer import LossBuffer
 from lal_jax.limits._limit import curve, exceedance, limit
+from lal_jax.limits._mean import mean_limit
 from lal_jax.limits._planning import min_calibration_size, miscoverage, rank
 from lal_jax.limits._select import NamedSelection, select
 from lal_jax.limits._weighted import weighted_limit
@@ -19,6 +20,7 @@ __all__ = [
     "cvar_limit",
     "exceedance",
     "limit",
+    "mean_limit",
     "min_calibration_size",
     "miscoverage",
     "rank",

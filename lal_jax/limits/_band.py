@@ -43,7 +43,7 @@ def band(
     alpha: float,
     *,
     beta_range: tuple[float, float] = (0.0, 1.0),
-    axis: int = -1,
+    axis: inputs.Axis = -1,
     upper: ArrayLike = math.inf,
 ) -> Band:
     """Limits on all quantiles of the loss that hold together, with probability 1 - alpha.
@@ -56,18 +56,20 @@ def band(
     >>> lal.band(jnp.arange(1, 101), 0.05).at([0.5, 0.9, 0.99]).tolist()
     [65.0, 98.0, inf]
     """
-    sample = guarantees.as_sample(losses, axis=axis, upper=upper)
+    sample = guarantees.as_sample(losses, axis=axis, upper=upper, maskable=False)
     ends = _concrete(inputs.as_array(beta_range, "beta_range"), "beta_range")
     if ends.shape != (2,) or not 0 <= ends[0] <= ends[1] <= 1:
         raise ValueError(f"beta_range must be (low, high) with 0 <= low <= high <= 1, got {beta_range}.")
     level = inputs.as_scalar(_concrete(guarantees.as_alpha(alpha), "alpha"), "alpha")
     limits = guarantees.curve_of(sample).limit
     levels = _levels(sample.losses.shape[-1], float(level), *ends.tolist())
+    if sample.upper is None and inputs.is_concrete(limits) and not levels[:-1].any():
+        _warn_of_empty_band(float(level), ends[0])
     return Band(jnp.broadcast_to(jnp.asarray(levels, limits.dtype), limits.shape), limits)
 
 
 def cvar_limit(
-    losses: ArrayLike, alpha: ArrayLike, *, beta: ArrayLike, upper: ArrayLike, axis: int = -1
+    losses: ArrayLike, alpha: ArrayLike, *, beta: ArrayLike, upper: ArrayLike, axis: inputs.Axis = -1
 ) -> jax.Array:
     """A bound, with probability 1 - alpha, on the mean of the worst 1 - beta of future losses.
 
@@ -77,7 +79,7 @@ def cvar_limit(
     >>> round(float(lal.cvar_limit(jnp.linspace(0, 1, 1000), 0.05, beta=0.9, upper=1.0)), 2)
     0.97
     """
-    sample = guarantees.as_sample(losses, axis=axis, upper=upper)
+    sample = guarantees.as_sample(losses, axis=axis, upper=upper, maskable=False)
     alpha, beta = (
         _concrete(guarantees.as_alpha(alpha), "alpha"),
         _concrete(inputs.as_array(beta, "beta"), "beta"),
@@ -89,6 +91,8 @@ def cvar_limit(
         for a, b in np.broadcast(alpha, beta)
     ]
     limits = guarantees.curve_of(sample).limit
+    if sample.upper is None:
+        inputs.warn("Every limit is infinite, since no n bounds a mean without a finite upper.")
     return _average(limits, np.array(weights, limits.dtype).reshape(-1, n + 1)).reshape(
         limits.shape[:-1] + shape
     )
@@ -115,3 +119,11 @@ def _concrete(value: inputs.AnyArray, name: str) -> np.ndarray:
     if not inputs.is_concrete(value):
         raise TypeError(f"{name} cannot be traced: a band is calibrated on the host. Pass a Python number.")
     return np.asarray(value, float)
+
+
+def _warn_of_empty_band(alpha: float, low: float) -> None:
+    if low == 1:
+        cure = "No n bounds all future losses, so start beta_range below 1."
+    else:
+        cure = f"It needs n >= {math.ceil(math.log(alpha) / math.log(low)) if low else 1:,}."
+    inputs.warn(f"Every limit in beta_range is infinite, for want of data. {cure}")

@@ -66,7 +66,7 @@ class LossBuffer:
         self, alpha: ArrayLike, *, beta: ArrayLike = 1.0, m: ArrayLike = 1, upper: ArrayLike = math.inf
     ) -> jax.Array:
         """`lal.limit` of the losses so far."""
-        return guarantees.limit_of(self._sample(upper), guarantees.as_levels(alpha, beta, m))
+        return guarantees.limit_for_user(self._sample(upper), guarantees.as_levels(alpha, beta, m))
 
     def curve(self, *, beta: ArrayLike = 1.0, m: ArrayLike = 1, upper: ArrayLike = math.inf) -> Curve:
         """`lal.curve` of the losses so far, padded to `capacity + 1` steps."""

@@ -19,7 +19,7 @@ def limit(
     *,
     beta: ArrayLike = 1.0,
     m: ArrayLike = 1,
-    axis: int = -1,
+    axis: inputs.Axis = -1,
     where: ArrayLike | None = None,
     upper: ArrayLike = math.inf,
 ) -> jax.Array:
@@ -28,14 +28,14 @@ def limit(
     The given and the future losses must be exchangeable, so the model must not have learnt from either.
     m may be `math.inf`. With too few losses the limit is `upper`, a known bound on the loss.
 
-    Examples lie along `axis`, and `where` marks the ones to use. The result has the other axes of `losses`,
-    then the shape that alpha, beta and m broadcast to.
+    Examples lie along `axis`, which may be a tuple or None, and `where` marks the ones to use. The result has
+    the other axes of `losses`, then the shape that alpha, beta and m broadcast to.
 
     >>> lal.limit(jnp.arange(1, 100), [0.1, 0.01, 0.001]).tolist()
     [90.0, 99.0, inf]
     """
     sample = guarantees.as_sample(losses, axis=axis, where=where, upper=upper)
-    return guarantees.limit_of(sample, guarantees.as_levels(alpha, beta, m))
+    return guarantees.limit_for_user(sample, guarantees.as_levels(alpha, beta, m))
 
 
 def curve(
@@ -43,7 +43,7 @@ def curve(
     *,
     beta: ArrayLike = 1.0,
     m: ArrayLike = 1,
-    axis: int = -1,
+    axis: inputs.Axis = -1,
     where: ArrayLike | None = None,
     upper: ArrayLike = math.inf,
 ) -> Curve:
@@ -65,27 +65,33 @@ def exceedance(
     *,
     beta: ArrayLike = 1.0,
     m: ArrayLike = 1,
-    axis: int = -1,
+    axis: inputs.Axis = -1,
     where: ArrayLike | None = None,
 ) -> jax.Array:
     """The least alpha at which the limit is at most `threshold`; 1 if there is none.
 
-    This reads the curve the other way. The result has the other axes of `losses`, then the shape that
+    This reads the curve the other way. It is no confidence bound on the chance of exceeding the threshold,
+    since that alpha depends on the data.
+
+    The result has the other axes of `losses`, then the shape that
     threshold, beta and m broadcast to.
 
     >>> float(lal.exceedance([3.0, 1.0, 2.0], 2.5))
     0.5
     """
-    losses, threshold = inputs.as_array(losses, "losses"), inputs.as_array(threshold, "threshold")
+    threshold = inputs.as_array(threshold, "threshold")
     inputs.require_no_nan(threshold, "threshold")
     sample = guarantees.as_sample(losses, axis=axis, where=where)
-    beta, m = guarantees.as_beta(beta), guarantees.as_m(m)
+    beta, m = guarantees.as_future(beta, m)
     ndim = len(inputs.broadcast_shape(threshold=threshold, beta=beta, m=m))
     threshold, counts = inputs.with_ndim(threshold, ndim), sample.counts(ndim)
 
     k = _rank_of(sample, inputs.as_floats(threshold, "threshold", rounding="down"), counts)
-    if isinstance(losses, np.ndarray) and losses.dtype != sample.losses.dtype and inputs.is_concrete(k):
-        k = _rank_on_host(np.moveaxis(losses, axis, -1), sample.mask, np.asarray(threshold), counts)
+    if isinstance(sample.losses, np.ndarray) and inputs.is_concrete(k):
+        exact = inputs.as_present(losses, "losses")[0]
+        if exact.dtype != sample.losses.dtype:
+            exact = inputs.examples_last(exact, inputs.as_axes(axis, exact.shape, "losses"), exact.shape)
+            k = _rank_on_host(exact, sample.mask, np.asarray(threshold), counts)
     alpha = jnp.asarray(guarantees.miscoverage_at(counts, abs(k), beta, m, sample.losses.shape[-1]), float)
     return jnp.where(
         k < 0, jnp.nan, jnp.where(k > counts, alpha, jnp.maximum(alpha, jnp.finfo(alpha.dtype).tiny))

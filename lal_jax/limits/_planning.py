@@ -31,7 +31,7 @@ def miscoverage(n: ArrayLike, rank: ArrayLike, *, beta: ArrayLike = 1.0, m: Arra
     >>> round(lal.miscoverage(18, 18, m=4) * 11, 12)
     2.0
     """
-    n, k, beta, m = _as_counts(n, "n"), _as_counts(rank, "rank"), guarantees.as_beta(beta), guarantees.as_m(m)
+    n, k, (beta, m) = _as_counts(n, "n"), _as_counts(rank, "rank"), guarantees.as_future(beta, m)
     ndim = len(inputs.broadcast_shape(n=n, rank=k, beta=beta, m=m))
     n, k = inputs.with_ndim(n, ndim), inputs.with_ndim(k, ndim)
     inputs.require(lambda k, n: (k >= 1) & (k <= n + 1), "rank must lie in 1..n + 1.", k, n)

@@ -89,6 +89,7 @@ def _padded(losses: Mapping[Any, ArrayLike], where: Any) -> Sample:
         raise ValueError("losses is an empty dict, so there is no candidate to select.")
     if isinstance(where, Mapping) and set(where) != set(losses):
         raise ValueError(f"where must name the candidates {list(losses)}, but names {list(where)}.")
+    inputs.check_aligned({f"losses[{name!r}]": values for name, values in losses.items()})
     rows = []
     for name, values in losses.items():
         mask = where[name] if isinstance(where, Mapping) else where
@@ -109,7 +110,7 @@ def _padded(losses: Mapping[Any, ArrayLike], where: Any) -> Sample:
         )
 
     masks = [np.True_ if row.mask is None else row.mask for row in rows]
-    whole = where is None and len(set(lengths)) == 1
+    whole = all(row.mask is None for row in rows) and len(set(lengths)) == 1
     return Sample(
         stacked(inputs.common_dtype(*(row.losses for row in rows))), None if whole else stacked(masks)
     )

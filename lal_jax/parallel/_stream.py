@@ -56,6 +56,7 @@ def stream(
     shared = inputs.as_shared(shared)
     chosen = choose_mesh(mesh, (key, shared))
     layout, trial = lay_out(trial, key, shared, n_runs, batch_size, chosen, progress)
+    inputs.warn_if_integers_wrap(trial, key, shared)
     arguments = share(layout, (trial, key, shared))
 
     def run(start: int) -> Any:

@@ -63,10 +63,13 @@ def sweep(
     [3.0, 6.0]
     """
     programs.check_function(fn, "fn")
-    points, length = inputs.as_rows(dict(grid) if hasattr(grid, "columns") else grid, "grid")
+    points, length = inputs.as_rows(
+        {name: grid[name] for name in grid.columns} if inputs.is_frame(grid) else grid, "grid"
+    )
     shared = inputs.as_shared(shared)
     point = jax.tree.map(lambda x: programs.like(x, x.shape[1:]), points)
     layout, fn = lay_out(fn, point, shared, length, batch_size, choose_mesh(mesh, (points, shared)), progress)
+    inputs.warn_if_integers_wrap(fn, points, shared)
     arguments = share(layout, (fn, points, shared))
     rounds = each_round(layout, lambda start: _run_round(layout, start, *arguments), length, progress)
     return join_rounds(list(rounds), length)
@@ -75,7 +78,9 @@ def sweep(
 def _stacked(axis: Any) -> Any:
     """A list is one value after another, whatever they are. As a pytree it would be read across."""
     if isinstance(axis, list) and axis and all(hasattr(value, "shape") for value in axis):
-        return (jnp if any(isinstance(value, jax.Array) for value in axis) else np).stack(axis)
+        return (
+            jnp.stack(axis) if any(isinstance(x, jax.Array) for x in axis) else inputs.as_array(axis, "axis")
+        )
     return list(axis) if isinstance(axis, tuple) and np.isscalar(next(iter(axis), 0)) else axis
 
 

@@ -6,13 +6,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from lal_jax._core import inputs
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.plot._axes import add_legend, axes_or_new
 
 
 def power(n2: ArrayLike, powers: ArrayLike, *, k: ArrayLike, ax: Axes | None = None) -> Axes:
     """Draw powers from `lal.trial.power`, (sizes, values of k), against n2, with one line for each k."""
-    n2, powers, k = np.ravel(n2), np.asarray(powers), np.ravel(k)
+    n2, powers, k = (
+        np.ravel(inputs.as_array(n2, "n2")),
+        np.asarray(inputs.as_array(powers, "powers")),
+        np.ravel(inputs.as_array(k, "k")),
+    )
     if powers.shape not in ((len(n2), len(k)), (len(n2),) if len(k) == 1 else None):
         raise ValueError(f"powers must be {len(n2), len(k)}, one row for each n2; got {powers.shape}.")
     ax, order = axes_or_new(ax), np.argsort(n2)

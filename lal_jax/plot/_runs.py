@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from lal_jax._core import inputs
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.parallel import CoverageCheck
 from lal_jax.plot._axes import add_legend, axes_or_new, line_with_gaps, one_label_each
@@ -29,7 +30,9 @@ def sweep(
     Name the lines by their `beta`, or by `labels`. `log` makes the hyperparameter's axis logarithmic if all
     its values are positive. Infinite and NaN limits are marked at the top edge.
     """
-    values, limits = np.asarray(values, float), np.asarray(limits, float)
+    inputs.check_aligned({"values": values, "limits": limits})
+    values = np.asarray(inputs.as_array(values, "values"), float)
+    limits = np.asarray(inputs.as_array(limits, "limits"), float)
     if values.ndim != 1 or limits.ndim not in (1, 2) or len(limits) != len(values):
         raise ValueError(
             f"limits must have one row for each of values; got shapes {limits.shape} and {values.shape}."

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -56,6 +57,8 @@ class Bootstrap:
         """
         inputs.check_option(method, METHODS, "method")
         inputs.check_option(alternative, ALTERNATIVES, "alternative")
+        if n_inner != 100 and method != "studentized":
+            inputs.warn(f'n_inner has no effect with method="{method}". Only "studentized" resamples again.')
         alpha = guarantees.as_alpha(alpha)
         alpha = inputs.as_floats(alpha.astype(float) if inputs.is_concrete(alpha) else alpha, "alpha")
         if method == "bca":
@@ -66,7 +69,16 @@ class Bootstrap:
             self._check_single()
             extra = None
         parts = self.estimate, self._errors, self.standard_error
-        return _intervals.interval(*parts, extra, alpha, method, alternative)
+        ends = _intervals.interval(*parts, extra, alpha, method, alternative)
+        if inputs.is_concrete(*ends) and ends.low.size and np.isinf(ends).all():
+            needed = math.ceil((2 if alternative == "two-sided" else 1) / float(np.max(alpha)) - 1 - 1e-4)
+            cause = (
+                f"needs n_resamples >= {needed:,}"
+                if len(self._errors) < needed
+                else "lies beyond the resamples"
+            )
+            inputs.warn(f"Every end is infinite: this alpha {cause}.")
+        return ends
 
     def studentized(self, n_inner: int = 100) -> jax.Array:
         """Each replicate's error over its own standard error, from `n_inner` resamples of its resample."""
@@ -115,9 +127,8 @@ def bootstrap(
     '49.5 +- 2.9'
     """
     programs.check_function(statistic, "statistic")
-    return resample_rows(
-        key, statistic, as_data(data, paired=paired), n_resamples, bool(paired), jackknife=True
-    )
+    arrays = as_data(data, paired=paired)
+    return warn_of_no_spread(resample_rows(key, statistic, arrays, n_resamples, bool(paired), jackknife=True))
 
 
 def resample_rows(
@@ -139,6 +150,7 @@ def resample_rows(
         return warn_of_nan(_of_mean(key, data, count))
     data = programs.varying_together(data, key)
     traced = trace_statistic(statistic, *data)
+    inputs.warn_if_integers_wrap(traced, *data)
     jackknives, failure = (
         trace_jackknives(statistic, data, paired) if jackknife else ((), "It was not traced.")
     )
@@ -173,3 +185,21 @@ def warn_of_nan(result: Bootstrap) -> Bootstrap:
         message = f"statistic returned NaN for {count} resamples, so the errors and intervals are NaN."
         inputs.warn(message)
     return result
+
+
+def warn_of_no_spread(result: Bootstrap) -> Bootstrap:
+    if inputs.is_concrete(result.standard_error) and np.all(np.asarray(result.standard_error) == 0):
+        inputs.warn(
+            "Every resample gave the same value, so the intervals have no width, "
+            "though the truth may differ. "
+            "For a rate or a mean of bounded losses, lal.mean_limit gives a valid bound even with no event "
+            "seen."
+        )
+    return result
+
+
+def exact_error(result: Bootstrap) -> jax.Array:
+    """The usual standard error for a mean, and the bootstrap's for any other statistic."""
+    return (
+        result._scheme.standard_error() if isinstance(result._scheme, MeanScheme) else result.standard_error
+    )

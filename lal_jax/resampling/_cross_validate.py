@@ -12,7 +12,7 @@ import numpy as np
 
 from lal_jax._core import inputs, numerics, programs
 from lal_jax._core.inputs import ArrayLike, Folds
-from lal_jax.resampling._data import as_data, spoilt_by_nan
+from lal_jax.resampling._data import as_data
 
 
 @programs.public("lal_jax.resampling")
@@ -36,7 +36,8 @@ def cross_validate(
     """Score `loss_fn(fit(*data, where=training_rows), *data)` on each fold's test rows.
 
     `fit` gets all rows and must learn only from those that `where` marks. `loss_fn` returns one loss for each
-    row, (n, ...). Out-of-fold losses come from different models, so **they do not carry the LAL guarantee**.
+    row, (n, ...). NaN features reach both, to be imputed. Out-of-fold losses come from different models, so
+    **they do not carry the LAL guarantee**.
 
     >>> fit = lambda y, where: y.mean(where=where)
     >>> loss_fn, folds = lambda mean, y: abs(y - mean), lal.resampling.leave_one_out(3)
@@ -45,7 +46,7 @@ def cross_validate(
     """
     programs.check_function(fit, "fit")
     programs.check_function(loss_fn, "loss_fn")
-    arrays = as_data(data)
+    arrays = as_data(data, allow_nan=True)
     try:
         inspect.signature(fit).bind(*arrays, where=None)
     except TypeError:
@@ -58,6 +59,7 @@ def cross_validate(
         )
     if folds.labels.shape[-1] != len(arrays[0]):
         raise ValueError(f"folds was made for {folds.labels.shape[-1]} rows, but data has {len(arrays[0])}.")
+    inputs.check_aligned({"the folds' groups": vars(folds).get("_rows"), "data": data[0]})
     size = None if batch_size is None else inputs.as_size(batch_size, "batch_size")
 
     def losses_of(train: jax.Array, *data: jax.Array) -> jax.Array:
@@ -69,7 +71,24 @@ def cross_validate(
         return losses
 
     train = programs.like(folds.labels, (len(arrays[0]),)).update(dtype=np.dtype(bool), weak_type=False)
-    return _cross_validate(programs.trace_for_now(losses_of, train, *arrays), size, arrays, folds)
+    traced = programs.trace_for_now(losses_of, train, *arrays)
+    inputs.warn_if_integers_wrap(traced, np.True_, arrays)
+    result = _cross_validate(traced, size, arrays, folds)
+    _check_missing_values(result, arrays)
+    return result
+
+
+def _check_missing_values(result: CrossValidation, data: tuple[inputs.AnyArray, ...]) -> None:
+    if not inputs.is_concrete(result.mean, *data) or not any(np.isnan(x).any() for x in data):
+        return
+    if np.isnan(result.mean).any():
+        raise ValueError(
+            "data hold NaN, and so do the losses. Let fit and loss_fn impute it, or leave those rows out."
+        )
+    if len(data) > 1 and data[-1].ndim == 1 and np.isnan(data[-1]).any():
+        inputs.warn(
+            "The last of data, usually the target, holds NaN, but the losses do not. Are they meaningful?"
+        )
 
 
 @programs.jit_traced("batch_size")
@@ -81,7 +100,7 @@ def _cross_validate(
     @jax.jit
     def test_losses(split: jax.Array) -> tuple[jax.Array, jax.Array]:
         train, test = folds.masks(jnp.minimum(split, folds.count - 1).astype(folds.labels.dtype))
-        losses = spoilt_by_nan(losses_of(train, *data), data)
+        losses = losses_of(train, *data)
         test = inputs.with_trailing(test & (split < folds.count), losses.ndim - 1)
         return jnp.where(test, losses, 0), test.astype(losses.dtype)
 

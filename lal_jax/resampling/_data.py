@@ -7,40 +7,52 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import AnyArray, ArrayLike
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 _MOST_RESAMPLES = 10**8
-_LARGEST_SQUARABLE = 46_340
 
 
-def as_data(data: tuple[ArrayLike, ...], *, paired: bool = True, least: int = 2) -> tuple[AnyArray, ...]:
+def as_data(
+    data: tuple[ArrayLike, ...], *, paired: bool = True, least: int = 2, allow_nan: bool = False
+) -> tuple[AnyArray, ...]:
     """Arrays with examples in rows. Integers stay integers, since they may be labels."""
     arrays = [inputs.as_array(x, "data") for x in data]
     shapes = [x.shape for x in arrays]
+    bundled = any(map(_is_bundle_of_samples, data, shapes))
+    advice = "Pass each array as an argument of its own, as in statistic, a, b."
     if not arrays or any(x.ndim == 0 or len(x) < least for x in arrays):
         raise ValueError(
             f"data must have at least {least} rows, one for each example, not their mean; got {shapes}."
+            + (f" {advice}" if bundled else "")
+        )
+    if bundled:
+        inputs.warn(
+            f"data holds a tuple or list of arrays, and each was taken for one row: {shapes}. {advice}"
         )
     if paired and len({len(x) for x in arrays}) > 1:
         raise ValueError(
             f"data must be arrays of one length, since their rows belong together; got {shapes}."
         )
-    for array in arrays:
+    if paired:
+        inputs.check_aligned({f"data[{i}]": x for i, x in enumerate(data)})
+    for other in () if paired else data[1:]:
+        inputs.check_columns("one sample", data[0], "another", other)
+    for array in () if allow_nan else arrays:
         inputs.require_no_nan(array, "data")
-        narrowed = array.dtype.kind in "iu" and array.dtype.itemsize > inputs.default_int().itemsize
-        if narrowed and np.abs(array).max(initial=0) > _LARGEST_SQUARABLE:
-            message = (
-                "data holds integers whose squares overflow int32. Pass floats, or int32 if they are labels."
-            )
-            inputs.warn(message)
     return tuple(
         inputs.as_floats(x, "data") if jnp.issubdtype(x.dtype, jnp.floating) else inputs.as_rows(x, "data")[0]
         for x in arrays
     )
+
+
+def _is_bundle_of_samples(value: ArrayLike, shape: tuple[int, ...]) -> bool:
+    """A few long arrays, as SciPy takes its samples. A list of lists is how a table is typed."""
+    if not isinstance(value, tuple | list) or len(shape) < 2 or shape[0] >= shape[1]:
+        return False
+    return isinstance(value, tuple) or not isinstance(value[0], list)
 
 
 def as_resample_count(n_resamples: int, minimum: int = 2) -> int:

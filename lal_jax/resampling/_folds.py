@@ -29,16 +29,13 @@ def leave_group_out(groups: ArrayLike) -> Folds:
         raise TypeError(
             "groups sets the number of folds, so it cannot be traced. Make the folds outside jit."
         )
-    values = np.asarray(groups)
-    missing = (
-        groups.isna().any() if hasattr(groups, "isna") else any(x is None or x != x for x in values.flat)
-    )
-    if values.ndim != 1 or missing:
-        raise ValueError(f"groups must be (n,), with no NaN or missing values; got shape {values.shape}.")
+    values = inputs.as_categories(groups, "groups")
+    if values.ndim != 1:
+        raise ValueError(f"groups must be (n,), one for each row; got shape {values.shape}.")
     names, labels = np.unique(values, return_inverse=True)
     if len(names) < 2:
         raise ValueError(f"groups must hold at least 2 distinct values, got {len(names)}.")
-    return Folds(jnp.asarray(labels), len(names), False)
+    return inputs.remember_rows(Folds(jnp.asarray(labels), len(names), False), groups)
 
 
 def leave_future_out(n: int, n_splits: int = 10, *, min_train: int | None = None) -> Folds:

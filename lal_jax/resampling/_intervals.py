@@ -38,6 +38,10 @@ def interval(
         bias = ndtri(jnp.clip(below, 0.5 / count, 1 - 0.5 / count))
         a = extra[..., None]
         low, high = _both_ends(values, _adjusted(tails, bias, a), _adjusted(tails, -bias, -a))
+        low, high = (
+            _edge_if_massive(low, values.min(axis=-1, keepdims=True), values, tails),
+            _edge_if_massive(high, values.max(axis=-1, keepdims=True), values, tails),
+        )
     else:
         low, high = _both_ends(values, tails, tails)
         if method == "basic":
@@ -56,6 +60,13 @@ def interval(
             for end in ends
         )
     )
+
+
+def _edge_if_massive(end: jax.Array, edge: jax.Array, values: jax.Array, tail: jax.Array) -> jax.Array:
+    """If more than the tail's share of resamples tie at the edge, as for a minimum, none lie beyond it."""
+    ties = jnp.sum(values == edge, axis=-1, keepdims=True).astype(tail.dtype)
+    massive = (ties > tail * values.shape[-1]) & (tail * (values.shape[-1] + 1) >= 1) & (ties >= 10)
+    return jnp.where(jnp.isinf(end) & massive, edge, end)
 
 
 def _adjusted(tail: jax.Array, bias: jax.Array, acceleration: jax.Array) -> jax.Array:

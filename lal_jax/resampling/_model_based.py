@@ -10,7 +10,7 @@ import jax
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.resampling import _draws
-from lal_jax.resampling._bootstrap import Bootstrap, summarized, warn_of_nan
+from lal_jax.resampling._bootstrap import Bootstrap, summarized, warn_of_nan, warn_of_no_spread
 from lal_jax.resampling._data import as_data, as_resample_count, map_resamples, spoilt_by_nan, trace_statistic
 
 
@@ -34,6 +34,7 @@ def parametric_bootstrap(
     key, count = inputs.as_key(key), as_resample_count(n_resamples)
     programs.check_function(statistic, "statistic")
     programs.check_function(simulate, "simulate")
+    inputs.check_aligned({f"data[{i}]": x for i, x in enumerate(data)})
     arrays = programs.varying_together(as_data(data, paired=False, least=1), key)
 
     def draw(key: jax.Array, *data: jax.Array) -> tuple[jax.Array, ...]:
@@ -47,7 +48,9 @@ def parametric_bootstrap(
     of_data = of_draws = trace_statistic(statistic, *arrays)
     if [x.dtype for x in draws.program.results] != [x.dtype for x in arrays]:
         of_draws = trace_statistic(statistic, *draws.program.results)
-    return warn_of_nan(_parametric(key, arrays, of_data, draws, of_draws, count))
+    inputs.warn_if_integers_wrap(of_data, *arrays)
+    inputs.warn_if_integers_wrap(draws, key, *arrays)
+    return warn_of_no_spread(warn_of_nan(_parametric(key, arrays, of_data, draws, of_draws, count)))
 
 
 def residual_bootstrap(
@@ -64,13 +67,18 @@ def residual_bootstrap(
     """
     key, count = inputs.as_key(key), as_resample_count(n_resamples)
     programs.check_function(statistic, "statistic")
+    inputs.check_aligned(
+        {"y": y, "prediction": prediction} | {f"shared[{i}]": x for i, x in enumerate(shared)}
+    )
     y, prediction = inputs.common_dtype(
         *as_data((inputs.as_floats(y, "y"), inputs.as_floats(prediction, "prediction")))
     )
     if y.shape != prediction.shape:
         raise ValueError(f"y and prediction must have one shape, got {y.shape} and {prediction.shape}.")
     (y, prediction), shared = programs.varying_together((y, prediction), key), inputs.as_shared(shared)
-    return warn_of_nan(_residual(key, y, prediction, shared, trace_statistic(statistic, y, *shared), count))
+    traced = trace_statistic(statistic, y, *shared)
+    inputs.warn_if_integers_wrap(traced, y, shared)
+    return warn_of_no_spread(warn_of_nan(_residual(key, y, prediction, shared, traced, count)))
 
 
 @programs.jit_traced("count")

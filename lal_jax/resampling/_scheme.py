@@ -38,6 +38,10 @@ class MeanScheme:
         return self._inner_errors()
 
     @jax.jit
+    def standard_error(self) -> jax.Array:
+        return numerics.mean_and_error(self._centred()[1])[1]
+
+    @jax.jit
     def acceleration(self) -> jax.Array:
         return _acceleration(self._centred()[1])
 

@@ -46,12 +46,16 @@ def permutation_test(
     *,
     n_resamples: int = 9999,
     alternative: str = "greater",
+    permutation_type: str = "independent",
 ) -> Significance:
     """Test that the rows of a and b are exchangeable, by how `statistic(a, b)` ranks among regroupings.
 
     The test is exact if all regroupings fit in `n_resamples`. Otherwise p = (hits + 1) / (n_resamples + 1),
     which is valid too. "two-sided" doubles the smaller one-sided p-value, up to 1. The statistic must not
-    depend on the order of a sample's rows.
+    depend on the order of a sample's rows. It gets floats.
+
+    With `permutation_type="pairings"`, the rows of a and b are pairs, and the test is of their independence:
+    it reorders b against a.
 
     >>> gap = lambda a, b: a.mean() - b.mean()
     >>> f"{lal.resampling.permutation_test(jax.random.key(0), gap, [4, 5, 6], [1, 2, 3]).p_value:.2f}"
@@ -60,18 +64,27 @@ def permutation_test(
     key = inputs.as_key(key)
     programs.check_function(statistic, "statistic")
     inputs.check_option(alternative, ALTERNATIVES, "alternative")
-    a, b = inputs.common_dtype(
-        *as_data((inputs.as_floats(a, "a"), inputs.as_floats(b, "b")), paired=False, least=1)
-    )
-    if a.shape[1:] != b.shape[1:]:
+    inputs.check_option(permutation_type, ("independent", "pairings"), "permutation_type")
+    pairings = permutation_type == "pairings"
+    arrays = inputs.as_floats(a, "a"), inputs.as_floats(b, "b")
+    if pairings:
+        inputs.check_aligned({"a": a, "b": b})
+    else:
+        inputs.check_columns("a", a, "b", b)
+    a, b = inputs.common_dtype(*as_data(arrays, paired=pairings, least=1))
+    if not pairings and a.shape[1:] != b.shape[1:]:
         raise ValueError(f"a and b must have rows of one shape, got {a.shape} and {b.shape}.")
     n, fewer = len(a) + len(b), min(len(a), len(b))
-    count, exact = _plan(n_resamples, math.comb(n, min(fewer, 200)))
-    subsets = np.array(list(itertools.combinations(range(n), fewer)), np.int32) if exact else None
-    a, b = programs.varying_together((a, b), key)
-    return _checked(
-        _permutation_test(key, a, b, subsets, trace_statistic(statistic, a, b), count, alternative)
+    count, exact = _plan(
+        n_resamples, math.factorial(min(fewer, 50)) if pairings else math.comb(n, min(fewer, 200))
     )
+    listed = None
+    if exact:
+        every = itertools.permutations(range(fewer)) if pairings else itertools.combinations(range(n), fewer)
+        listed = np.array(list(every), np.int32)
+    a, b = programs.varying_together((a, b), key)
+    traced = trace_statistic(statistic, a, b)
+    return _checked(_permutation_test(key, a, b, listed, traced, count, alternative, pairings))
 
 
 def paired_test(
@@ -84,6 +97,9 @@ def paired_test(
 ) -> Significance:
     """Test that two models' scores, both (n,), are exchangeable within each pair, by flipping signs.
 
+    That means that a - b is symmetric about 0, which is more than equal means: with equal means and a skewed
+    difference it can reject too often.
+
     The statistic is the mean of a - b, so "greater" asks whether b is the better model. Exactness and the
     two-sided convention are as in `permutation_test`.
 
@@ -92,7 +108,9 @@ def paired_test(
     """
     key = inputs.as_key(key)
     inputs.check_option(alternative, ALTERNATIVES, "alternative")
-    a, b = inputs.as_paired_scores(scores_a, scores_b)
+    a, b, present = inputs.as_paired_scores(scores_a, scores_b)
+    if present is not None and a.ndim == 1:
+        a, b = a[present], b[present]
     if a.ndim != 1 or a.size == 0:
         raise ValueError(f"scores_a and scores_b must be (n,), one score for each example; got {a.shape}.")
     inputs.require_finite(a, "scores_a")
@@ -120,20 +138,23 @@ def _checked(result: Significance) -> Significance:
     return result
 
 
-@programs.jit_traced("count", "alternative")
+@programs.jit_traced("count", "alternative", "pairings")
 def _permutation_test(
     key: jax.Array,
     a: jax.Array,
     b: jax.Array,
-    subsets: inputs.AnyArray | None,
+    listed: inputs.AnyArray | None,
     statistic: programs.Traced,
     count: int,
     alternative: str,
+    pairings: bool,
 ) -> Significance:
-    pooled = jnp.concatenate([a, b])
+    def paired_anew(row: jax.Array) -> jax.Array:
+        return statistic(a, _draws.take(b, _draws.permutation(row, len(b)) if listed is None else row))
 
     def regrouped(row: jax.Array) -> jax.Array:
-        if subsets is None:
+        pooled = jnp.concatenate([a, b])
+        if listed is None:
             shuffled = _draws.permutation(row, len(pooled))
         else:
             chosen = jnp.zeros(len(pooled), jnp.int32).at[row].set(-1 if len(a) <= len(b) else 1)
@@ -141,13 +162,15 @@ def _permutation_test(
         return statistic(_draws.take(pooled, shuffled[: len(a)]), _draws.take(pooled, shuffled[len(a) :]))
 
     observed = spoilt_by_nan(statistic(a, b), (a, b))
-    replicates = map_resamples(regrouped, _draws.seeds(key, count) if subsets is None else subsets)
+    replicates = map_resamples(
+        paired_anew if pairings else regrouped, _draws.seeds(key, count) if listed is None else listed
+    )
     own_rounding = (
         16 * jnp.finfo(a.dtype).eps * (_finite_size(observed) + _finite_size(replicates).mean(axis=0))
     )
     room = own_rounding + _data_rounding(statistic, a, b, observed)
     above, below = replicates >= (observed - room)[None], replicates <= (observed + room)[None]
-    return _significance(observed, replicates, above, below, subsets is not None, alternative)
+    return _significance(observed, replicates, above, below, listed is not None, alternative)
 
 
 def _data_rounding(statistic: programs.Traced, a: jax.Array, b: jax.Array, observed: jax.Array) -> jax.Array:

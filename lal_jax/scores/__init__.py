@@ -3,7 +3,14 @@
 from lal_jax.scores._counts import log_negative_binomial, log_poisson
 from lal_jax.scores._ensemble import crps_ensemble
 from lal_jax.scores._errors import absolute_error, interval, overshoot, pinball, squared_error, undershoot
-from lal_jax.scores._labels import brier, brier_categorical, log_binary, log_categorical, misclassification
+from lal_jax.scores._labels import (
+    brier,
+    brier_categorical,
+    log_binary,
+    log_categorical,
+    misclassification,
+    zero_one,
+)
 from lal_jax.scores._normal import (
     crps_normal,
     crps_normal_mixture,
@@ -38,4 +45,5 @@ __all__ = [
     "pinball",
     "squared_error",
     "undershoot",
+    "zero_one",
 ]

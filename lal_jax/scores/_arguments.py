@@ -25,6 +25,7 @@ class Kind(NamedTuple):
     demand: str
     event_ndim: int = 0  # trailing axes that belong to one forecast: members, components, classes
     is_location: bool = False  # only its distance from y matters
+    is_class: bool = False  # may be text, or any labels, with `classes=`
 
     def along_last_axis(self) -> Kind:
         return self._replace(event_ndim=1)
@@ -58,12 +59,15 @@ def score(**kinds: Kind) -> Callable[[Callable[P, jax.Array]], Callable[P, jax.A
             options = signature.bind(*args, **kwargs).arguments
             given = {name: options.pop(name, None) for name in kinds}
             optional = {name for name in kinds if signature.parameters[name].default is None}
+            inputs.check_aligned(given, {name: kind.event_ndim for name, kind in kinds.items()})
+            given = _with_class_indices(given, kinds, options.pop("classes", None))
             arrays = {
                 name: inputs.as_array(value, name)
                 for name, value in given.items()
                 if not (value is None and name in optional)
             }
             ndim, size = _check_shapes(arrays, kinds)
+            _warn_if_one_forecast_each(arrays, kinds, size)
             for name, array in arrays.items():
                 message = f"{name} must {kinds[name].demand}, with no NaN or missing values."
                 inputs.require(lambda x, name=name: kinds[name].holds(x, size), message, array)
@@ -74,6 +78,35 @@ def score(**kinds: Kind) -> Callable[[Callable[P, jax.Array]], Callable[P, jax.A
         return checked
 
     return decorate
+
+
+def _with_class_indices(given: dict[str, Any], kinds: dict[str, Kind], classes: Any) -> dict[str, Any]:
+    (name, labels), (forecast_name, forecast), *_ = given.items()
+    if not kinds[name].is_class:
+        return given
+    is_table = kinds[forecast_name].event_ndim > 0
+    classes = inputs.as_classes(classes, labels, forecast if is_table else None, name)
+    forecast = inputs.as_array(forecast, forecast_name)
+    count = (forecast.shape or (0,))[-1] if is_table else 2
+    return given | {name: inputs.as_class_indices(labels, classes, count, name), forecast_name: forecast}
+
+
+def _warn_if_one_forecast_each(arrays: dict[str, AnyArray], kinds: dict[str, Kind], size: int) -> None:
+    (observed, y), *forecasts = arrays.items()
+    shared = [name for name, x in forecasts if kinds[name].event_ndim == 1 == x.ndim]
+    if (
+        size > 1
+        and y.shape[-1:] == (size,)
+        and not kinds[observed].event_ndim
+        and len(shared) == len(forecasts)
+    ):
+        inputs.warn(
+            f"{shared[0]} is a vector as long as {observed}, and was taken for one forecast that all "
+            f"observations "
+            f"share. For one value each, use another score or pass {shared[0]}[:, None]. "
+            f"If sharing is meant, "
+            f"pass {shared[0]}[None]."
+        )
 
 
 def _check_shapes(arrays: dict[str, AnyArray], kinds: dict[str, Kind]) -> tuple[int, int]:

@@ -53,6 +53,7 @@ def log_negative_binomial(y: ArrayLike, size: ArrayLike, probability: ArrayLike)
     >>> round(float(lal.scores.log_negative_binomial(2, 7, 0.8)), 4)
     1.4487
     """
+    inputs.check_aligned({"y": y, "size": size, "probability": probability}, {})
     probability = inputs.as_array(probability, "probability")
     return _log_negative_binomial(y, size, probability, 1 - probability)  # before narrowing can make it 0
 

@@ -4,27 +4,49 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lal_jax._core import inputs, order
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.scores._arguments import FINITE, score
+from lal_jax.scores._arguments import FINITE, PROBABILITY, score
 
 
-@score(y=FINITE, members=FINITE.along_last_axis())
-def crps_ensemble(y: ArrayLike, members: ArrayLike, *, fair: bool = False) -> jax.Array:
+def crps_ensemble(
+    y: ArrayLike, members: ArrayLike, *, fair: bool = False, where: ArrayLike | None = None
+) -> jax.Array:
     """E|X - y| - E|X - X'| / 2 over the M members along the last axis, in M log M time.
 
     `fair` leaves out each member's distance from itself, which makes the score unbiased for that of the
-    distribution that the members were drawn from.
+    distribution that the members were drawn from. `where`, or a NumPy mask, marks the members that exist.
 
     >>> round(float(lal.scores.crps_ensemble(2, [1, 3, 6], fair=True)), 4)
     0.3333
     """
-    size = members.shape[-1]
-    if fair and size < 2:
+    inputs.check_aligned({"y": y, "members": members, "where": where}, {"members": 1, "where": 1})
+    members, present = inputs.as_present(members, "members")
+    mask = inputs.both_masks(inputs.as_mask(where, members.shape), present)
+    if fair and members.shape[-1:] == (1,):
         raise ValueError(f"fair=True needs at least 2 members along the last axis, got {members.shape}.")
-    others = size - 1 if fair else size
-    below = inputs.with_ndim(jnp.arange(size, dtype=members.dtype), members.ndim) + (0 if fair else 0.5)
+    if mask is None or not members.ndim:
+        return _crps(y, members, fair=fair)
+    xp = np if isinstance(members, np.ndarray) and inputs.is_concrete(mask) else jnp
+    mask = xp.broadcast_to(mask, members.shape)
+    message = f"Every forecast needs at least {1 + fair} members that are not masked."
+    inputs.require(lambda count: count > fair, message, mask.sum(axis=-1))
+    # A member that exists stands in for those that do not, so that they cannot spoil a check or a centre.
+    stand_in = xp.take_along_axis(xp.asarray(members), mask.argmax(axis=-1, keepdims=True), axis=-1)
+    return _crps(y, xp.where(mask, members, stand_in), mask, fair=fair)
+
+
+@score(y=FINITE, members=FINITE.along_last_axis(), where=PROBABILITY.along_last_axis())
+def _crps(y: ArrayLike, members: ArrayLike, where: ArrayLike | None = None, *, fair: bool) -> jax.Array:
+    places = inputs.with_ndim(jnp.arange(members.shape[-1], dtype=members.dtype), members.ndim)
+    if where is None:
+        size, gaps = members.shape[-1], order.sort(members) - y[..., None]
+    else:
+        size = where.sum(axis=-1, keepdims=True)
+        gaps = jnp.where(places < size, order.sort(jnp.where(where > 0, members, jnp.inf)) - y[..., None], 0)
+    others, below = (size - 1, places) if fair else (size, places + 0.5)
     # As a sum of pinball losses of the sorted members, no term is negative and nothing cancels.
-    gaps = order.sort(members) - y[..., None]
-    return jnp.sum(gaps * jnp.where(gaps > 0, others - below, -below), axis=-1) * (2 / (size * others))
+    total = jnp.sum(gaps * jnp.where(gaps > 0, others - below, -below), axis=-1, keepdims=True)
+    return (total * (2 / (size * others)))[..., 0]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lal_jax._core import inputs
 from lal_jax._core.inputs import ArrayLike
@@ -47,16 +48,20 @@ def pinball(y: ArrayLike, quantile: ArrayLike, beta: ArrayLike) -> jax.Array:
 def interval(y: ArrayLike, low: ArrayLike, high: ArrayLike, alpha: ArrayLike) -> jax.Array:
     """The width, plus 2 / alpha times y's distance from the interval: least at the central 1 - alpha one.
 
+    That is 2 / alpha times the pinball losses of its two ends, which also scores an empty one, with low >
+    high.
+
     >>> lal.scores.interval([0.5, 2.0], 0, 1, 0.5).tolist()
     [1.0, 5.0]
     """
     scores = _interval(y, low, high, alpha)
     ends = inputs.as_array(low, "low"), inputs.as_array(high, "high")
-    inputs.require(lambda low, high: low <= high, "low must be at most high.", *ends)
+    if inputs.is_concrete(*ends) and (crossed := np.greater(*ends)).size >= 10 and crossed.all():
+        inputs.warn("low is above high in every interval, so all are empty. Are the two swapped?")
     return scores
 
 
 @score(y=FINITE, low=LOCATION, high=LOCATION, alpha=LEVEL)
 def _interval(y: ArrayLike, low: ArrayLike, high: ArrayLike, alpha: ArrayLike) -> jax.Array:
     distance = jnp.maximum(low - y, 0) + jnp.maximum(y - high, 0)
-    return jnp.where(low <= high, jnp.where(low == high, 0, high - low) + 2 * distance / alpha, jnp.nan)
+    return jnp.where(distance == jnp.inf, jnp.inf, high - low + 2 * distance / alpha)

@@ -1,4 +1,4 @@
-"""Scores of class forecasts. Labels count from 0, and classes lie along the last axis."""
+"""Scores of class forecasts. Classes lie along the last axis. Labels count from 0, or are in `classes`."""
 
 from __future__ import annotations
 
@@ -11,8 +11,10 @@ from lal_jax._core import inputs
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.scores._arguments import PROBABILITY, Kind, score
 
-_BINARY = Kind(lambda y, _: (y == 0) | (y == 1), "be 0 or 1")
-_LABEL = Kind(inputs.is_label, "be whole numbers from 0 to one less than the number of classes")
+_BINARY = Kind(lambda y, _: (y == 0) | (y == 1), "be 0 or 1", is_class=True)
+_LABEL = Kind(
+    inputs.is_label, "be whole numbers from 0 to one less than the number of classes", is_class=True
+)
 _PROBABILITIES = Kind(lambda p, _: inputs.is_distribution(p), "be at least 0 and sum to 1 (not logits)", 1)
 _LOGIT = Kind(lambda x, _: x == x, "be a number")
 _LOGITS = Kind(
@@ -29,13 +31,15 @@ def _is_own_class(labels: jax.Array, forecast: jax.Array) -> jax.Array:
 
 
 @score(y=_BINARY, probability=PROBABILITY)
-def brier(y: ArrayLike, probability: ArrayLike) -> jax.Array:
+def brier(y: ArrayLike, probability: ArrayLike, *, classes: ArrayLike | None = None) -> jax.Array:
     """(y - probability)^2, for the probability that y is 1."""
     return jnp.square(y - probability)
 
 
 @score(labels=_LABEL, probabilities=_PROBABILITIES)
-def brier_categorical(labels: ArrayLike, probabilities: ArrayLike) -> jax.Array:
+def brier_categorical(
+    labels: ArrayLike, probabilities: ArrayLike, *, classes: ArrayLike | None = None
+) -> jax.Array:
     """The squared distance from the one-hot label, from 0 to 2. For two classes it is twice `brier`."""
     return jnp.square(jnp.where(_is_own_class(labels, probabilities), 1 - probabilities, probabilities)).sum(
         -1
@@ -43,8 +47,10 @@ def brier_categorical(labels: ArrayLike, probabilities: ArrayLike) -> jax.Array:
 
 
 @score(labels=_LABEL, probabilities=_PROBABILITIES)
-def misclassification(labels: ArrayLike, probabilities: ArrayLike) -> jax.Array:
-    """The probability given to the wrong classes. This is a plain loss, not a proper score."""
+def misclassification(
+    labels: ArrayLike, probabilities: ArrayLike, *, classes: ArrayLike | None = None
+) -> jax.Array:
+    """1 - probabilities[label]: a plain loss, not a proper score. For the error rate, see `zero_one`."""
     own = _is_own_class(labels, probabilities)
     # The sum keeps the digits of a tiny loss. The complement counts any mass that the row lacks.
     complement = 1 - jnp.where(own, probabilities, 0).sum(axis=-1) - 4 * jnp.finfo(probabilities.dtype).eps
@@ -52,13 +58,13 @@ def misclassification(labels: ArrayLike, probabilities: ArrayLike) -> jax.Array:
 
 
 @score(y=_BINARY, logit=_LOGIT)
-def log_binary(y: ArrayLike, logit: ArrayLike) -> jax.Array:
+def log_binary(y: ArrayLike, logit: ArrayLike, *, classes: ArrayLike | None = None) -> jax.Array:
     """Binary cross-entropy, from the log odds that y is 1."""
     return jax.nn.softplus(jnp.where(y == 1, -logit, logit))
 
 
 @score(labels=_LABEL, logits=_LOGITS)
-def log_categorical(labels: ArrayLike, logits: ArrayLike) -> jax.Array:
+def log_categorical(labels: ArrayLike, logits: ArrayLike, *, classes: ArrayLike | None = None) -> jax.Array:
     """Cross-entropy, -log softmax(logits)[label]. It keeps its digits when it is tiny.
 
     >>> f"{lal.scores.log_categorical(0, [30.0, 0.0]):.3e}"
@@ -68,3 +74,13 @@ def log_categorical(labels: ArrayLike, logits: ArrayLike) -> jax.Array:
     least = jnp.finfo(logits.dtype).min
     others = jax.nn.logsumexp(jnp.where(own, least, jnp.maximum(logits, least)), axis=-1)
     return jax.nn.softplus(others - jnp.where(own, logits, 0).sum(axis=-1))
+
+
+@score(labels=_LABEL, scores=_LOGIT.along_last_axis())
+def zero_one(labels: ArrayLike, scores: ArrayLike, *, classes: ArrayLike | None = None) -> jax.Array:
+    """1 where the label is not the first class with the highest score. Its mean is the error rate.
+
+    >>> lal.scores.zero_one(["cat", "dog"], [[0.6, 0.4], [0.7, 0.3]], classes=["cat", "dog"]).tolist()
+    [0.0, 1.0]
+    """
+    return (jnp.argmax(scores, axis=-1).astype(labels.dtype) != labels).astype(labels.dtype)

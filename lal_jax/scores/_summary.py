@@ -16,7 +16,7 @@ class Average(NamedTuple):
     standard_error: jax.Array
 
 
-def mean(scores: ArrayLike, *, axis: int = -1, where: ArrayLike | None = None) -> Average:
+def mean(scores: ArrayLike, *, axis: inputs.Axis = -1, where: ArrayLike | None = None) -> Average:
     """The mean of independent scores. The error is inf for a single score, or if one is infinite.
 
     >>> [round(float(x), 5) for x in lal.scores.mean([1.0, 3.0])]
@@ -26,14 +26,16 @@ def mean(scores: ArrayLike, *, axis: int = -1, where: ArrayLike | None = None) -
 
 
 def difference(
-    scores_a: ArrayLike, scores_b: ArrayLike, *, axis: int = -1, where: ArrayLike | None = None
+    scores_a: ArrayLike, scores_b: ArrayLike, *, axis: inputs.Axis = -1, where: ArrayLike | None = None
 ) -> Average:
     """The mean of a - b, for two models' scores on the same observations. Below 0 favours a."""
-    a, b = inputs.as_paired_scores(scores_a, scores_b, where)
-    return _average(a - b, axis, where, "scores_a - scores_b")
+    a, b, mask = inputs.as_paired_scores(scores_a, scores_b, where)
+    if inputs.is_frame(scores_a):
+        guarantees.warn_if_transposed(scores_a, a.shape, axis, "scores_a")
+    return _average(a - b, axis, mask, "scores_a - scores_b")
 
 
-def _average(scores: ArrayLike, axis: int, where: ArrayLike | None, name: str) -> Average:
+def _average(scores: ArrayLike, axis: inputs.Axis, where: ArrayLike | None, name: str) -> Average:
     sample = guarantees.as_sample(scores, axis=axis, where=where, name=name)
     inputs.require(
         lambda count: count > 0, f"{name} must hold at least one value to average.", sample.counts()

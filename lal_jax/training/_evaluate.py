@@ -24,6 +24,7 @@ def per_example_losses(
     """
     programs.check_function(loss_fn, "loss_fn")
     data, n = inputs.as_rows(data, "data")
+    params = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else inputs.as_shared(x), params)
     rows = programs.even_blocks(n, inputs.as_size(batch_size, "batch_size"))[1]
 
     def losses_of(params: Any, batch: Any) -> jax.Array:
@@ -36,7 +37,9 @@ def per_example_losses(
         return inputs.as_floats(losses, "loss_fn's result", rounding="up")
 
     batch = jax.tree.map(lambda x: programs.like(x, (rows, *x.shape[1:])), data)
-    return _evaluate(programs.trace_for_now(losses_of, params, batch), rows, params, data)
+    traced = programs.trace_for_now(losses_of, params, batch)
+    inputs.warn_if_integers_wrap(traced, params, data)
+    return _evaluate(traced, rows, params, data)
 
 
 @programs.jit_traced("rows")

@@ -80,8 +80,11 @@ def _add(
 
 
 def keep_if(better: AnyArray, state: Any, kept: Any, *, on_host: bool = False) -> Any:
-    state = shaped_like(kept, state)
-    if not inputs.is_concrete(better) or any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(kept)):
+    traced = not inputs.is_concrete(better) or any(
+        isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(kept)
+    )
+    state = shaped_like(kept, state, strict=traced)
+    if traced:
         return _choose(better, state, kept)
     return copy_of(state, on_host=on_host) if better else kept
 

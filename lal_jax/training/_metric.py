@@ -62,20 +62,8 @@ class LimitMetric(nnx.Metric):
             )
         if "where" in kwargs:
             raise TypeError("update takes mask=, as Flax's metrics do. It would ignore where=.")
-        losses = kwargs[self.argname]
-        if mask is not None and (mask := inputs.as_array(mask, "mask")).dtype != bool:
-            inputs.require(lambda x: (x == 0) | (x == 1), "mask must hold booleans, or 0 and 1.", mask)
-            if not inputs.is_concrete(mask):
-                losses = jnp.where(
-                    jnp.all((mask == 0) | (mask == 1)),
-                    inputs.as_floats(losses, self.argname, rounding="up"),
-                    jnp.nan,
-                )
-            mask = mask != 0
-        sample = guarantees.as_sample(losses, where=mask, name=self.argname)
-        shape = sample.losses.shape
-        used = None if sample.mask is None else jnp.broadcast_to(sample.mask, shape).ravel()
-        updated = self.buffer.update(sample.losses.ravel(), used)
+        sample = guarantees.as_sample(kwargs[self.argname], axis=None, where=mask, name=self.argname)
+        updated = self.buffer.update(sample.losses, sample.mask)
         self.losses[...], self.count[...] = updated.losses, updated.count
 
     def compute(self) -> jax.Array:

@@ -49,11 +49,12 @@ def report(optimizer_state: Any) -> MonitorReport:
             )
         if np.any((np.asarray(history.best_index) >= 0) & (np.asarray(seen.best_limit) == np.inf)):
             inputs.warn(
-                "No limit is finite, so the best state follows the uncorrected limit, "
-                "or failing that the largest "
-                "loss, and has no guarantee. Use more held-out examples, "
-                'fewer evaluations or correction="tail_mean".'
+                "No limit is finite, so the best state follows the uncorrected limit, or failing that the "
+                "largest loss, and has no guarantee. Use more held-out examples, fewer evaluations or "
+                'correction="tail_mean".'
             )
+        if np.all((np.asarray(history.best_index) < 0) & (np.asarray(history.evaluations) > 0)):
+            inputs.warn("Every evaluation's losses held NaN, so best_params are still the initial ones.")
     return seen._replace(best_params=copy_of(best))
 
 
@@ -117,9 +118,11 @@ def _only_hook(tree: Any) -> tuple[History, Any]:
         )
     if _is_monitor(found[0]):
         history, best = MonitorState(**_arrays(found[0]))._history()
+    elif isinstance(tracker := found[0], Tracker):
+        tracker._check_settings()
+        history, best = History(**_arrays(tracker.history)), tracker.best_state
     else:
-        fields = vars(found[0]) if isinstance(found[0], Tracker) else found[0]
-        history, best = History(**_arrays(fields["history"])), fields["best_state"]
+        history, best = History(**_arrays(tracker["history"])), _without_boxes(tracker["best_state"])
     return history._replace(judge=None), best  # type: ignore[arg-type]
 
 
@@ -141,9 +144,7 @@ def _arrays(record: Any) -> dict[str, Any]:
     boxed = isinstance(fields["steps"], Mapping)
 
     def is_box(node: Any) -> bool:
-        return isinstance(node, nnx.Variable) or (
-            boxed and isinstance(node, Mapping) and set(node) == {"value"}
-        )
+        return isinstance(node, nnx.Variable) or (boxed and _is_stored_box(node))
 
     def unbox(node: Any) -> Any:
         return (
@@ -151,3 +152,15 @@ def _arrays(record: Any) -> dict[str, Any]:
         )
 
     return jax.tree.map(unbox, fields, is_leaf=is_box)
+
+
+def _is_stored_box(node: Any) -> bool:
+    return isinstance(node, Mapping) and set(node) == {"value"}
+
+
+def _without_boxes(state: Any) -> Any:
+    """An NNX state that was restored without a target has a dict round every array."""
+    nodes, structure = jax.tree.flatten(state, is_leaf=_is_stored_box)
+    if _is_stored_box(state) or not all(map(_is_stored_box, nodes)):
+        return state
+    return jax.tree.unflatten(structure, [node["value"] for node in nodes])

@@ -28,10 +28,10 @@ def copy_of(state: Any, *, on_host: bool = False) -> Any:
     return jax.tree.map(copy, state)
 
 
-def shaped_like(kept: Any, state: Any) -> Any:
-    """The state's arrays in the kept one's structure, which may differ in flags such as `deterministic`."""
+def shaped_like(kept: Any, state: Any, *, strict: bool) -> Any:
+    """The state, checked against the kept one. If `strict`, flags such as `deterministic` must agree too."""
     old, structure = jax.tree.flatten_with_path(kept)
-    new = jax.tree.leaves_with_path(state)
+    new, new_structure = jax.tree.flatten_with_path(state)
     advice = "Pass the same parts of the model at the start and at every update."
     if len(old) != len(new):
         raise ValueError(f"state had {len(old)} arrays at the start, but now has {len(new)}. {advice}")
@@ -46,8 +46,26 @@ def shaped_like(kept: Any, state: Any) -> Any:
                 f"state{name} was {first.dtype}{list(first.shape)} at the start, but in its place "
                 f"state{new_name} is {second.dtype}{list(second.shape)}. {advice}"
             )
-    return jax.tree.unflatten(structure, [leaf for _, leaf in new])
+    if [path for path, _ in old] != [path for path, _ in new]:  # NNX boxes its arrays in some calls only
+        return jax.tree.unflatten(structure, [leaf for _, leaf in new])
+    if strict and structure != new_structure:
+        raise ValueError(
+            "state differs from the kept one in a setting that is no array, such as a module's training "
+            "mode, "
+            "and compiled code cannot choose between those. Start in the mode that you evaluate in, or pass "
+            "only the arrays, as nnx.state(model) does."
+        )
+    return state
 
 
 def _is_key(leaf: Any) -> bool:
     return jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
+
+
+def beside(state: Any, record: Any) -> Any:
+    """The record on all the state's devices, so that a checkpoint restores both to the same ones."""
+    for leaf in jax.tree.leaves(state):
+        placed = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed
+        if placed and isinstance(leaf.sharding, jax.NamedSharding):
+            return jax.device_put(record, jax.NamedSharding(leaf.sharding.mesh, jax.P()))
+    return record

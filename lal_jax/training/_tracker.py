@@ -13,7 +13,7 @@ from lal_jax._core import guarantees, inputs, programs
 from lal_jax._core.guarantees import Levels
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.training._history import History, as_evaluation, as_scalar_levels, keep_if
-from lal_jax.training._states import copy_of
+from lal_jax.training._states import beside, copy_of
 
 
 @programs.public("lal_jax.training")
@@ -60,10 +60,11 @@ class Tracker:
         """
         inputs.check_option(correction, guarantees.CORRECTIONS, "correction")
         levels, total = as_scalar_levels(alpha, beta, m), inputs.as_size(max_evaluations, "max_evaluations")
+        settings = copy_of(jax.tree.map(jnp.asarray, _settings(levels, correction)))
         return cls(
-            History.start(total, guarantees.as_seed(key, correction)),
+            beside(state, History.start(total, guarantees.as_seed(key, correction))),
             copy_of(state, on_host=on_host),
-            copy_of(jax.tree.map(jnp.asarray, _settings(levels, correction))),
+            beside(state, settings),
             levels.frozen() if inputs.is_concrete(*levels[:3]) else None,
             correction,
             total if patience is None else inputs.as_size(patience, "patience"),
@@ -108,16 +109,26 @@ class Tracker:
 
     def _spoilt_if_changed(self, losses: Any, levels: Levels) -> Any:
         """Limits at two levels cannot be compared, and the old ones would be reported at the new level."""
+        self._check_settings()
+        if inputs.is_concrete(*self.settings.values()):
+            return losses
         wanted = _settings(levels, self.correction)
-        if not inputs.is_concrete(*self.settings.values(), *wanted.values()):
-            same = jnp.stack([self.settings[name] == value for name, value in wanted.items()]).all()
-            return jnp.where(same, losses, jnp.nan)
-        if changed := [name for name, value in wanted.items() if np.asarray(self.settings[name]) != value]:
+        same = jnp.stack([self.settings[name] == value for name, value in wanted.items()]).all()
+        return jnp.where(same, losses, jnp.nan)
+
+    def _check_settings(self) -> None:
+        if not inputs.is_concrete(*self.settings.values()):
+            return
+        wanted = {"correction": guarantees.CORRECTIONS.index(self.correction)}
+        if self.exact_levels is not None:
+            wanted = _settings(Levels.thaw(self.exact_levels), self.correction)
+        if changed := [
+            name for name, value in wanted.items() if np.any(np.asarray(self.settings[name]) != value)
+        ]:
             raise ValueError(
                 f"This tracker was saved with another {' and '.join(changed)}. Restore it into one that was "
                 "started with the same settings."
             )
-        return losses
 
 
 def _settings(levels: Levels, correction: str) -> dict[str, Any]:

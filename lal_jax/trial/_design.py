@@ -17,7 +17,7 @@ from lal_jax._core.inputs import AnyArray, ArrayLike
 from lal_jax.trial._arguments import as_number, elementwise
 from lal_jax.trial._distribution import cdf_of, quantile_of
 
-_LARGEST_N2 = 2**24  # float32 holds every whole number up to here
+LARGEST_N2 = 2**24  # float32 holds every whole number up to here
 _LARGEST_K = 100.0
 
 
@@ -46,20 +46,20 @@ def sample_size(n1: ArrayLike, k: ArrayLike, alpha: ArrayLike, power: ArrayLike)
     >>> lal.trial.sample_size(150, 1.5, 0.05, 0.8)
     399
     """
-    _check_order(alpha, power)
+    check_order(alpha, power)
     sizes = elementwise(_sample_size, n1=n1, k=k, alpha=alpha, power=power)
     if not inputs.is_concrete(sizes):
         return jnp.where(jnp.isfinite(sizes), sizes, 0).astype(int)
     if np.isinf(sizes).any():
         raise ValueError(
-            f"power cannot be reached with n2 up to {_LARGEST_N2:,}. Lower it, or raise k or alpha."
+            f"power cannot be reached with n2 up to {LARGEST_N2:,}. Lower it, or raise k or alpha."
         )
     return int(sizes) if sizes.ndim == 0 else np.asarray(sizes, np.int64)
 
 
 def required_k(n1: ArrayLike, n2: ArrayLike, alpha: ArrayLike, power: ArrayLike) -> jax.Array:
     """The least k, from 0 up, that reaches the power with n2 new points."""
-    _check_order(alpha, power)
+    check_order(alpha, power)
     k = elementwise(_required_k, n1=n1, n2=n2, alpha=alpha, power=power)
     if inputs.is_concrete(k) and np.isnan(k).any():
         raise ValueError(
@@ -68,7 +68,7 @@ def required_k(n1: ArrayLike, n2: ArrayLike, alpha: ArrayLike, power: ArrayLike)
     return k
 
 
-def _check_order(alpha: ArrayLike, power: ArrayLike) -> None:
+def check_order(alpha: ArrayLike, power: ArrayLike) -> None:
     alpha, power = as_number(alpha, "alpha"), as_number(power, "power")
     inputs.broadcast_shape(alpha=alpha, power=power)
     inputs.require(
@@ -95,7 +95,7 @@ def _sample_size(n1: jax.Array, k: jax.Array, alpha: jax.Array, power: jax.Array
 
     steps = jnp.array([2**bit for bit in range(23, -1, -1)], k.dtype)
     size = lax.scan(grow, jnp.zeros_like(k), steps)[0] + 1
-    return jnp.where(size < _LARGEST_N2, size, jnp.inf)
+    return jnp.where(size < LARGEST_N2, size, jnp.inf)
 
 
 def _required_k(n1: jax.Array, n2: jax.Array, alpha: jax.Array, power: jax.Array) -> jax.Array:

@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from lal_jax._core import inputs, numerics, order, programs
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.resampling._bootstrap import resample_rows
+from lal_jax.resampling._bootstrap import exact_error, resample_rows
 from lal_jax.resampling._data import as_data
 
 FEWEST_POINTS = 10
@@ -20,6 +20,7 @@ FEWEST_POINTS = 10
 class Measurement(NamedTuple):
     estimate: jax.Array
     plain_error: jax.Array
+    exact_error: jax.Array  # the same without the resamples' noise, where there is a formula
     ordered_t: jax.Array  # the studentized replicates, signed so that lower is better
 
     def standard_error(self, k: jax.Array) -> jax.Array:
@@ -59,13 +60,13 @@ def measure(
 ) -> tuple[Measurement, int]:
     """The measurement, and the number of points."""
     programs.check_function(metric, "metric")
-    shape = inputs.as_array(data[0], "data").shape if data else ()
-    if not shape or shape[0] < FEWEST_POINTS:
+    arrays = as_data(data, least=1)
+    if (shape := arrays[0].shape)[0] < FEWEST_POINTS:
         raise ValueError(
             f"data has too few points: a trial needs at least {FEWEST_POINTS} rows, one for each example; "
             f"got shape {shape}."
         )
-    result = resample_rows(key, metric, as_data(data), n_resamples, paired=True, jackknife=False)
+    result = resample_rows(key, metric, arrays, n_resamples, paired=True, jackknife=False)
     if result.estimate.shape != ():
         raise ValueError(
             f"metric must return one number, got shape {result.estimate.shape}. "
@@ -81,6 +82,5 @@ def measure(
         "The metric is constant over resamples, so it has no standard error.",
         result.standard_error,
     )
-    return Measurement(
-        result.estimate, result.standard_error, order.sort(sign * result.studentized(n_inner))
-    ), shape[0]
+    ordered_t = order.sort(sign * result.studentized(n_inner))
+    return Measurement(result.estimate, result.standard_error, exact_error(result), ordered_t), shape[0]

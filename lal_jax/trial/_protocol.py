@@ -11,7 +11,11 @@ from lal_jax._core import inputs, programs
 @programs.public("lal_jax.trial")
 @programs.pytree
 class Plan:
-    """What to fix before the prospective data are collected. `power` is what `n2` points reach."""
+    """What to fix before the prospective data are collected. `power` is what `n2` points reach.
+
+    `fixed_bound` says whether the bound was given, or set by k. It is None in a plan that version 0.1
+    pickled.
+    """
 
     estimate: jax.Array
     standard_error: jax.Array
@@ -25,6 +29,7 @@ class Plan:
     higher_is_better: bool = programs.static_field()
     n_resamples: int = programs.static_field()
     n_inner: int = programs.static_field()
+    fixed_bound: bool | None = programs.static_field(default=None)
 
     def __str__(self) -> str:
         if not _is_printable(self.bound):
@@ -54,7 +59,7 @@ class Result:
     def __str__(self) -> str:
         if not _is_printable(self.p_value):
             return repr(self)
-        changed = f"The plan asked for {self.plan.n2} points; the critical value is that for {self.n2}.\n"
+        changed = f"The plan asked for {self.plan.n2} points; the critical value holds for {self.n2}.\n"
         return (
             f"New data: {_measured(self, self.n2)}.\n"
             f"{changed if self.n2 != self.plan.n2 else ''}"

@@ -7,10 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtr, ndtri
 
 from lal_jax._core import inputs
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.trial import _design
+from lal_jax.trial import _design, _fixed
 from lal_jax.trial._arguments import as_number
 from lal_jax.trial._distribution import cdf
 from lal_jax.trial._error import FEWEST_POINTS, measure
@@ -31,9 +32,10 @@ def plan(
 ) -> Plan:
     """From iid test data: the bound to claim for `metric(*data)`, and how many new points will confirm it.
 
-    Give `k`, the bound's distance from the estimate in standard errors, or the `bound` itself. The guarantee
-    is approximate: it rests on the metric being nearly normal. For a mean of losses pass `jnp.mean` and the
-    losses, which needs no inner resamples.
+    Give `k`, the bound's distance from the estimate in standard errors, or a `bound` that was fixed without
+    these data. `power` then holds if the true metric equals the estimate. The guarantee is approximate: it
+    rests on the metric being nearly normal. For a mean of losses pass `jnp.mean` and the losses, which needs
+    no inner resamples.
 
     >>> lal.trial.plan(jax.random.key(0), jnp.mean, jnp.linspace(0, 1, 150), k=1.5).n2.item()
     399
@@ -50,27 +52,36 @@ def plan(
     sign = -1 if higher_is_better else 1
     measured, n1 = measure(key, metric, data, sign, n_resamples, n_inner)
     dtype = measured.estimate.dtype
-    if bound is None:
+    if fixed := bound is not None:
+        bound = _as_bound(bound, measured.estimate, sign)
+        margin = sign * (bound - measured.estimate)
+        k = measured.k_for(margin)
+    else:
         k = jnp.asarray(inputs.as_scalar(as_number(k, "k"), "k"), dtype)
         bound = measured.estimate + sign * k * measured.standard_error(k)
-    else:
-        bound = jnp.asarray(inputs.as_scalar(inputs.as_floats(bound, "bound"), "bound"), dtype)
-        inputs.require_finite(bound, "bound")
-        margin = sign * (bound - measured.estimate)
-        if inputs.is_concrete(margin) and margin < 0:
-            side = "above" if higher_is_better else "below"
-            raise ValueError(
-                f"bound is {bound:.5g}, which is already {side} the estimate, {measured.estimate:.5g}. "
-                "A trial can only confirm a weaker claim; check higher_is_better too."
-            )
-        k = measured.k_for(margin)
     error = measured.standard_error(k)
     k = jnp.where(jnp.isnan(error), jnp.nan, k)
-    n2 = _design.sample_size(n1, k, alpha, power)
-    n2 = jnp.where(n2 > 0, jnp.maximum(n2, FEWEST_POINTS), 0)
-    reached, critical = (f(n1, n2, k, alpha) for f in (_design.power, _design.critical_value))
+    if fixed:
+        effect = margin / (measured.exact_error * n1**0.5)
+        n2, reached, critical = _fixed.design(jnp.where(jnp.isnan(k), jnp.nan, effect), alpha, power)
+    else:
+        n2 = _design.sample_size(n1, k, alpha, power)
+        n2 = jnp.where(n2 > 0, jnp.maximum(n2, FEWEST_POINTS), 0)
+        reached, critical = (f(n1, n2, k, alpha) for f in (_design.power, _design.critical_value))
     numbers = (measured.estimate, error, k, bound, n1, n2, alpha, reached, critical)
-    return Plan(*map(jnp.asarray, numbers), bool(higher_is_better), n_resamples, n_inner)  # type: ignore[call-arg, arg-type]
+    made = Plan(*map(jnp.asarray, numbers), bool(higher_is_better), n_resamples, n_inner, fixed)  # type: ignore[call-arg, arg-type]
+    return inputs.remember_columns(made, data[0])
+
+
+def _as_bound(value: ArrayLike, estimate: jax.Array, sign: int) -> jax.Array:
+    bound = jnp.asarray(inputs.as_scalar(inputs.as_floats(value, "bound"), "bound"), estimate.dtype)
+    inputs.require_finite(bound, "bound")
+    if inputs.is_concrete(bound, estimate) and sign * (bound - estimate) < 0:
+        raise ValueError(
+            f"bound is {bound:.5g}, which is already {'below' if sign > 0 else 'above'} the estimate, "
+            f"{estimate:.5g}. A trial can only confirm a weaker claim; check higher_is_better too."
+        )
+    return bound
 
 
 def evaluate(key: jax.Array, plan: Plan, metric: Callable[..., Any], *data: ArrayLike) -> Result:
@@ -84,10 +95,25 @@ def evaluate(key: jax.Array, plan: Plan, metric: Callable[..., Any], *data: Arra
     sign = -1 if plan.higher_is_better else 1
     measured, n2 = measure(key, metric, data, sign, plan.n_resamples, plan.n_inner)
     k, bound = (inputs.as_scalar(x, "plan").astype(measured.estimate.dtype) for x in (plan.k, plan.bound))
-    error = measured.standard_error(k)
-    statistic = sign * (measured.estimate - bound) / error
-    critical = _design.critical_value(plan.n1, n2, k, plan.alpha).astype(statistic.dtype)
-    p_value = jnp.maximum(cdf(statistic, plan.n1, n2, k, null=True), 1e-12)  # the quadrature ends near there
+    inputs.check_fitted_columns(plan, data[0], "data")
+    if plan.fixed_bound is None:
+        inputs.warn(
+            "This plan does not say how its bound was set, and is evaluated as if by k. "
+            "If it was made with bound=, "
+            "that confirms too often. Settle it with dataclasses.replace(plan, fixed_bound=True), or False."
+        )
+    if plan.fixed_bound:
+        critical = ndtri(plan.alpha).astype(k.dtype)
+        error = measured.standard_error(-critical)
+        statistic = sign * (measured.estimate - bound) / error
+        p_value = jnp.maximum(ndtr(statistic), 1e-12)
+    else:
+        critical = _design.critical_value(plan.n1, n2, k, plan.alpha).astype(k.dtype)
+        error = measured.standard_error(k)
+        statistic = sign * (measured.estimate - bound) / error
+        p_value = jnp.maximum(
+            cdf(statistic, plan.n1, n2, k, null=True), 1e-12
+        )  # the quadrature ends near there
     return Result(
         plan, measured.estimate, error, jnp.asarray(n2), statistic, critical, p_value, statistic < critical
     )

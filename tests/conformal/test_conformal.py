@@ -64,6 +64,7 @@ def test_simulated_coverage(trial):
     assert all(np.all(value > 0.8 - room) for value in coverage.values())
 
 
+@pytest.mark.filterwarnings("ignore:Every limit")
 def test_groups_equal_limit_on_each_group():
     rng = np.random.default_rng(0)
     y, groups, alphas = rng.random(200, np.float32), np.r_[rng.choice([0, 3], 198), 2, 2], [0.1, 0.3]

@@ -91,7 +91,8 @@ def test_label_sets(method, key):
     model = LogisticRegression(C=0.002, max_iter=500).fit(images[:300], labels[:300])
     held, new, p = slice(300, 1000), slice(1000, None), model.predict_proba(images).astype(np.float32)
     key, replay = None if key is None else jax.random.key(key), Replay()
-    rule = cf.fit_label_sets(labels[held], p[held], [0.1], method=method, penalty=0.02, key=key)
+    options = {"penalty": 0.02} if method == "raps" else {}
+    rule = cf.fit_label_sets(labels[held], p[held], [0.1], method=method, key=key, **options)
     replay.draws = [
         np.zeros(700) if key is None else np.array(_labels._uniforms(key, i, p[part]))
         for i, part in enumerate((held, new))

@@ -26,6 +26,9 @@ ONE_DEVICE = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("devices",))
 FOLDS = resampling.leave_one_out(len(X))
 FEW = {"n_resamples": 9}
 scale = 1.0
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Every resample gave"
+)  # so that a result shows the function alone
 
 # Each takes a function of one number, and gives its value at 12 by way of a public function.
 CALLERS = {
@@ -234,7 +237,7 @@ def test_a_dict_with_enum_keys_and_a_callable_that_cannot_be_hashed():
 
 def test_a_bootstrap_never_changes_with_later_events():
     def intervals(result):
-        return [result.interval(0.2, method, n_inner=5) for method in ("studentized", "bca")]
+        return [result.interval(0.2, "studentized", n_inner=5), result.interval(0.2, "bca")]
 
     def statistic(x):
         return jnp.mean(x**power) * factor + jnp.dot(weights, x[:2]) + jnp.dot(donated, x[:2])
@@ -261,10 +264,8 @@ def test_only_bca_needs_the_statistic_on_fewer_rows():
 def test_a_bootstrap_is_copied_and_pickled_with_its_statistic():
     result = resampling.bootstrap(KEY, lambda x: jnp.mean(x[:, None] ** X[None, :2]), X, n_resamples=99)
     for twin in (copy.copy(result), copy.deepcopy(result), pickle.loads(pickle.dumps(result))):
-        for method in ("bca", "studentized"):
-            np.testing.assert_allclose(
-                *(r.interval(0.2, method, n_inner=5) for r in (twin, result)), rtol=1e-5
-            )
+        for options in ({"method": "bca"}, {"method": "studentized", "n_inner": 5}):
+            np.testing.assert_allclose(*(r.interval(0.2, **options) for r in (twin, result)), rtol=1e-5)
 
 
 def test_a_statistic_that_cannot_be_pickled_says_so():

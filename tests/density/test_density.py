@@ -109,6 +109,7 @@ def test_log_density_equals_scipy_and_integrates_to_one():
     assert mass == pytest.approx(1, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Every set is")
 def test_far_queries_single_points_and_many_dimensions():
     points = draw(0, "plain")[0]
     assert counts_of(fit(points, 0.5), [[1e3, 0], [1e30, 0]]).tolist() == [1, 1]
@@ -226,3 +227,11 @@ def test_narrow_windows_equal_a_refit():
     x = np.random.default_rng(0).normal(size=(830, 2)).astype(np.float32)
     expected = refit_counts(x[:800], x[790:], kernel_score("gaussian", 0.5))
     np.testing.assert_array_equal(counts_of(fit(x[:800], 0.5), x[790:]), expected)
+
+
+@pytest.mark.slow
+def test_tuning_leaves_its_grid_for_clusters_far_apart():
+    points = np.random.default_rng(0).normal(size=(1000, 2)) + np.arange(1000)[:, None] % 2 * [1000, 0]
+    tuned = lal.density.tune(jax.random.key(0), points, 0.1)
+    ideal = 2 * np.pi * -2 * np.log(0.1)
+    assert 0.85 * ideal < tuned.model.estimate_volume(jax.random.key(1), 0.1).value < 1.4 * ideal

@@ -25,12 +25,12 @@ def literal_costs(x, y):
     return coef, np.sum((y - x @ coef) ** 2, axis=1), modified, tight
 
 
-def literal_ridge(x, y, penalty):
-    """Eq. (3) on the data with the penalty's rows appended, less the penalty's share of each cost."""
+def literal_ridge(x, y, penalty, *, tight=False, intercept=False):
+    """Eq. (3) or (15) on the data with the penalty's rows appended, less the penalty's share of each cost."""
     x, y = (x, y) if x.ndim == 3 else (x[:, None], y[:, None])
-    n, _, d = x.shape
-    rows = np.broadcast_to(np.sqrt(penalty / n) * np.eye(d), (n, d, d))
-    coef, _, modified, _ = literal_costs(
-        np.concatenate([x, rows], 1), np.concatenate([y, np.zeros((n, d))], 1)
-    )
-    return coef, modified - penalty / n * coef @ coef
+    n, p, d = x.shape
+    if intercept:
+        x = np.concatenate([x, np.broadcast_to(np.eye(p), (n, p, p))], axis=2)
+    rows = np.broadcast_to(np.sqrt(penalty / n) * np.eye(d, x.shape[2]), (n, d, x.shape[2]))
+    coef, _, *costs = literal_costs(np.concatenate([x, rows], 1), np.concatenate([y, np.zeros((n, d))], 1))
+    return coef, costs[tight] - penalty / n * coef[:d] @ coef[:d]

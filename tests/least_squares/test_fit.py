@@ -71,7 +71,8 @@ def test_example_3_has_no_margin():
     y = np.zeros((19, 3), np.float32)
     y[:, 2] = np.random.default_rng(0).random(19)
     result = fit(np.broadcast_to(np.eye(3, 2), (19, 3, 2)), y)
-    assert result.limit(0.2) == result.limit(0.2, tight=False) == lal.limit(y[:, 2] ** 2, 0.2)
+    plain = lal.limit(y[:, 2] ** 2, 0.2)
+    assert plain <= result.limit(0.2) == result.limit(0.2, tight=False) <= plain * (1 + 2e-6)  # rounded up
 
 
 @pytest.mark.parametrize(

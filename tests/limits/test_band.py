@@ -27,6 +27,7 @@ def test_the_level_is_exact(n, alpha):
     assert 0.99 * alpha < exact_failure(lal.band(np.zeros(n), alpha).beta[:-1].tolist()) <= alpha
 
 
+@pytest.mark.filterwarnings("ignore:Every limit")
 @pytest.mark.parametrize("focus", [(0.5, 1), (0.2, 0.6), (0.8, 0.8), (1, 1), (0, 0)])
 def test_a_focused_band_keeps_its_level(focus):
     assert exact_failure(lal.band(np.zeros(40), 0.1, beta_range=focus).beta[:-1].tolist()) <= 0.1
@@ -65,6 +66,7 @@ def test_cvar_holds_its_level_and_converges():
     )
 
 
+@pytest.mark.filterwarnings("ignore:Every limit")
 def test_cvar_of_one_loss_and_of_none():
     assert float(lal.cvar_limit([2.0], 0.25, beta=0, upper=6.0)) == pytest.approx(0.25 * 2 + 0.75 * 6)
     assert lal.cvar_limit([], 0.1, beta=0.5, upper=6.0) == 6 and lal.band([], 0.1).at(0.5) == np.inf

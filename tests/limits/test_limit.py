@@ -15,6 +15,8 @@ from tests.reference import binomial_room, exact_miscoverage, exact_rank
 rng = np.random.default_rng
 
 
+@pytest.mark.filterwarnings("ignore:Every limit")
+@pytest.mark.filterwarnings("ignore:beta has no effect")
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.sampled_from([1, 7, math.inf]), st.integers(1, 99))
 def test_masked_limit_is_the_order_statistic_of_the_rest(both_paths, seed, m, percent):
@@ -34,6 +36,7 @@ def test_masked_limit_is_the_order_statistic_of_the_rest(both_paths, seed, m, pe
 jitted_limit = jax.jit(lal.limit)
 
 
+@pytest.mark.filterwarnings("ignore:Every limit")
 def test_too_little_data_gives_the_bound(both_paths):
     assert lal.limit(np.arange(1, 19), 0.05) == np.inf
     assert lal.limit(np.arange(1, 20), 0.05) == 19
@@ -149,10 +152,10 @@ def test_select_counts_a_diverged_row_but_never_picks_it(select):
         (lambda: lal.limit([1e300], 0.5), "overflows float32"),
         (lambda: lal.limit(["a"], 0.5), "real numbers"),
         (lambda: lal.limit([1j], 0.5), "real numbers"),
-        (lambda: lal.limit(np.ma.masked_less([1, 2], 2), 0.5), "masked array"),
+        (lambda: lal.band(np.ma.masked_less([1, 2], 2), 0.5), "masked array"),
         (lambda: lal.limit([1, 2], 0.5, upper=1.5), "upper must bound"),
         (lambda: lal.limit([1, 2], 0.5, axis=1), "axis 1"),
-        (lambda: lal.limit([1, 2], 0.5, where=[1, 0]), "where must be boolean"),
+        (lambda: lal.limit([1, 2], 0.5, where=[2, 0]), "booleans, or 0 and 1"),
         (lambda: lal.limit(np.ones(3), 0.5, where=np.ones((3, 1), bool)), r"\(3, 1\).*\(3,\)"),
         (lambda: lal.exceedance([1, 2], np.nan), "threshold"),
         (lambda: lal.select([1, 2], 0.5), "candidates, n"),

@@ -21,6 +21,7 @@ def traced_rank(n, alpha, beta=1.0, m=1):
     return jax.jit(lambda alpha, beta, m: lal.rank(n, alpha, beta=beta, m=m))(alpha, beta, m)
 
 
+@pytest.mark.filterwarnings("ignore:beta has no effect")
 @given(sizes, alphas, betas, futures)
 def test_rank_equals_rational_arithmetic(n, alpha, beta, m):
     expected = exact_rank(n, alpha, beta, m)
@@ -28,6 +29,7 @@ def test_rank_equals_rational_arithmetic(n, alpha, beta, m):
     assert lal.rank(n, np.float32(alpha), beta=np.float32(beta), m=m) == expected
 
 
+@pytest.mark.filterwarnings("ignore:beta has no effect")
 @given(st.integers(1, 60), betas, futures, st.data())
 def test_a_tie_is_met_and_a_hair_less_is_not(n, beta, m, data):
     k = data.draw(st.integers(1, n))
@@ -68,6 +70,7 @@ def test_wilks_sample_sizes(wrap, discard, expected):
     assert size(0.05, 0.95) == expected
 
 
+@pytest.mark.filterwarnings("ignore:beta has no effect")
 @given(alphas, betas, st.integers(1, 50), st.integers(0, 3))
 def test_min_calibration_size_is_the_least(alpha, beta, m, discard):
     n = lal.min_calibration_size(float(alpha), beta=float(beta), m=m, discard=discard)
@@ -121,6 +124,7 @@ def test_beta_counts_the_typed_number_of_losses(m, beta, i):
         assert traced == pytest.approx(expected, rel=2e-5)
 
 
+@pytest.mark.filterwarnings("ignore:beta has no effect")
 @pytest.mark.parametrize("n", [1, 19, 1000, pytest.param(10**6, marks=pytest.mark.exhaustive)])
 def test_traced_ranks_keep_the_level_in_float32(n):
     rng = np.random.default_rng(n)

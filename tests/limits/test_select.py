@@ -71,6 +71,7 @@ LEVELS = (
 )
 
 
+@pytest.mark.filterwarnings("ignore:beta has no effect")
 @settings(max_examples=25)
 @given(*LEVELS, st.sampled_from([2, 10, 1000]))
 def test_the_rank_is_the_least_that_meets_the_closed_form(n, alpha, beta, m, candidates):

@@ -44,6 +44,7 @@ def test_holds_under_a_shift_that_breaks_the_plain_limit():
     assert 0.8 - binomial_room(0.8, 20_000) < weighted < 0.83 and plain < 0.7
 
 
+@pytest.mark.filterwarnings("ignore:Every limit")
 @pytest.mark.parametrize("bad", [-1.0, np.nan, np.inf])
 def test_bad_weights(bad):
     def limit(weights, **options):

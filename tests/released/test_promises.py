@@ -69,6 +69,7 @@ def test_released_pickles_open_whole(unpickled):
     assert unpickled["LimitMetric"].compute() == np.sort(program.X)[36]
 
 
+@pytest.mark.filterwarnings("ignore:This plan does not say")
 @pytest.mark.slow
 def test_a_released_program_gives_its_results_and_resumes_its_checkpoint(unpickled):
     results = program.checkpointed(program.results())

@@ -77,6 +77,7 @@ def test_the_fast_path_equals_the_general_one():
     )
 
 
+@pytest.mark.filterwarnings("ignore:Every resample gave")
 @pytest.mark.parametrize("statistic", [jnp.mean, slow_mean])
 def test_constant_data(statistic):
     result = bootstrap(KEY, statistic, np.ones(10))
@@ -84,7 +85,8 @@ def test_constant_data(statistic):
 
 
 def test_too_few_resamples_give_an_infinite_end():
-    assert bootstrap(KEY, jnp.mean, SKEWED, n_resamples=9).interval(0.05) == (-np.inf, np.inf)
+    with pytest.warns(lal.UsageWarning, match="n_resamples >= 39"):
+        assert bootstrap(KEY, jnp.mean, SKEWED, n_resamples=9).interval(0.05) == (-np.inf, np.inf)
 
 
 def test_bias_of_the_plug_in_variance():
@@ -125,6 +127,7 @@ def test_a_million_values_need_little_memory():
     assert compiled.memory_analysis().temp_size_in_bytes < 10**8
 
 
+@pytest.mark.filterwarnings("ignore:Every resample gave")
 def test_bad_input():
     with pytest.raises(TypeError, match="PRNG key"):
         bootstrap(0, jnp.mean, SKEWED)
@@ -147,6 +150,10 @@ def test_errors_survive_any_location_and_scale(offset, scale):
     assert all(np.diff(result.interval(0.05, method))[0] / exact > 3 for method in METHODS)
 
 
-def test_integers_that_may_overflow_warn():
-    with pytest.warns(RuntimeWarning, match="overflow int32"):
-        bootstrap(KEY, slow_mean, np.arange(16) * 10**5)
+def test_fifty_zeros_point_to_the_mean_limit():
+    with pytest.warns(lal.UsageWarning, match="mean_limit"):
+        bootstrap(KEY, jnp.mean, np.zeros(50))
+
+
+def test_bca_for_a_minimum():
+    assert bootstrap(KEY, jnp.min, np.arange(1.0, 21)).interval(0.05, "bca") == (1, 2)

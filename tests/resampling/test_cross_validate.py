@@ -79,3 +79,18 @@ def test_bad_input():
         rs.k_fold(KEY, 3)
     with pytest.raises(ValueError, match="missing"):
         rs.leave_group_out([1.0, 2.0, np.nan])
+
+
+def test_nan_features_reach_the_users_fit():
+    x, y = np.array([1, np.nan, 3, 4, 5, 6]), np.arange(1.0, 7)
+
+    def fit(x, y, where):
+        return jnp.nanmean(x, where=where)
+
+    def imputed(mean, x, y):
+        return (y - jnp.where(jnp.isnan(x), mean, x)) ** 2
+
+    folds = lal.resampling.leave_one_out(6)
+    assert float(lal.resampling.cross_validate(fit, imputed, x, y, folds=folds).mean) == pytest.approx(0.54)
+    with pytest.raises(ValueError, match="impute"):
+        lal.resampling.cross_validate(fit, lambda mean, x, y: (y - x) ** 2, x, y, folds=folds)

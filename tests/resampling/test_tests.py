@@ -108,3 +108,28 @@ def test_ties_of_a_statistic_that_ignores_shifts(spread):
     for offset in (37, 100, 1000):
         ours = permutation_test(KEY, statistic, offset + a / 10, offset + b / 10)
         assert float(ours.p_value) == pytest.approx(theirs.pvalue)
+
+
+def correlation(a, b):
+    return jnp.corrcoef(a, b)[0, 1]
+
+
+def test_pairings_equal_scipy():
+    a, b, options = [1, 2, 4, 3], [2, 4, 6, 8], {"permutation_type": "pairings", "alternative": "two-sided"}
+    theirs = stats.permutation_test((b,), lambda b: np.corrcoef(a, b)[0, 1], **options).pvalue
+    assert (
+        float(permutation_test(KEY, correlation, a, b, **options).p_value) == pytest.approx(theirs) == 1 / 3
+    )
+
+
+@pytest.mark.slow
+def test_random_pairings_keep_their_level():
+    def rejected(key):
+        data_key, key = jax.random.split(key)
+        a, b = jax.random.exponential(data_key, (2, 12))
+        return (
+            permutation_test(key, correlation, a, b, n_resamples=19, permutation_type="pairings").p_value
+            <= 0.1
+        )
+
+    assert abs(lal.monte_carlo(KEY, rejected, 20_000).mean - 0.1) < binomial_room(0.1, 20_000)

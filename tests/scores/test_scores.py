@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
+import lal_jax as lal
 from lal_jax import scores as s
 
 MIXTURE = 0.3, [0, -2.9, 0.9], [0.5, 1.4, 0.7]
@@ -29,7 +30,7 @@ ENSEMBLE = np.float32(1e7 + 2), np.float32(1e7 + np.array([1, 3, 6]))
         (lambda: s.crps_ensemble([1e12 + 2] * 2, 1e12 + np.array([1, 3, 6]))[1], 8 / 9),
         (lambda: s.squared_error(1e12 + 0.5, 1e12), 0.25),
         (lambda: s.absolute_error(jnp.array(2**24 + 1), jnp.array(2**24)), 1),
-        (lambda: s.crps_ensemble([1e9 + 2, 0, 1], 1e9 + np.array([1, 3, 6]))[0], 8 / 9),
+        (lambda: s.crps_ensemble([1e9 + 2, 0, 1], 1e9 + np.array([[1, 3, 6]]))[0], 8 / 9),
         (lambda: s.log_negative_binomial(3, 1e9, 1 - 3e-9), 1.495923),
         (lambda: s.misclassification(0, jnp.full(1024, 1 / 1024, jnp.bfloat16)), 1023 / 1024),
         (lambda: s.overshoot(1, 3) + 10 * s.undershoot(1, 3), 2),
@@ -174,7 +175,6 @@ def test_means_and_paired_differences():
         (lambda: s.log_categorical(3, np.zeros(3)), "labels must"),
         (lambda: s.brier_categorical(0, [2.0, -1.0]), "not logits"),
         (lambda: s.log_poisson(1.5, 1), "whole number"),
-        (lambda: s.interval(0, 1, -1, 0.1), "at most high"),
         (lambda: s.crps_ensemble(0, [1.0], fair=True), "at least 2"),
         (lambda: s.log_multivariate_normal([0, 0], [0, 0], [[1, 2], [2, 1]]), "positive definite"),
         (lambda: s.mean([]), "at least one"),
@@ -186,8 +186,45 @@ def test_bad_input(call, message):
 
 
 def test_a_bad_traced_value_spoils_only_its_own_score():
-    assert np.isnan(jax.jit(s.log_categorical)(jnp.array([0, 3, -1]), jnp.zeros(3))).tolist() == [
+    assert np.isnan(jax.jit(s.log_categorical)(jnp.array([0, 3, -1]), jnp.zeros((1, 3)))).tolist() == [
         False,
         True,
         True,
     ]
+
+
+def test_zero_one_is_the_error_and_misclassification_is_not():
+    probabilities = [[0.6, 0.4], [0.6, 0.4], [0.5, 0.5]]
+    assert s.zero_one([0, 1, 1], probabilities).tolist() == [0, 1, 1]
+    np.testing.assert_allclose(s.misclassification([0, 1, 1], probabilities), [0.4, 0.6, 0.5], rtol=1e-6)
+
+
+def test_an_empty_interval_from_a_quantile_rule_has_a_score():
+    rule = lal.conformal.fit_quantile_intervals(np.zeros(19), -np.ones(19), np.ones(19), 0.1)
+    low, high = rule.predict(-0.5, 0.5)
+    assert low > high
+    assert (
+        s.interval(0.0, low, high, 0.5) == 4 * (s.pinball(0.0, low, 0.25) + s.pinball(0.0, high, 0.75)) == 3
+    )
+    with pytest.warns(lal.UsageWarning, match="swapped"):
+        s.interval(np.zeros(10), np.ones(10), -np.ones(10), 0.1)
+
+
+@pytest.mark.parametrize("fair", [False, True])
+def test_missing_members_are_left_out(fair):
+    rng = np.random.default_rng(0)
+    y, members, present = (
+        rng.normal(size=3),
+        rng.normal(size=(3, 6)),
+        np.arange(6) >= np.arange(3)[:, None] * 2,
+    )
+    expected = [
+        s.crps_ensemble(*case[:1], case[1][case[2]], fair=fair)
+        for case in zip(y, members, present, strict=True)
+    ]
+    members[~present] = np.nan
+    jitted = jax.jit(lambda y, x, where: s.crps_ensemble(y, x, where=where, fair=fair))
+    np.testing.assert_allclose(jitted(y, members, present), expected, rtol=1e-5)
+    np.testing.assert_allclose(
+        s.crps_ensemble(y, np.ma.masked_invalid(members), fair=fair), expected, rtol=1e-5
+    )

@@ -24,6 +24,7 @@ def test_in_a_multi_metric_under_jit_with_masks_and_a_short_batch(mask_type):
         metrics.reset()
 
 
+@pytest.mark.filterwarnings("ignore:Every limit")
 def test_under_vmap():
     metrics, rows = nnx.vmap(lambda _: LimitMetric(30, 0.1))(jnp.arange(2)), LOSSES.reshape(2, 25)
     nnx.vmap(lambda metric, row: metric.update(values=row))(metrics, rows)

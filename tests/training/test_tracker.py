@@ -124,7 +124,7 @@ def test_the_best_state_is_a_copy_of_the_whole_model(on_host):
     for leaf in jax.tree.leaves(model):
         leaf.delete()
     best = report(tracker).best_params
-    assert best.layers[0].mean[0] == mean != 0
+    assert best.layers[0].mean[0] == mean != 0 and best.layers[1].deterministic
     assert isinstance(tracker.best_state.layers[0].mean.get_value(), np.ndarray) == on_host
 
 
@@ -200,3 +200,33 @@ def test_the_best_limit_keeps_its_level_with_growing_evaluation_sets(correction)
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_compiled_code_refuses_a_model_in_another_mode():
+    model = nnx.Sequential(nnx.BatchNorm(1, rngs=nnx.Rngs(0)))
+    tracker = Tracker.start(model, 0.1, max_evaluations=5)
+    model.eval()
+    with pytest.raises(ValueError, match="training mode"):
+        jax.jit(Tracker.update)(tracker, BASE, model)
+
+
+@pytest.mark.slow
+def test_sharded_nnx_state_resumes_from_orbax(tmp_path):
+    rows = NamedSharding(jax.make_mesh((4,), ("data",), (AxisType.Auto,)), jax.P("data"))
+    state, update = (
+        nnx.State({"w": nnx.Param(jax.device_put(jnp.arange(4.0), rows))}),
+        jax.jit(Tracker.update),
+    )
+    fresh = Tracker.start(state, 0.1, max_evaluations=3)
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "run", update(fresh, BASE, state))
+        checkpointer.wait_until_finished()
+        assert latest(update(checkpointer.restore(tmp_path / "run", fresh), BASE, state))["evaluations"] == 2
+        assert report(checkpointer.restore(tmp_path / "run")).best_params["w"].tolist() == [0, 1, 2, 3]
+        with pytest.raises(ValueError, match="another alpha"):
+            report(checkpointer.restore(tmp_path / "run", Tracker.start(state, 0.2, max_evaluations=3)))
+
+
+def test_a_run_with_nothing_but_nan_says_so():
+    with pytest.warns(lal.UsageWarning, match="initial ones"):
+        report(feed(start(), jnp.nan))

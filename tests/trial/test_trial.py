@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 
 import jax
@@ -68,7 +69,7 @@ def test_sample_sizes_are_the_least():
     )
 
 
-@pytest.mark.parametrize("k", [0.0, 0.5, 1.5, 4.0])
+@pytest.mark.parametrize("k", [0.5, 1.5, 4.0])
 def test_a_bound_gives_back_its_k(k):
     plan = trial.plan(KEY, jnp.mean, LOSSES, k=k)
     assert float(trial.plan(KEY, jnp.mean, LOSSES, bound=plan.bound).k) == pytest.approx(k, abs=1e-4)
@@ -124,6 +125,7 @@ def test_the_posts_simulation():
         (lambda: trial.plan(KEY, jnp.mean, np.full(150, 0.1), k=1), "constant"),
         (lambda: trial.plan(KEY, jnp.mean, np.arange(150) == 0, k=1.5), "too many resamples are constant"),
         (lambda: trial.plan(KEY, jnp.mean, LOSSES, bound=0.1), "already below the estimate"),
+        (lambda: trial.plan(KEY, jnp.mean, LOSSES, bound=LOSSES.mean() + 1e-5), "so near the estimate"),
         (lambda: trial.plan(KEY, jnp.mean, LOSSES[:3], k=1), "too few points"),
         (lambda: trial.plan(KEY, jnp.square, LOSSES, k=1), "one number"),
         (lambda: trial.sample_size(10**6, 0, 0.01, 0.999), "cannot be reached"),
@@ -144,3 +146,38 @@ def test_the_plot_has_a_line_for_each_k():
         [[10, 0.1], [20, 0.3]],
         [[10, 0.2], [20, 0.4]],
     ]
+
+
+def test_a_fixed_bound_is_a_plain_normal_test():
+    def standard(n):
+        values = stats.norm.ppf((np.arange(n) + 0.5) / n)
+        return values / values.std(ddof=1)
+
+    plan = trial.plan(KEY, jnp.mean, 0.9 + 0.3 * standard(30), bound=1)
+    assert plan.n2 == np.ceil((3 * (stats.norm.ppf(0.8) + stats.norm.ppf(0.95))) ** 2)
+    result = trial.evaluate(KEY, plan, jnp.mean, 1.0005 + 0.3 * standard(10_000))
+    assert not result.reject and "Not confirmed" in str(result)
+    assert float(result.critical_value) == pytest.approx(stats.norm.ppf(0.05))
+    assert float(result.p_value) == pytest.approx(stats.norm.cdf(0.0005 / 0.003), abs=0.01)
+
+
+def test_a_plan_that_does_not_know_its_kind_says_so():
+    plan = trial.plan(KEY, jnp.mean, LOSSES, k=1.5)
+    with pytest.warns(lal.UsageWarning, match="fixed_bound=True"):
+        unknown = trial.evaluate(KEY, dataclasses.replace(plan, fixed_bound=None), jnp.mean, NEW_LOSSES)
+    assert unknown.p_value == trial.evaluate(KEY, plan, jnp.mean, NEW_LOSSES).p_value
+
+
+@pytest.mark.slow
+def test_a_fixed_bound_keeps_alpha_and_reaches_its_power():
+    runs, test_set = 5000, 0.9 + 0.3 * np.random.default_rng(1).normal(size=30)
+    plan = trial.plan(KEY, jnp.mean, test_set, bound=1)
+
+    def confirmed(key):
+        data_key, key = jax.random.split(key)
+        noise = test_set.std(ddof=1) * jax.random.normal(data_key, (int(plan.n2),))
+        return [trial.evaluate(key, plan, jnp.mean, mean + noise).reject for mean in (1, plan.estimate)]
+
+    at_the_boundary, power = lal.monte_carlo(KEY, confirmed, runs).mean
+    assert abs(at_the_boundary - 0.05) < binomial_room(0.05, runs)
+    assert abs(power - plan.power) < binomial_room(0.8, runs)

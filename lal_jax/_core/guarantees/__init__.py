@@ -1,7 +1,16 @@
 """Levels and ranks, and the way from a sample to its limit."""
 
 from lal_jax._core.guarantees._interval import Interval
-from lal_jax._core.guarantees._levels import alpha_ratio, as_alpha, as_beta, as_m, is_fraction, is_probability
+from lal_jax._core.guarantees._levels import (
+    alpha_ratio,
+    as_alpha,
+    as_beta,
+    as_future,
+    as_m,
+    is_fraction,
+    is_probability,
+)
+from lal_jax._core.guarantees._means import MEAN_BOUNDS
 from lal_jax._core.guarantees._picking import (
     CORRECTIONS,
     Correction,
@@ -18,14 +27,19 @@ from lal_jax._core.guarantees._sample import (
     Sample,
     as_sample,
     curve_of,
+    limit_for_user,
     limit_of,
     take_ranks,
+    warn_if_all_infinite,
+    warn_if_transposed,
 )
 from lal_jax._core.guarantees._tail_mean import BEST_CUT
+from lal_jax._core.guarantees._weighted import weigh, weighted_limits
 
 __all__ = [
     "BEST_CUT",
     "CORRECTIONS",
+    "MEAN_BOUNDS",
     "Correction",
     "Curve",
     "Interval",
@@ -36,6 +50,7 @@ __all__ = [
     "alpha_ratio",
     "as_alpha",
     "as_beta",
+    "as_future",
     "as_levels",
     "as_m",
     "as_sample",
@@ -44,11 +59,16 @@ __all__ = [
     "curve_of",
     "is_fraction",
     "is_probability",
+    "limit_for_user",
     "limit_of",
     "limit_ranks",
     "miscoverage_at",
     "select_of",
     "standing_of",
     "take_ranks",
+    "warn_if_all_infinite",
     "warn_if_too_few",
+    "warn_if_transposed",
+    "weigh",
+    "weighted_limits",
 ]

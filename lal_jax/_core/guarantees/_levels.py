@@ -52,6 +52,21 @@ def as_m(value: ArrayLike) -> AnyArray:
     return m
 
 
+def as_future(beta: ArrayLike, m: ArrayLike) -> tuple[AnyArray, AnyArray]:
+    beta, m = as_beta(beta), as_m(m)
+    if (
+        inputs.is_concrete(m)
+        and m.size
+        and (m == 1).all()
+        and not (inputs.is_concrete(beta) and (beta == 1).all())
+    ):
+        inputs.warn(
+            "beta has no effect with m = 1, since one loss either stays under the limit or does not. "
+            "Pass m, the number of future losses, or m=math.inf for all of them."
+        )
+    return beta, m
+
+
 def is_probability(level: AnyArray) -> AnyArray:
     return (level > 0) & (level < 1)
 

@@ -143,7 +143,8 @@ def select_of(sample: Sample, levels: Levels, correction: Correction, *, held_ou
             sample.counts().max(), levels, correction, held_out
         ):
             inputs.warn(
-                "The pick's limit is infinite, because too many of its losses are infinite or masked."
+                "No limit is finite, because too many losses are infinite or masked. "
+                "The pick has no guarantee."
             )
     return selection
 

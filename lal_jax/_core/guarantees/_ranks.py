@@ -18,8 +18,7 @@ from lal_jax._core.guarantees._levels import (
     Ratio,
     alpha_ratio,
     as_alpha,
-    as_beta,
-    as_m,
+    as_future,
     is_probability,
     typed_alpha,
 )
@@ -45,7 +44,7 @@ class Levels(NamedTuple):
 
 
 def as_levels(alpha: ArrayLike, beta: ArrayLike = 1.0, m: ArrayLike = 1) -> Levels:
-    alpha, beta, m = as_alpha(alpha), as_beta(beta), as_m(m)
+    alpha, (beta, m) = as_alpha(alpha), as_future(beta, m)
     return Levels(alpha, beta, m, inputs.broadcast_shape(alpha=alpha, beta=beta, m=m))
 
 

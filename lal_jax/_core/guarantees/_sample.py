@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core import inputs, order, programs
-from lal_jax._core.guarantees._levels import as_beta, as_m
-from lal_jax._core.guarantees._ranks import Levels, limit_ranks, miscoverage_table
+from lal_jax._core.guarantees._levels import as_future
+from lal_jax._core.guarantees._ranks import (
+    Levels,
+    calibration_sizes,
+    limit_ranks,
+    miscoverage_table,
+)
 from lal_jax._core.inputs import AnyArray, ArrayLike
 
 
@@ -54,29 +59,47 @@ class Sample(NamedTuple):
 def as_sample(
     losses: ArrayLike,
     *,
-    axis: int = -1,
+    axis: Any = -1,
     where: ArrayLike | None = None,
     upper: ArrayLike = math.inf,
     name: str = "losses",
     allow_nan: bool = False,
+    maskable: bool = True,
 ) -> Sample:
-    values = inputs.as_array(losses, name)
+    """If the caller is not `maskable`, it reads no mask, so a NumPy masked array is refused."""
+    values, present = inputs.as_present(losses, name) if maskable else (inputs.as_array(losses, name), None)
     if values.ndim == 0:
         raise ValueError(
             f"{name} is a single number. Pass one value for each example, not their mean, "
             "and check the order of the arguments."
         )
-    if inputs.as_size(axis, "axis", minimum=-values.ndim) >= values.ndim:
-        raise ValueError(f"axis {axis} is out of range for {name} of shape {values.shape}.")
-    mask = inputs.as_mask(where, values.shape)
+    shape, axes = values.shape, inputs.as_axes(axis, values.shape, name)
+    inputs.check_aligned({name: losses, "where": where}, {})
+    warn_if_transposed(losses, shape, axis, name)
+    where = None if where is None else inputs.as_array(where, "where")
+    mask = inputs.both_masks(inputs.as_mask(where, shape), present)
     values = inputs.as_floats(inputs.zero_masked(values, mask), name, rounding="up")
     if not allow_nan:
         inputs.require_no_nan(values, name, mask)
-    if axis not in (-1, values.ndim - 1):
-        values, mask = (None if x is None else inputs.move_axis_last(x, axis) for x in (values, mask))
+    if where is not None and where.dtype != bool and not inputs.is_concrete(where):
+        valid = inputs.is_zero_or_one(where)
+        values, mask = jnp.where(valid, values, jnp.nan), mask | ~valid
+    values, mask = (None if x is None else inputs.examples_last(x, axes, shape) for x in (values, mask))
     if isinstance(upper, float) and upper == math.inf:
         return Sample(values, mask)
+    inputs.check_aligned({name: losses, "upper": upper})
     return Sample(values, mask, _as_upper(upper, values, mask, name))
+
+
+def warn_if_transposed(losses: ArrayLike, shape: tuple[int, ...], axis: Any, name: str) -> None:
+    if len(shape) < 2 or not isinstance(axis, int) or axis != -1:
+        return
+    if (shape[-1] == 1 and math.prod(shape) > 1) or (inputs.is_frame(losses) and shape[0] > shape[1]):
+        inputs.warn(
+            f"{name} has shape {shape}, and examples lie along the last axis, so each row was taken for a "
+            f"sample of {shape[-1]}. If its rows are the examples, transpose or ravel it, or pass axis=0. "
+            f"If this is meant, pass axis={len(shape) - 1}, or a plain array."
+        )
 
 
 def _as_upper(upper: ArrayLike, losses: AnyArray, mask: AnyArray | None, name: str) -> AnyArray:
@@ -102,6 +125,35 @@ def limit_of(sample: Sample, levels: Levels, *, candidates: int = 1) -> jax.Arra
     )
 
 
+def limit_for_user(sample: Sample, levels: Levels) -> jax.Array:
+    """As `limit_of`, with a warning if the answer is of no use."""
+    counts = sample.counts(len(levels.shape))
+    k = limit_ranks(counts, levels, sample.losses.shape[-1])
+    if sample.upper is None and inputs.is_concrete(sample.losses) and sample.losses.shape[:-1] != (0,):
+        warn_if_all_infinite(k, counts, levels)
+    return take_ranks(sample, k, counts)
+
+
+def warn_if_all_infinite(
+    k: AnyArray, counts: AnyArray, levels: Levels, result: str = "Every limit is infinite"
+) -> bool:
+    """Warn if no rank lies within its sample, and say whether that was so."""
+    if (
+        not inputs.is_concrete(k, counts, *levels[:3])
+        or not np.size(k)
+        or np.any(np.asarray(k) <= np.asarray(counts))
+    ):
+        return False
+    possible = [case for case in np.broadcast(*levels[:3]) if case[1] < 1 or case[2] < math.inf]
+    cases = [Levels(np.asarray(alpha), np.asarray(beta), np.asarray(m), ()) for alpha, beta, m in possible]
+    if cases:
+        cure = f"these levels need n >= {min(int(calibration_sizes(case)) for case in cases):,}"
+    else:
+        cure = "no n bounds all of infinitely many losses, so pass a beta below 1"
+    inputs.warn(f"{result}, for want of data: n is {int(np.max(counts)):,}, and {cure}.")
+    return True
+
+
 @jax.jit
 def take_ranks(sample: Sample, k: jax.Array, counts: jax.Array) -> jax.Array:
     """The k-th smallest losses: the bound for k = count + 1 and NaN for k = 0."""
@@ -115,7 +167,7 @@ def take_ranks(sample: Sample, k: jax.Array, counts: jax.Array) -> jax.Array:
 
 
 def curve_of(sample: Sample, beta: ArrayLike = 1.0, m: ArrayLike = 1) -> Curve:
-    beta, m = as_beta(beta), as_m(m)
+    beta, m = as_future(beta, m)
     counts = sample.counts(len(inputs.broadcast_shape(beta=beta, m=m)))
     return _curve(sample, miscoverage_table(counts, beta, m, sample.losses.shape[-1]), sample.counts())
 

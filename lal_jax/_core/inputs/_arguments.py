@@ -7,8 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from lal_jax._core import programs
+from lal_jax._core.inputs._alignment import check_aligned
 from lal_jax._core.inputs._arrays import AnyArray, ArrayLike, as_array, replicated
 from lal_jax._core.inputs._floats import as_floats
+from lal_jax._core.inputs._warnings import warn
 
 
 def as_key(key: ArrayLike) -> jax.Array:
@@ -43,6 +46,7 @@ def _as_argument(leaf: Any, name: str) -> AnyArray:
 
 def as_shared(tree: Any) -> Any:
     """The extra arguments of a user's function. Python numbers stay as they are, and so weakly typed."""
+    _check_leaves_aligned(tree, "shared")
     return jax.tree.map(lambda x: _as_argument(x, "shared") if hasattr(x, "shape") else x, tree)
 
 
@@ -52,6 +56,7 @@ def as_rows(tree: Any, name: str) -> tuple[Any, int]:
     def is_numbers(node: Any) -> bool:
         return isinstance(node, list | range) and all(np.isscalar(x) or isinstance(x, list) for x in node)
 
+    _check_leaves_aligned(tree, name, is_numbers)
     rows = jax.tree.map(lambda leaf: _as_argument(leaf, name), tree, is_leaf=is_numbers)
     shapes = [leaf.shape for leaf in jax.tree.leaves(rows)]
     if not shapes or () in shapes or len({shape[0] for shape in shapes}) != 1 or shapes[0][0] == 0:
@@ -59,3 +64,19 @@ def as_rows(tree: Any, name: str) -> tuple[Any, int]:
             f"{name} must be arrays of one length, at least 1, along their first axis; got shapes {shapes}."
         )
     return rows, shapes[0][0]
+
+
+def _check_leaves_aligned(tree: Any, name: str, is_leaf: Any = None) -> None:
+    leaves = jax.tree.leaves_with_path(tree, is_leaf=is_leaf)
+    check_aligned(
+        {name + jax.tree_util.keystr(path): x for path, x in leaves if not isinstance(x, jax.Array)}
+    )
+
+
+def warn_if_integers_wrap(function: Any, *arguments: Any) -> None:
+    """`arguments` hold the values that the traced function will meet, in any shape."""
+    if isinstance(function, programs.Traced) and (found := programs.integer_overflow(function, arguments)):
+        warn(
+            f"Your function does integer arithmetic ({found[0]}) that may overflow {found[1]} on these data, "
+            "and would then wrap round. Pass floats, or convert them in the function."
+        )

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
+from lal_jax._core.inputs._containers import has_text, is_container, to_numpy
+from lal_jax._core.inputs._warnings import warn
+
 # Numbers, lists, pandas columns, NumPy and JAX arrays share no type that a checker could name.
 ArrayLike: TypeAlias = Any
 # Host data stay in NumPy until a compiled function takes them, so that checks can read them under jit.
@@ -43,34 +46,42 @@ def replicated(array: AnyArray) -> AnyArray:
     return jax.reshard(array, NamedSharding(mesh, PartitionSpec()))
 
 
-def as_array(value: ArrayLike, name: str, *, keep_sharding: bool = False) -> AnyArray:
+def as_array(value: ArrayLike, name: str) -> AnyArray:
     """A JAX array as it is, and anything else as a NumPy array of real numbers or booleans."""
-    if isinstance(value, list | tuple) and not is_concrete(*jax.tree.leaves(value)):
-        value = jnp.asarray(value)
-    array = value if isinstance(value, jax.Array) else _to_numpy(value, name)
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
-        raise TypeError(f"{name} must hold real numbers, but its dtype is {array.dtype}.")
-    return array if keep_sharding else replicated(array)
+    array, present = as_present(value, name)
+    if present is not None:
+        raise TypeError(
+            f"{name} holds a NumPy masked array with masked entries, which cannot be left out here. "
+            "Pass only the entries to use, or fill them."
+        )
+    return array
 
 
-def _to_numpy(value: ArrayLike, name: str) -> np.ndarray:
-    if value is None or callable(value):
+def as_present(value: ArrayLike, name: str) -> tuple[AnyArray, np.ndarray | None]:
+    """As `as_array`, with the entries that NumPy masks leave present, or None if all are."""
+    array: AnyArray
+    present = None
+    if isinstance(value, jax.Array):
+        array = value
+    elif value is None or callable(value):
         raise TypeError(
             f"{name} must be an array of numbers, got {value!r}. Check the order of the arguments."
         )
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        raise TypeError(f"{name} is a NumPy masked array. Pass the entries to use, or its data with where=.")
+    elif isinstance(value, list | tuple) and not is_concrete(*jax.tree.leaves(value)):
+        array = jnp.asarray(jax.tree.map(lambda x: as_array(x, name) if is_container(x) else x, value))
+    else:
+        array, present = to_numpy(value, name)
+        array = _as_numbers(array, name, type(value).__name__) if array.dtype == object else array
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise TypeError(f"{name} must hold real numbers, but its dtype is {array.dtype}.")
+    return replicated(array), present
+
+
+def _as_numbers(objects: np.ndarray, name: str, kind: str) -> np.ndarray:
     try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise ValueError(f"{name} must be a rectangular array: {error}") from None
-    if array.dtype != object:
-        return array
-    if hasattr(value, "isna") and np.any(value.isna()):
-        array = np.where(value.isna(), np.nan, array)
-    try:
-        return array.astype(np.float64)
+        numbers = objects.astype(np.float64)
     except (TypeError, ValueError):
-        raise TypeError(
-            f"{name} must hold real numbers, got a {type(value).__name__} that does not."
-        ) from None
+        raise TypeError(f"{name} must hold real numbers, got a {kind} that does not.") from None
+    if has_text(objects):
+        warn(f"{name} holds text, which was read as numbers. Convert it yourself if that is meant.")
+    return numbers

@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lal_jax._core.inputs._arrays import AnyArray, ArrayLike, as_array, is_concrete
-from lal_jax._core.inputs._floats import as_floats, common_dtype
-from lal_jax._core.inputs._shapes import as_mask
+from lal_jax._core.inputs._arrays import AnyArray, is_concrete
 
 
 def require(test: Callable[..., Any], message: str, *arrays: AnyArray, where: AnyArray | None = None) -> None:
@@ -84,20 +82,3 @@ def is_distribution(probabilities: AnyArray) -> AnyArray:
     """Entry by entry, with room for probabilities that were computed in half precision."""
     total = probabilities.sum(axis=-1, keepdims=True, dtype=np.float32)
     return (probabilities >= 0) & (abs(total - 1) < 0.02)
-
-
-def as_paired_scores(
-    scores_a: ArrayLike, scores_b: ArrayLike, where: ArrayLike | None = None
-) -> list[AnyArray]:
-    """Two models' scores, ready to subtract. Host float64 stays so, to keep small differences."""
-    named = {"scores_a": as_array(scores_a, "scores_a"), "scores_b": as_array(scores_b, "scores_b")}
-    a, b = named.values()
-    if a.shape != b.shape:
-        raise ValueError(
-            f"scores_a and scores_b must be paired, but their shapes are {a.shape} and {b.shape}."
-        )
-    for name, array in named.items():
-        require_no_nan(array, name, as_mask(where, a.shape))
-    if all(isinstance(x, np.ndarray) and x.dtype.itemsize == 8 for x in (a, b)):
-        return [np.asarray(x, np.float64) for x in (a, b)]
-    return common_dtype(*(as_floats(array, name) for name, array in named.items()))

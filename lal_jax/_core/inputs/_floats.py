@@ -13,11 +13,9 @@ from lal_jax._core.inputs._warnings import warn
 Rounding: TypeAlias = Literal["nearest", "up", "down"]
 
 
-def as_floats(
-    value: ArrayLike, name: str, *, rounding: Rounding = "nearest", keep_sharding: bool = False
-) -> AnyArray:
+def as_floats(value: ArrayLike, name: str, *, rounding: Rounding = "nearest") -> AnyArray:
     """An array of float32, or of float64 in x64 mode. `rounding` is the safe side for this argument."""
-    array = as_array(value, name, keep_sharding=keep_sharding)
+    array = as_array(value, name)
     if jnp.issubdtype(array.dtype, jnp.floating):
         dtype = np.dtype(np.float32) if array.dtype.itemsize <= 4 else default_float()
     else:

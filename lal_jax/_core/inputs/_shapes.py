@@ -2,21 +2,43 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any, TypeAlias
+
 import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core.inputs._arrays import AnyArray, ArrayLike, as_array, is_concrete
+from lal_jax._core.inputs._checks import as_size
+
+Axis: TypeAlias = int | tuple[int, ...] | None
 
 
 def as_mask(where: ArrayLike | None, shape: tuple[int, ...], name: str = "where") -> AnyArray | None:
-    """A boolean array with as many axes as `shape`, each of that length or of length 1."""
+    """A boolean array with as many axes as `shape`, each of that length or of length 1.
+
+    A traced mask with values other than 0 and 1 marks nothing.
+    """
     if where is None:
         return None
     mask = as_array(where, name)
-    if mask.dtype != bool:
-        raise TypeError(f"{name} must be boolean, but its dtype is {mask.dtype}. Pass {name} != 0.")
     check_broadcasts_to(mask, shape, name)
+    if mask.dtype != bool:
+        valid = is_zero_or_one(mask)
+        if is_concrete(valid) and not valid:
+            raise ValueError(
+                f"A mask must hold booleans, or 0 and 1, and {name} does not. It takes no weights or indices."
+            )
+        mask = (mask == 1) & valid
     return with_ndim(mask, len(shape))
+
+
+def is_zero_or_one(mask: AnyArray) -> AnyArray:
+    return ((mask == 0) | (mask == 1)).all()
+
+
+def both_masks(first: AnyArray | None, second: AnyArray | None) -> AnyArray | None:
+    return second if first is None else first if second is None else first & second
 
 
 def check_broadcasts_to(array: AnyArray, shape: tuple[int, ...], name: str) -> None:
@@ -50,5 +72,24 @@ def broadcast_shape(**arrays: AnyArray) -> tuple[int, ...]:
         raise ValueError(f"These shapes must broadcast with each other: {shapes}.") from None
 
 
-def move_axis_last(array: AnyArray, axis: int) -> AnyArray:
-    return (np if isinstance(array, np.ndarray) else jnp).moveaxis(array, axis, -1)
+def as_axes(axis: Any, shape: tuple[int, ...], name: str) -> tuple[int, ...]:
+    """The axes that hold examples, counted from 0. None stands for all."""
+    given = range(len(shape)) if axis is None else axis if isinstance(axis, tuple | list) else (axis,)
+    axes = [as_size(one, "axis", minimum=-len(shape)) for one in given]
+    if any(one >= len(shape) for one in axes):
+        raise ValueError(f"axis {axis} is out of range for {name} of shape {shape}.")
+    if not axes or len({one % len(shape) for one in axes}) < len(axes):
+        raise ValueError(f"axis must name at least one axis, and none twice; got {axis}.")
+    return tuple(sorted(one % len(shape) for one in axes))
+
+
+def examples_last(array: AnyArray, axes: tuple[int, ...], shape: tuple[int, ...]) -> AnyArray:
+    """Merge these axes into a last one. The array has as many axes as `shape`, and broadcasts to it."""
+    if axes == (len(shape) - 1,):
+        return array
+    xp = np if isinstance(array, np.ndarray) else jnp
+    others = [i for i in range(len(shape)) if i not in axes]
+    full = xp.broadcast_to(array, [shape[i] if i in axes else n for i, n in enumerate(array.shape)])
+    return full.transpose(*others, *axes).reshape(
+        *(array.shape[i] for i in others), math.prod(shape[i] for i in axes)
+    )

@@ -9,6 +9,7 @@ from lal_jax._core.programs._blocks import (
     map_blocks,
 )
 from lal_jax._core.programs._compiling import jit_traced
+from lal_jax._core.programs._overflow import integer_overflow
 from lal_jax._core.programs._platform import is_pure_xla, pure_xla, tuning_for_cpu
 from lal_jax._core.programs._pytree import public, pytree, static_field
 from lal_jax._core.programs._storing import from_stored, to_stored
@@ -30,6 +31,7 @@ __all__ = [
     "check_function",
     "even_blocks",
     "from_stored",
+    "integer_overflow",
     "is_pure_xla",
     "jit_traced",
     "largest_array",

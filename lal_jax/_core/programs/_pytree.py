@@ -13,9 +13,9 @@ T = TypeVar("T")
 _known_to_flax: set[type] = set()
 
 
-def static_field() -> Any:
-    """Mark a field as part of the structure, not as an array."""
-    return dataclasses.field(metadata={"static": True})
+def static_field(*, default: Any = dataclasses.MISSING) -> Any:
+    """Mark a field as part of the structure, not as an array. Older pickles get the default."""
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static_field,))

@@ -1,0 +1,135 @@
+"""Calls that run, but are probably not what was meant."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import lal_jax as lal
+from lal_jax import conformal, density, least_squares, resampling, scores
+
+KEY, FEW = jax.random.key(0), {"n_resamples": 9}
+X = np.arange(1.0, 20)
+SERIES = pd.Series(X)
+REVERSED = SERIES[::-1]
+FRAME = pd.DataFrame({"a": X, "b": np.cos(X)})
+SWAPPED = FRAME[["b", "a"]]
+SQUARE = xr.DataArray(np.eye(3), dims=("time", "place"))
+
+
+MISTAKES = {
+    "same index labels": [
+        lambda: conformal.fit_intervals(SERIES, REVERSED, 0.1),
+        lambda: conformal.jackknife_plus(SERIES, REVERSED, X, 0.1),
+        lambda: lal.limit(SERIES, 0.5, where=REVERSED > 3),
+        lambda: lal.weighted_limit(SERIES, 0.5, weights=REVERSED, test_weight=1),
+        lambda: lal.select([SERIES, REVERSED], 0.5),
+        lambda: lal.sweep(lambda point: point["a"], {"a": SERIES, "b": REVERSED}),
+        lambda: scores.squared_error(SERIES, REVERSED),
+        lambda: scores.squared_error(SERIES.to_xarray(), REVERSED.to_xarray()),
+        lambda: scores.difference(SERIES, REVERSED),
+        lambda: least_squares.fit(FRAME, REVERSED),
+        lambda: resampling.paired_test(KEY, SERIES, REVERSED, **FEW),
+        lambda: resampling.bootstrap(KEY, jnp.dot, SERIES, REVERSED, **FEW),
+        lambda: lal.training.per_example_losses(lambda _, a, b: a - b, None, SERIES, REVERSED),
+    ],
+    "same columns": [
+        lambda: density.fit(FRAME, 1.0).log_density(SWAPPED),
+        lambda: density.fit_neighbors(FRAME, 2).distance(SWAPPED),
+        lambda: least_squares.fit(FRAME, np.sin(X)).predict(SWAPPED),
+        lambda: conformal.fit_intervals(FRAME, FRAME + 1, 0.1).predict(SWAPPED),
+        lambda: scores.absolute_error(FRAME, SWAPPED),
+    ],
+    "same named axes": [lambda: scores.absolute_error(SQUARE, SQUARE.T)],
+    "examples lie along the last axis": [
+        lambda: lal.limit(X[:, None], 0.5),
+        lambda: lal.limit(FRAME, 0.5),
+        lambda: lal.select(pd.DataFrame(np.eye(4, 3)), 0.99, correction="tail_mean"),
+        lambda: scores.mean(FRAME),
+    ],
+    "each was taken for one row": [
+        lambda: resampling.bootstrap(KEY, jnp.mean, (X[:10], X[:10] + 100), **FEW)
+    ],
+    "one forecast that all": [lambda: scores.crps_ensemble(X, X + 1)],
+    "beta has no effect": [
+        lambda: lal.limit(X, 0.05, beta=0.99),
+        lambda: lal.curve(X, beta=0.99),
+        lambda: lal.rank(19, 0.05, beta=0.99),
+        lambda: conformal.fit_intervals(X, 0 * X, 0.05, beta=0.99),
+        lambda: lal.training.Tracker.start(0.0, 0.05, beta=0.99, max_evaluations=1),
+    ],
+    "n >= 99": [
+        lambda: lal.limit(X, 0.01),
+        lambda: lal.LossBuffer.empty(19).update(X).limit(0.01),
+        lambda: conformal.fit_intervals(X, 0 * X, 0.01),
+        lambda: least_squares.fit(FRAME, np.sin(X)).limit(0.01),
+        lambda: density.fit(FRAME, 1.0).contains(FRAME, 0.01),
+    ],
+    "pass a beta below 1": [lambda: lal.limit(X, 0.1, m=math.inf)],
+}
+
+
+@pytest.mark.parametrize(
+    ("message", "call"),
+    [
+        pytest.param(message, call, id=f"{message} {i}", marks=[pytest.mark.slow] if i else [])
+        for message, calls in MISTAKES.items()
+        for i, call in enumerate(calls)
+    ],
+)
+def test_the_user_is_told_at_their_own_line(message, call):
+    with pytest.warns(lal.UsageWarning, match=message) as caught:
+        call()
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.filterwarnings("error")
+def test_ordinary_calls_stay_quiet():
+    split = SERIES.sample(frac=1, random_state=0)
+    assert conformal.fit_intervals(split, split.to_numpy(), 0.1).threshold == 0
+    assert conformal.fit_intervals(split, split + 1, 0.1).threshold == 1
+    assert lal.limit(FRAME, 0.1, axis=0)[0] == 18
+    assert lal.limit(X, [0.1, 0.01]).tolist() == [18, math.inf]
+    assert lal.limit(X, 0.01, upper=50) == 50
+
+
+INTEGER_CALLERS = {
+    "bootstrap": lambda f, x: resampling.bootstrap(KEY, f, x, **FEW),
+    "parametric_bootstrap": lambda f, x: resampling.parametric_bootstrap(
+        KEY, f, lambda key, x: jax.random.choice(key, x, x.shape), x, **FEW
+    ),
+    "cross_validate": lambda f, x: resampling.cross_validate(
+        lambda x, where: f(x), lambda value, x: x - value, x, folds=resampling.leave_one_out(len(x))
+    ),
+    "sweep": lambda f, x: lal.sweep(f, x),
+    "monte_carlo": lambda f, x: lal.monte_carlo(KEY, lambda key, x: f(x), 4, x),
+    "per_example_losses": lambda f, x: lal.training.per_example_losses(lambda _, x: jax.vmap(f)(x), None, x),
+    "trial": lambda f, x: lal.trial.plan(KEY, f, x, k=1, n_resamples=100, n_inner=20),
+}
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        pytest.param(call, id=name, marks=[] if name == "sweep" else [pytest.mark.slow])
+        for name, call in INTEGER_CALLERS.items()
+    ],
+)
+def test_integers_that_would_wrap_round_are_reported_and_others_are_not(call):
+    with pytest.warns(lal.UsageWarning, match="overflow int32"):
+        call(lambda x: jnp.mean(x**2), np.arange(60_000, 60_200, 10, dtype=np.int32))
+    call(lambda x: jnp.mean(x / 255), np.arange(0, 200, 10, dtype=np.uint8))
+
+
+def test_all_axes_or_several():
+    values = np.arange(24.0).reshape(2, 3, 4)
+    assert scores.mean(np.arange(6).reshape(2, 3), axis=None, where=[True, False, True]).mean == 2.5
+    assert lal.limit(values, 0.2, axis=None) == lal.limit(values.ravel(), 0.2)
+    rows = values.transpose(1, 0, 2).reshape(3, 8)
+    np.testing.assert_array_equal(lal.limit(values, 0.2, axis=(0, -1)), lal.limit(rows, 0.2))
+    with pytest.raises(ValueError, match="none twice"):
+        lal.limit(values, 0.2, axis=(2, -1))
