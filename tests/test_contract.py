@@ -24,7 +24,15 @@ QUICK = {
 }
 
 
-def cases(keep=lambda case: True, quick=QUICK, slow=CASES, among=CASES):
+# One function for each kind of kernel. `.ci/run --full` and the GitHub workflow take all.
+SLOW = QUICK | {
+    "band", "conformal.fit_intervals", "conformal.fit_label_sets", "density.fit", "density.fit_neighbors",
+    "least_squares.fit", "mean_limit", "monte_carlo", "resampling.bootstrap", "resampling.paired_test",
+    "scores.crps_normal", "training.Tracker", "trial.power", "weighted_limit",
+}  # fmt: skip
+
+
+def cases(keep=lambda case: True, quick=QUICK, slow=SLOW, among=CASES):
     chosen = [
         pytest.param(
             case,
@@ -63,7 +71,7 @@ def row(tree, index):
     return jax.tree.map(lambda x: x[index], tree)
 
 
-@cases()
+@cases(slow=())
 def test_jit_equals_eager_and_does_not_retrace(case):
     traces = []
     jitted = jax.jit(lambda *arguments: traces.append(1) or case.call(*arguments))
@@ -119,7 +127,7 @@ def test_gradient_equals_a_finite_difference(case, both_paths):
         )
 
 
-@cases()
+@cases(slow=())
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_lowers_for_accelerators(case, platform):
     program = jax.export.export(jax.jit(case.call), platforms=[platform])(*case.arguments).mlir_module()

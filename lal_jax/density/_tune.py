@@ -21,7 +21,7 @@ from lal_jax.density._points import as_points, needed_count
 _FACTORS = np.geomspace(0.35, 4, 12)  # times Scott's rule
 _RESOLUTION = {1: 2048, 2: 96}
 _SAMPLES = 4000
-_MOST_MOVES, _LEAST_GAIN = 6, 0.01
+_MOST_MOVES = 7
 
 
 @programs.public("lal_jax.density")
@@ -88,7 +88,6 @@ def _tune(
     split_key, volume_key = jax.random.split(key)
     first, second = jnp.split(jax.random.permutation(split_key, points), [len(points) // 2])
     first = lax.stop_gradient(first)
-    candidates = _default_bandwidths(first, kernel) if bandwidths is None else bandwidths
 
     def log_volume(bandwidth: jax.Array) -> jax.Array:
         region = fit(first, bandwidth, kernel=kernel)._region(needed, which)
@@ -104,9 +103,9 @@ def _tune(
         return jnp.where(4 * isolated > needed.astype(isolated.dtype), value + jnp.inf, value)
 
     if bandwidths is None:
-        candidates, logs = _search(log_volume, candidates)
+        candidates, logs = _search(log_volume, first, kernel)
     else:
-        logs = lax.map(log_volume, lax.stop_gradient(candidates))
+        candidates, logs = bandwidths, lax.map(log_volume, lax.stop_gradient(bandwidths))
     best = _best(candidates, logs)
     bandwidth = jnp.where(jnp.isnan(logs).any() | ~jnp.isfinite(points).all(), jnp.nan, candidates[best])
     return Tuning(fit(second, bandwidth, kernel=kernel), bandwidth, candidates, jnp.exp(logs))
@@ -119,42 +118,56 @@ def _best(candidates: jax.Array, logs: jax.Array) -> jax.Array:
     )
 
 
-def _search(log_volume: Callable[[jax.Array], jax.Array], start: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Candidates and their log volumes. While the best is at an edge, they slide that way, if that pays."""
-    stride = start[-2, 0] / start[0, 0]
+def _search(
+    log_volume: Callable[[jax.Array], jax.Array], points: jax.Array, kernel: str
+) -> tuple[jax.Array, jax.Array]:
+    """Candidates and their log volumes.
 
-    def slide(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        moves, factor, candidates, logs = state
-        tried = candidates * factor
+    They start from the columns' spreads, then from the spreads within clusters if those are far smaller.
+    While the best is at an edge, they slide that way. A move must gain more than chance would.
+    """
+    factors, (whole, local) = _factors(*points.shape, kernel).astype(points.dtype), _spreads(points)
+    stride, least_gain = factors[-2] / factors[0], 1.5 / len(points) ** 0.5
+
+    def move(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        moves, _, spread, candidates, logs = state
+        tried = factors[:, None] * spread[None]
         found = lax.map(log_volume, tried)
-        better = (moves == 0) | (found.min() < logs.min() - _LEAST_GAIN)
-        best = _best(tried, found)
-        onward = jnp.select([best == 0, best == len(tried) - 1], [1 / stride, stride], 1)
-        return (
-            moves + 1,
-            jnp.where(better, onward, 1),
-            jnp.where(better, tried, candidates),
-            jnp.where(better, found, logs),
-        )
+        better = (moves == 0) | (found.min() < logs.min() - least_gain)
+        candidates, logs = jnp.where(better, tried, candidates), jnp.where(better, found, logs)
+        best, clustered = _best(candidates, logs), (local < whole).any()
+        onward = candidates[0] / factors[0] * jnp.where(best == 0, 1 / stride, stride)
+        slides = ((best == 0) | (best == len(tried) - 1)) & (better | (clustered & (moves == 1)))
+        restarts = clustered & (moves == 0)
+        return moves + 1, slides | restarts, jnp.where(restarts, local, onward), candidates, logs
 
-    def unfinished(state: tuple[jax.Array, ...]) -> jax.Array:
-        return (state[0] == 0) | ((state[1] != 1) & (state[0] <= _MOST_MOVES))
-
-    one = jnp.ones_like(stride)
-    first: tuple[jax.Array, ...] = (jnp.zeros_like(stride, int), one, start, jnp.zeros_like(start[:, 0]))
-    return lax.while_loop(unfinished, slide, first)[2:]  # type: ignore[return-value]
-
-
-def _default_bandwidths(points: jax.Array, kernel: str) -> jax.Array:
-    n, d = points.shape
-    shifted = points - points[:1]  # so that a constant column has no spread at all
-    ordered, sd = (
-        order.sort(shifted.T),
-        numerics.euclidean_norm(shifted - shifted.mean(axis=0, keepdims=True), 0) / n**0.5,
+    start = factors[:, None] * whole[None]
+    first: tuple[jax.Array, ...] = (
+        jnp.zeros_like(whole[0], int),
+        jnp.ones_like(whole[0], bool),
+        whole,
+        start,
+        jnp.zeros_like(start[:, 0]),
     )
+    return lax.while_loop(lambda state: state[1] & (state[0] <= _MOST_MOVES), move, first)[3:]  # type: ignore[return-value]
+
+
+def _spreads(points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each column's spread, and the same from the typical width of a tenth of its values, if far smaller."""
+    n, shifted = len(points), points - points[:1]  # so that a constant column has no spread at all
+    ordered = order.sort(shifted.T)
+    sd = numerics.euclidean_norm(shifted - shifted.mean(axis=0, keepdims=True), 0) / n**0.5
     robust = (ordered[:, 9 * n // 10] - ordered[:, n // 10]) / 2.56
-    spread = jnp.where(robust > 0, jnp.minimum(robust, sd), jnp.where(sd == 0, 1, sd))
+    whole = jnp.where(robust > 0, jnp.minimum(robust, sd), jnp.where(sd == 0, 1, sd))
+    if (tenth := n // 10) < 2:
+        return whole, whole
+    widths = ordered[:, tenth:] - ordered[:, :-tenth]
+    local = order.order_statistics(widths, jnp.array([(n - tenth) // 2]))[:, 0] / 0.31  # as for a normal
+    return whole, jnp.where((local > 0) & (4 * local < whole), local, whole)
+
+
+def _factors(n: int, d: int, kernel: str) -> np.ndarray:
     factors = _FACTORS * KERNELS[kernel].width * n ** (-1 / (d + 4))
     if KERNELS[kernel].compact:  # it must reach a neighbour, and distances grow with the dimension
-        factors = factors * np.geomspace(1, max(2, d**0.5), len(factors))
-    return factors.astype(points.dtype)[:, None] * spread[None]
+        return factors * np.geomspace(1, max(2, d**0.5), len(factors))
+    return factors

@@ -48,12 +48,11 @@ def shaped_like(kept: Any, state: Any, *, strict: bool) -> Any:
             )
     if [path for path, _ in old] != [path for path, _ in new]:  # NNX boxes its arrays in some calls only
         return jax.tree.unflatten(structure, [leaf for _, leaf in new])
-    if strict and structure != new_structure:
+    if strict and structure != new_structure:  # type: ignore[operator]
         raise ValueError(
             "state differs from the kept one in a setting that is no array, such as a module's training "
-            "mode, "
-            "and compiled code cannot choose between those. Start in the mode that you evaluate in, or pass "
-            "only the arrays, as nnx.state(model) does."
+            "mode, and compiled code cannot choose between those. Start in the mode that you evaluate in, "
+            "or pass only the arrays, as nnx.state(model) does."
         )
     return state
 

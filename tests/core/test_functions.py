@@ -152,7 +152,7 @@ def test_every_kind_of_change_takes_effect():
     assert_follows(CALLERS["per_example_losses"], [(what, 3) for what in CHANGES])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @callers
 @settings(max_examples=3)
 @given(

@@ -146,7 +146,7 @@ def test_isolated_points_leave_the_whole_space():
     assert model.volume(0.1) == np.inf and model.contains(1e3, 0.1) and model.volume(0.1, "inner") < 1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("d", [1, *(pytest.param(d, marks=pytest.mark.exhaustive) for d in (2, 4))])
 def test_tuning_never_leaves_the_whole_space(kernel, d):
@@ -171,7 +171,7 @@ def test_tuning_picks_the_least_volume_and_refits_on_the_other_half():
     ]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("tied", [False, True])
 def test_simulated_coverage(tied):
     def covered(key):
@@ -229,7 +229,7 @@ def test_narrow_windows_equal_a_refit():
     np.testing.assert_array_equal(counts_of(fit(x[:800], 0.5), x[790:]), expected)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_tuning_leaves_its_grid_for_clusters_far_apart():
     points = np.random.default_rng(0).normal(size=(1000, 2)) + np.arange(1000)[:, None] % 2 * [1000, 0]
     tuned = lal.density.tune(jax.random.key(0), points, 0.1)

@@ -6,13 +6,13 @@ import matplotlib.pyplot as plt
 import pytest
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("[a-z]*.py"))
-LONG = {"coverage_histograms", "density_bandwidths", "density_mixtures", "trial_airfoil", "trial_simulation"}
+ALWAYS = {"quickstart", "hook_nnx", "housing", "label_sets", "score_forecasts", "stock_prices"}
 
 
 @pytest.mark.parametrize(
     "path",
     [
-        pytest.param(path, marks=pytest.mark.exhaustive if path.stem in LONG else pytest.mark.slow)
+        pytest.param(path, marks=pytest.mark.slow if path.stem in ALWAYS else pytest.mark.exhaustive)
         for path in EXAMPLES
     ],
     ids=lambda path: path.stem,

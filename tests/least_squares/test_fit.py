@@ -36,6 +36,7 @@ def test_equals_the_printed_formulas(seed, shape):
     assert (result.tight_costs <= result.modified_costs).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(60, 3), (40, 2, 3), (20, 5, 2), (30, 45), (6, 2)])
 def test_ridge_equals_the_printed_formula_on_appended_rows(shape):
     x, y = draw(0, shape)
@@ -208,7 +209,7 @@ def simulate(key, n, noise):
     return x, x.sum(axis=1) + errors * (x[:, 0] ** 2 if noise == "uneven" else 1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("noise", ["normal", "heavy", "uneven"])
 def test_simulated_coverage(noise):
     alpha, runs = np.array([0.8, 0.5, 0.2]), 20_000

@@ -14,6 +14,7 @@ from tests.reference import binomial_room
 PENALTIES = [0.0, 0.3, 30.0, 1000.0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shape", [(60, 3), *(pytest.param(x, marks=pytest.mark.slow) for x in [(40, 2, 3), (30, 45), (9, 2)])]
 )
@@ -56,7 +57,7 @@ def test_a_tight_path_starts_at_the_plain_fit_and_improves_on_it():
     assert tight.min() < tight[0] and np.all(tight <= loose)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("tight", [False, True])
 def test_an_unpenalised_intercept_keeps_the_level_where_centring_does_not(tight):
     runs = 40_000

@@ -93,6 +93,7 @@ def traced_rank(n, alpha, beta, m):
 @pytest.mark.slow
 @settings(max_examples=150)
 @given(*LEVELS[:3], st.sampled_from([1, 2, 30, 1000, 10**5, 10**9, math.inf]))
+@pytest.mark.filterwarnings("ignore:beta has no effect")
 def test_a_traced_rank_is_never_smaller(n, alpha, beta, m):
     exact = tail_mean_ranks(np.array(n), guarantees.as_levels(alpha, beta, m), n, 100)[0]
     assert 0 <= traced_rank(n, alpha, beta, float(m)) - exact <= 1 + n // 10_000

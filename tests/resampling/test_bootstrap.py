@@ -40,6 +40,7 @@ def test_intervals_equal_r_boot():
     assert float(result.standard_error) == pytest.approx(np.std(SKEWED) / 4, rel=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("paired", [True, False])
 @pytest.mark.parametrize("alternative", ["two-sided", "less", "greater"])
 def test_intervals_equal_scipy_on_the_same_replicates(paired, alternative):
@@ -67,6 +68,7 @@ def ratio_and_gap(a, b):
     return jnp.stack([a.mean() / b.mean(), a.std() - b.std()])
 
 
+@pytest.mark.slow
 def test_the_fast_path_equals_the_general_one():
     fast, general = (bootstrap(KEY, f, SKEWED, n_resamples=999) for f in (jnp.mean, slow_mean))
     np.testing.assert_allclose(fast.replicates, general.replicates, rtol=1e-5)
@@ -107,7 +109,7 @@ def test_model_based_errors_equal_theory():
         result.interval(0.1, "bca")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_intervals_cover():
     def covered(key):
         result = bootstrap(

@@ -151,7 +151,7 @@ def test_a_changed_losses_fn_takes_effect_in_a_new_step():
         assert report(train(optimizer, steps=1)).best_limit == 99 * scale
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("hook", ["tracker", "monitor"])
 def test_a_cnn_restores_its_best_limit_and_resumes(hook, tmp_path):
     from _cnn import CNN, losses_of, pictures

@@ -61,6 +61,7 @@ def test_history_best_stopping_and_logging():
     assert (first.evaluations, first.best_step, first.best_params) == (1, 0, {"w": 7})
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "correction", ["bonferroni", *(pytest.param(c, marks=pytest.mark.slow) for c in CORRECTIONS[1:])]
 )
@@ -166,7 +167,7 @@ def test_flax_serializes_a_buffer():
     assert flax.serialization.from_bytes(lal.LossBuffer.empty(120), stored).update([0.0]).limit(0.1) == 90
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("correction", CORRECTIONS)
 def test_the_best_limit_keeps_its_level_with_growing_evaluation_sets(correction):
     def covered(key):

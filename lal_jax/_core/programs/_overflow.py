@@ -63,7 +63,8 @@ def _follow(jaxpr: Jaxpr, ranges: list[Range | None]) -> list[Range | None]:
     def read(atom: Any) -> Range | None:
         if not isinstance(atom, Literal):
             return known.get(atom)
-        return (int(atom.val),) * 2 if _is_counting(atom.aval.dtype) and not np.shape(atom.val) else None
+        is_number = _is_counting(getattr(atom.aval, "dtype", None)) and not np.shape(atom.val)
+        return (int(atom.val),) * 2 if is_number else None
 
     for equation in jaxpr.eqns:
         if not any(not isinstance(atom, Literal) and known.get(atom) for atom in equation.invars):
