@@ -1,5 +1,7 @@
 """A Flax classifier, scikit-learn's digits, and a training run that can be swept."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +11,12 @@ from flax import linen as nn
 
 class MLP(nn.Module):
     widths: tuple[int, ...]
+    activation: Callable = nn.relu
 
     @nn.compact
     def __call__(self, x):
         for width in self.widths:
-            x = nn.relu(nn.Dense(width)(x))
+            x = self.activation(nn.Dense(width)(x))
         return nn.Dense(10)(x)
 
     def losses(self, params, x, labels):

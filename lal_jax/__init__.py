@@ -25,7 +25,19 @@ from lal_jax.limits import (
     select,
     weighted_limit,
 )
-from lal_jax.parallel import CoverageCheck, Estimate, check_coverage, grid, monte_carlo, sweep
+from lal_jax.parallel import (
+    CoverageCheck,
+    Estimate,
+    Static,
+    check_coverage,
+    grid,
+    group,
+    monte_carlo,
+    random_grid,
+    static,
+    sweep,
+    table,
+)
 
 if TYPE_CHECKING:
     from lal_jax import conformal as conformal
@@ -46,6 +58,7 @@ __all__ = [
     "LossBuffer",
     "NamedSelection",
     "Selection",
+    "Static",
     "UsageWarning",
     "band",
     "check_coverage",
@@ -53,15 +66,19 @@ __all__ = [
     "cvar_limit",
     "exceedance",
     "grid",
+    "group",
     "limit",
     "mean_limit",
     "min_calibration_size",
     "miscoverage",
     "monte_carlo",
     "pure_xla",
+    "random_grid",
     "rank",
     "select",
+    "static",
     "sweep",
+    "table",
     "weighted_limit",
 ]
 

@@ -123,6 +123,9 @@ CASES = {
     ),
     "training.Tracker": Case(tracked, (X,), False, refuses_nan=False),
     "grid": Case(lambda x: lal.grid(a=x, b=[1.0, 2.0])["a"], (X,), takes_data=False, refuses_nan=False),
+    "group": Case(
+        lambda x: lal.group({"a": LABELS, "seed": LABELS}, x)[1], (X,), takes_data=False, refuses_nan=False
+    ),
     "sweep": Case(
         lambda x, a: lal.sweep(limit_at, a, x, batch_size=2),
         (X, data(5) / 10 + 0.1),

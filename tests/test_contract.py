@@ -179,6 +179,9 @@ def test_every_public_function_has_a_case():
     splits = ["k_fold", "leave_future_out", "leave_group_out", "leave_one_out", "random_splits"]
     take_no_data = {
         "pure_xla",
+        "random_grid",
+        "static",
+        "table",
         "training.report",
         "training.latest",
         *(f"resampling.{name}" for name in splits),

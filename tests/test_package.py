@@ -24,7 +24,7 @@ def test_import_is_light():
 import sys, jax
 options = dict(jax.config.values)
 import lal_jax
-assert not {"flax", "optax", "matplotlib", "scipy.stats"} & set(sys.modules)
+assert not {"flax", "optax", "matplotlib", "pandas", "scipy.stats"} & set(sys.modules)
 assert not jax._src.xla_bridge.backends_are_initialized()
 assert all(jax.config.values[name] == value for name, value in options.items())
 """)

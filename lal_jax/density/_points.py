@@ -50,7 +50,7 @@ def map_queries(function: Callable[[jax.Array], Any], queries: jax.Array, points
     return jax.tree.map(lambda x: x.reshape(queries.shape[:-1] + x.shape[1:]), results)
 
 
-def queries_per_block(points: jax.Array) -> int:
+def queries_per_block(points: jax.Array) -> programs.BlockSize:
     n, d = points.shape
     return programs.block_size(n * (d if d > _UNROLLED else 1), cpu_elements=1 << 21)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +89,7 @@ def _tune(
     first, second = jnp.split(jax.random.permutation(split_key, points), [len(points) // 2])
     first = lax.stop_gradient(first)
 
-    def log_volume(bandwidth: jax.Array) -> jax.Array:
+    def log_volume(bandwidth: jax.Array, caution: Any = 1.5) -> jax.Array:
         region = fit(first, bandwidth, kernel=kernel)._region(needed, which)
         if resolution := _RESOLUTION.get(points.shape[1]):
             value = _volume.on_grid(region, resolution)
@@ -99,7 +99,7 @@ def _tune(
             return value
         # The final set is the whole space if `needed` points are isolated. Looking at the second half to
         # avoid that would void the guarantee, so the first must be far from it.
-        isolated = jnp.sum(fit(first, bandwidth / 1.5, kernel=kernel).scores == -jnp.inf)
+        isolated = jnp.sum(fit(first, bandwidth / caution, kernel=kernel).scores == -jnp.inf)
         return jnp.where(4 * isolated > needed.astype(isolated.dtype), value + jnp.inf, value)
 
     if bandwidths is None:
@@ -119,20 +119,24 @@ def _best(candidates: jax.Array, logs: jax.Array) -> jax.Array:
 
 
 def _search(
-    log_volume: Callable[[jax.Array], jax.Array], points: jax.Array, kernel: str
+    log_volume: Callable[..., jax.Array], points: jax.Array, kernel: str
 ) -> tuple[jax.Array, jax.Array]:
     """Candidates and their log volumes.
 
     They start from the columns' spreads, then from the spreads within clusters if those are far smaller.
     While the best is at an edge, they slide that way. A move must gain more than chance would.
     """
-    factors, (whole, local) = _factors(*points.shape, kernel).astype(points.dtype), _spreads(points)
+    factors, (whole, local) = (
+        _factors(len(points), points.shape[1], kernel).astype(points.dtype),
+        _spreads(points),
+    )
     stride, least_gain = factors[-2] / factors[0], 1.5 / len(points) ** 0.5
 
     def move(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         moves, _, spread, candidates, logs = state
         tried = factors[:, None] * spread[None]
-        found = lax.map(log_volume, tried)
+        caution = jnp.where(moves == 0, 1.5, 4).astype(tried.dtype)  # more tries, more chances to be misled
+        found = lax.map(lambda bandwidth: log_volume(bandwidth, caution), tried)
         better = (moves == 0) | (found.min() < logs.min() - least_gain)
         candidates, logs = jnp.where(better, tried, candidates), jnp.where(better, found, logs)
         best, clustered = _best(candidates, logs), (local < whole).any()

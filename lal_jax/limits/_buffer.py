@@ -35,7 +35,12 @@ class LossBuffer:
     @classmethod
     def empty(cls, capacity: int) -> LossBuffer:
         """A buffer with room for `capacity` losses."""
-        return cls(jnp.zeros(inputs.as_size(capacity, "capacity"), float), jnp.zeros((), jnp.int32))
+        capacity = inputs.as_size(capacity, "capacity")
+        what, advice = f"A capacity of {capacity:,}", "Pass a smaller one."
+        programs.check_fits(capacity * inputs.default_float().itemsize, what, advice)
+        if capacity >= _SATURATED:
+            raise ValueError(f"{what} is more than the {_SATURATED - 1:,} that can be counted. {advice}")
+        return cls(jnp.zeros(capacity, float), jnp.zeros((), jnp.int32))
 
     @property
     def capacity(self) -> int:

@@ -1,7 +1,22 @@
 """Sweeps and Monte Carlo checks, spread over all devices."""
 
 from lal_jax.parallel._coverage import CoverageCheck, check_coverage
+from lal_jax.parallel._grids import grid, random_grid
 from lal_jax.parallel._monte_carlo import Estimate, monte_carlo
-from lal_jax.parallel._sweep import grid, sweep
+from lal_jax.parallel._static import Static, static
+from lal_jax.parallel._sweep import sweep
+from lal_jax.parallel._table import group, table
 
-__all__ = ["CoverageCheck", "Estimate", "check_coverage", "grid", "monte_carlo", "sweep"]
+__all__ = [
+    "CoverageCheck",
+    "Estimate",
+    "Static",
+    "check_coverage",
+    "grid",
+    "group",
+    "monte_carlo",
+    "random_grid",
+    "static",
+    "sweep",
+    "table",
+]

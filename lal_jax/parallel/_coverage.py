@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -47,6 +48,7 @@ def check_coverage(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> CoverageCheck:
     """Test whether `trial(key, *shared)` is true at least a fraction `target` of the time.
 
@@ -61,7 +63,9 @@ def check_coverage(
     True
     """
     significance = inputs.as_scalar(guarantees.as_alpha(significance, "significance"), "significance")
-    counts, _ = stream(_Counts, key, trial, n_runs, shared, batch_size, mesh, progress)
+    counts, _ = stream(
+        "check_coverage", _Counts, key, trial, n_runs, shared, batch_size, mesh, progress, checkpoint
+    )
     outputs, structure = jax.tree.flatten(counts, is_leaf=lambda node: isinstance(node, _Counts))
     like_result = len(outputs) > 1 or isinstance(target, dict)
     if like_result and isinstance(target, dict | tuple | list) and type(target) is type(counts):

@@ -1,11 +1,11 @@
-"""Choose the devices, divide the work among them, and gather what they return."""
+"""Choose the devices, put the arrays on them, and gather what they return."""
 
 from __future__ import annotations
 
 import functools
-import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+import re
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -15,45 +15,34 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 from lal_jax._core import inputs, programs
 
 AnyMesh: TypeAlias = Mesh | AbstractMesh | None
-_PROGRESS_UPDATES = 100
 
 
-class Layout(NamedTuple):
-    """The work is done in rounds. In a round, each device takes `steps` blocks of `block` items."""
+def trace_on(mesh: AnyMesh, function: Callable[..., Any], *arguments: Any) -> tuple[AnyMesh, programs.Traced]:
+    """The trace, and the mesh to spread its calls over: none, if its own arrays are sharded Explicitly."""
+    failure = None
+    try:
+        traced = _trace_on_a_device(function, arguments, mesh)
+        if mesh is None or not is_sharded_inside(traced):
+            return mesh, traced
+    except Exception as error:
+        if mesh is None or not re.search("(?i)mesh|shard", str(error)):
+            raise
+        failure = error
+    whole = programs.trace_for_now(function, *jax.tree.map(_unsharded, arguments))
+    if failure and not is_sharded_inside(whole):
+        raise failure
+    return None, whole
 
-    mesh: AnyMesh
-    rounds: int
-    steps: int
-    block: int
 
-    @property
-    def per_device(self) -> int:
-        return self.steps * self.block
-
-    @property
-    def per_round(self) -> int:
-        return self.per_device * (1 if self.mesh is None else self.mesh.size)
+def is_sharded_inside(function: Any) -> bool:
+    """Whether it closes over arrays that live on an Explicit mesh."""
+    arrays = [x for x in getattr(function, "arrays", []) if isinstance(x, jax.Array)]
+    return any(jax.typeof(x).sharding.mesh.explicit_axes for x in arrays)
 
 
-def lay_out(
-    function: Callable[..., Any],
-    item: Any,
-    shared: Any,
-    length: int,
-    batch_size: int | None,
-    mesh: AnyMesh,
-    progress: bool,
-) -> tuple[Layout, programs.Traced]:
-    """Trace `function(item, *shared)`, and divide `length` calls of it."""
-    traced = _trace_on_a_device(function, (item, *shared), mesh)
-    if batch_size is None:
-        largest = programs.block_size(programs.largest_array(traced))
-    else:
-        largest = inputs.as_size(batch_size, "batch_size")
-    per_device = -(-length // (1 if mesh is None else mesh.size))
-    steps, block = programs.even_blocks(per_device, largest)
-    rounds, steps = programs.even_blocks(steps, math.ceil(steps / _PROGRESS_UPDATES) if progress else steps)
-    return Layout(mesh, rounds, steps, block), traced
+def _unsharded(leaf: Any) -> jax.ShapeDtypeStruct:
+    kind = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
 def _trace_on_a_device(function: Callable[..., Any], arguments: Any, mesh: AnyMesh) -> programs.Traced:
@@ -89,57 +78,65 @@ def choose_mesh(mesh: Mesh | None, arrays: Any) -> AnyMesh:
             sharding = jax.typeof(array).sharding if isinstance(array, jax.core.Tracer) else array.sharding
             if isinstance(sharding, NamedSharding) and not sharding.mesh.empty:
                 return sharding.mesh
-    return Mesh(np.array(jax.devices()), ("devices",)) if jax.device_count() > 1 else None
+    # A traced array may be committed to one device, and its type does not say so.
+    if jax.device_count() == 1 or _default_device() is not None or is_traced(arrays):
+        return None
+    return Mesh(np.array(jax.devices()), ("devices",))
 
 
-def share(layout: Layout, tree: Any) -> Any:
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)) or programs.is_staging()
+
+
+def _default_device() -> Any:
+    device = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
+
+
+def runs_on_cpu(mesh: AnyMesh, arrays: Any) -> bool:
+    """For a call that is not traced."""
+    if isinstance(mesh, Mesh):
+        return mesh.devices.flat[0].platform == "cpu"
+    placed = [x for x in jax.tree.leaves(arrays) if isinstance(x, jax.Array) and x.committed]
+    device = next(iter(placed[0].devices())) if placed else _default_device() or jax.local_devices()[0]
+    return device.platform == "cpu"
+
+
+def share(mesh: AnyMesh, tree: Any) -> Any:
     """Put one copy of each array on every device, once for all rounds."""
 
     def place(leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray | jax.Array) or isinstance(leaf, jax.core.Tracer):
             return inputs.replicated(leaf)
-        if isinstance(layout.mesh, Mesh) and not layout.mesh.is_multi_process:
-            return jax.device_put(leaf, NamedSharding(layout.mesh, PartitionSpec()))
-        return jax.device_put(leaf) if layout.mesh is None else inputs.replicated(leaf)
+        if isinstance(mesh, Mesh) and not mesh.is_multi_process:
+            return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
+        if mesh is not None:
+            return inputs.replicated(leaf)
+        spread = isinstance(leaf, jax.Array) and len(leaf.devices()) > 1
+        return leaf if spread else jax.device_put(leaf, _default_device())
 
     return jax.tree.map(place, tree)
 
 
-def on_each_device(layout: Layout, work: Callable[..., Any], *arguments: Any) -> Any:
-    """Stack `work(first, *arguments)` over the devices. `first` is the device's first item in the round."""
-    if layout.mesh is None:
+def on_each_device(mesh: AnyMesh, work: Callable[..., Any], *arguments: Any) -> Any:
+    """Stack `work(device, *arguments)` over the devices, which count from 0."""
+    if mesh is None:
         return jax.tree.map(lambda x: x[None], work(0, *arguments))
-    axes = layout.mesh.axis_names
+    axes = mesh.axis_names
 
     def gathered(*arguments: Any) -> Any:
-        result = work(lax.axis_index(axes) * layout.per_device, *arguments)
-        return jax.tree.map(functools.partial(lax.all_gather, axis_name=axes), result)
+        result = work(lax.axis_index(axes), *arguments)
+        return jax.tree.map(functools.partial(_gathered, axes=axes), result)
 
     everywhere = PartitionSpec()
     # check_vma would reject ordinary user code, such as a loop with a constant initial carry.
-    return jax.shard_map(
-        gathered, mesh=layout.mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
-    )(*arguments)
-
-
-def each_round(layout: Layout, run: Callable[[int], Any], length: int, progress: bool) -> Iterator[Any]:
-    """Yield `run(start)` for each round, with a progress bar if one is wanted."""
-    if not progress:
-        yield run(0)
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=length, disable=jax.process_index() != 0) as bar:
-        for start in range(0, length, layout.per_round):
-            result = run(start)
-            if not inputs.is_concrete(*jax.tree.leaves(result)):
-                raise ValueError("progress=True cannot show anything under jit or vmap. Leave it out there.")
-            yield jax.block_until_ready(result)
-            bar.update(min(layout.per_round, length - start))
-
-
-def join_rounds(rounds: list[Any], length: int) -> Any:
-    """Concatenate the rounds' rows and drop the padding."""
-    return jax.tree.map(
-        lambda *parts: (parts[0] if len(parts) == 1 else jax.numpy.concatenate(parts))[:length], *rounds
+    return jax.shard_map(gathered, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False)(
+        *arguments
     )
+
+
+def _gathered(array: jax.Array, axes: Any) -> jax.Array:
+    if not jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return lax.all_gather(array, axes)
+    words = lax.all_gather(jax.random.key_data(array), axes)  # JAX cannot gather keys themselves
+    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(array))

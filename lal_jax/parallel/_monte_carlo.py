@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -33,6 +34,7 @@ def monte_carlo(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Estimate:
     """The mean of `trial(key, *shared)` over `n_runs` keys, streamed in blocks over all devices.
 
@@ -44,7 +46,9 @@ def monte_carlo(
     >>> f"{estimate.mean:.1f} +- {estimate.standard_error:.3f}"
     '0.5 +- 0.003'
     """
-    moments, values = stream(_Moments, key, trial, n_runs, shared, batch_size, mesh, progress, keep)
+    moments, values = stream(
+        "monte_carlo", _Moments, key, trial, n_runs, shared, batch_size, mesh, progress, checkpoint, keep
+    )
     n_nan = map_summaries(_Moments, lambda m: m.n_nan, moments)
     counts = jax.tree.leaves(n_nan)
     if inputs.is_concrete(*counts) and (

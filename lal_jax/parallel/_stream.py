@@ -8,20 +8,13 @@ from typing import Any, Protocol, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
 from lal_jax._core import inputs, programs
-from lal_jax.parallel._devices import (
-    Layout,
-    choose_mesh,
-    each_round,
-    join_rounds,
-    lay_out,
-    on_each_device,
-    share,
-)
+from lal_jax.parallel._devices import choose_mesh, on_each_device, trace_on
+from lal_jax.parallel._jobs import Job, Layout, Piece, joined, untied
+from lal_jax.parallel._running import run
 
 _MOST_RUNS = 2 * 10**9  # counts are exact 32-bit integers
 
@@ -36,6 +29,7 @@ class Summary(Protocol):
 
 
 def stream(
+    kind: str,
     summary: type[Summary],
     key: jax.Array,
     trial: Callable[..., Any],
@@ -44,6 +38,7 @@ def stream(
     batch_size: int | None,
     mesh: Mesh | None,
     progress: bool,
+    checkpoint: Any,
     keep: bool = False,
 ) -> tuple[Any, Any]:
     """A summary for each output of `trial(fold_in(key, run), *shared)`, and every run's values if kept."""
@@ -54,19 +49,22 @@ def stream(
             f"n_runs is {n_runs:,}, and at most {_MOST_RUNS:,} can be counted. Split it over several keys."
         )
     shared = inputs.as_shared(shared)
-    chosen = choose_mesh(mesh, (key, shared))
-    layout, trial = lay_out(trial, key, shared, n_runs, batch_size, chosen, progress)
-    inputs.warn_if_integers_wrap(trial, key, shared)
-    arguments = share(layout, (trial, key, shared))
-
-    def run(start: int) -> Any:
-        return _run_round(summary, layout, keep, np.int32(start), np.int32(n_runs), *arguments)
+    used, traced = trace_on(choose_mesh(mesh, (key, shared)), trial, key, *shared)
+    inputs.warn_if_integers_wrap(traced, key, shared)
+    if keep and isinstance(traced, programs.Traced):
+        size = n_runs * programs.size_in_bytes(traced.program.results)
+        programs.check_fits(
+            size, f"Keeping {n_runs:,} runs", "Leave out keep=True, or return less from trial."
+        )
+    job = Job(_run_piece, traced, (key, shared), n_runs, used, batch_size, summary=summary, keep=bool(keep))
+    named = {"the kind of run": kind, "n_runs": n_runs, "keep": bool(keep), "key": key, "shared": shared}
 
     total, kept = None, []
-    for summaries, values in each_round(layout, run, n_runs, progress):
-        total = summaries if total is None else _merge(summary, total, summaries)
-        kept.append(values)
-    return total, join_rounds(kept, n_runs)
+    for _, piece in run([job], progress, checkpoint, named):
+        part = untied(piece.summary)
+        total = part if total is None else _merge(summary, total, part)
+        kept.append(piece.rows)
+    return total, joined(kept)
 
 
 def map_summaries(summary: type[Summary], function: Callable[..., Any], *trees: Any) -> Any:
@@ -79,11 +77,10 @@ def _merge(summary: type[Summary], first: Any, second: Any) -> Any:
 
 
 @programs.jit_traced("summary", "layout", "keep")
-def _run_round(summary: type[Summary], layout: Layout, keep: bool, *arguments: Any) -> tuple[Any, Any]:
+def _run_piece(*arguments: Any, summary: type[Summary], layout: Layout, keep: bool) -> Piece:
     def work(
-        first: jax.Array,
-        start: jax.Array,
-        n_runs: jax.Array,
+        device: jax.Array,
+        bounds: jax.Array,
         trial: programs.Traced,
         key: jax.Array,
         shared: Any,
@@ -100,19 +97,21 @@ def _run_round(summary: type[Summary], layout: Layout, keep: bool, *arguments: A
             if not jax.tree.leaves(values):
                 raise ValueError("trial returned no value. It must return an array, or a pytree of them.")
             return jax.tree.map(
-                lambda x: summary.of(x, inputs.with_trailing(runs < n_runs, x.ndim - 1)), values
+                lambda x: summary.of(x, inputs.with_trailing(runs < bounds[1], x.ndim - 1)), values
             ), values
 
         def step(carry: tuple[jax.Array, Any], _: None) -> tuple[tuple[jax.Array, Any], Any]:
             summaries, values = run_block(carry[0])
             return (carry[0] + layout.block, _merge(summary, carry[1], summaries)), values if keep else None
 
-        nothing = jax.tree.map(jnp.zeros_like, run_block.eval_shape(start)[0])
-        (_, total), values = lax.scan(step, (start + first, nothing), length=layout.steps)
+        nothing = jax.tree.map(jnp.zeros_like, run_block.eval_shape(bounds[0])[0])
+        (_, total), values = lax.scan(
+            step, (bounds[0] + device * layout.per_device, nothing), length=layout.steps
+        )
         return total, values
 
-    totals, values = on_each_device(layout, work, *arguments)
+    totals, values = on_each_device(layout.mesh, work, *arguments)
     total, rest = (jax.tree.map(lambda x, part=part: x[part], totals) for part in (0, slice(1, None)))
-    if layout.per_round > layout.per_device:
+    if layout.per_piece > layout.per_device:
         total = lax.scan(lambda total, other: (_merge(summary, total, other), None), total, rest)[0]
-    return total, jax.tree.map(lambda x: x.reshape(layout.per_round, *x.shape[3:]), values)
+    return Piece(total, jax.tree.map(lambda x: x.reshape(layout.per_piece, *x.shape[3:]), values))

@@ -1,8 +1,10 @@
-"""One compiled program over a grid of hyperparameters."""
+"""Compiled programs over a grid of hyperparameters."""
 
 from __future__ import annotations
 
-import math
+import functools
+import os
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -12,37 +14,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from lal_jax._core import inputs, programs
-from lal_jax.parallel._devices import (
-    Layout,
-    choose_mesh,
-    each_round,
-    join_rounds,
-    lay_out,
-    on_each_device,
-    share,
-)
-
-_MOST_POINTS = 10**8
-
-
-def grid(**axes: Any) -> dict[str, Any]:
-    """Every combination of the axes' values, as flat arrays. The last axis changes fastest.
-
-    An axis is a list, an array (of PRNG keys too) or a pytree of arrays, with one value in each row.
-
-    >>> points = lal.grid(width=[8, 16], seed=range(3))
-    >>> points["width"].tolist(), points["seed"].tolist()
-    ([8, 8, 8, 16, 16, 16], [0, 1, 2, 0, 1, 2])
-    """
-    if not axes:
-        raise ValueError("grid needs at least one axis, as in grid(rate=[0.1, 0.01]).")
-    values, lengths = zip(*(inputs.as_rows(_stacked(axis), name) for name, axis in axes.items()), strict=True)
-    if (points := math.prod(lengths)) > _MOST_POINTS:
-        raise ValueError(
-            f"This grid would have {points:,} points, and at most {_MOST_POINTS:,} fit. Use fewer values."
-        )
-    indices = np.unravel_index(np.arange(points), lengths)
-    return {name: _take(axis, index) for name, axis, index in zip(axes, values, indices, strict=True)}
+from lal_jax.parallel._devices import choose_mesh, on_each_device, share, trace_on
+from lal_jax.parallel._jobs import Job, Layout, Piece, joined
+from lal_jax.parallel._points import Points, as_points, merged
+from lal_jax.parallel._running import run
 
 
 def sweep(
@@ -52,48 +27,84 @@ def sweep(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Any:
-    """Stack `fn(point, *shared)` over the points of a grid, compiled once and spread over all devices.
+    """Stack `fn(point, *shared)` over the points of a grid, in its order, on all cores and devices.
 
-    `grid` is any pytree of arrays with one point in each row. `shared` holds the arrays that all points use.
-    A device vectorises at most `batch_size` points at once; the default follows the size of `fn`'s arrays.
-    Points never mix, so one that diverges spoils only its own row.
+    `grid` is any pytree of columns with one point in each row, or a frame. `shared` holds the arrays that all
+    points use. Each combination of `static` values is compiled once, and the other axes are vectorised within
+    it, at most `batch_size` points at a time. Points never mix, so one that diverges spoils only its own row.
+    Finished work is kept in the folder `checkpoint`, and a rerun does only the rest.
 
     >>> lal.sweep(lambda point, x: point["scale"] * x.sum(), lal.grid(scale=[1.0, 2.0]), jnp.ones(3)).tolist()
     [3.0, 6.0]
     """
     programs.check_function(fn, "fn")
-    points, length = inputs.as_rows(
-        {name: grid[name] for name in grid.columns} if inputs.is_frame(grid) else grid, "grid"
+    points, shared = as_points(grid, "grid"), inputs.as_shared(shared)
+    chosen, groups = choose_mesh(mesh, (points.arrays, shared)), points.by_program()
+    placed = functools.cache(lambda used: share(used, shared))  # one copy for all programs
+    jobs = []
+    for rows in groups:
+        own = points.take(rows) if len(groups) > 1 else points
+        used, traced = _trace(fn, own, shared, chosen)
+        inputs.warn_if_integers_wrap(traced, own.arrays, shared)
+        jobs.append(Job(_run_piece, traced, (own.arrays, placed(used)), own.length, used, batch_size))
+    _check_results(points, groups, jobs)
+    pieces = run(
+        jobs, progress, checkpoint, {"the kind of run": "sweep", "grid": points.whole(), "shared": shared}
     )
-    shared = inputs.as_shared(shared)
-    point = jax.tree.map(lambda x: programs.like(x, x.shape[1:]), points)
-    layout, fn = lay_out(fn, point, shared, length, batch_size, choose_mesh(mesh, (points, shared)), progress)
-    inputs.warn_if_integers_wrap(fn, points, shared)
-    arguments = share(layout, (fn, points, shared))
-    rounds = each_round(layout, lambda start: _run_round(layout, start, *arguments), length, progress)
-    return join_rounds(list(rounds), length)
+    return joined(
+        [piece.rows for _, piece in pieces], np.argsort(np.concatenate(groups)) if len(groups) > 1 else None
+    )
 
 
-def _stacked(axis: Any) -> Any:
-    """A list is one value after another, whatever they are. As a pytree it would be read across."""
-    if isinstance(axis, list) and axis and all(hasattr(value, "shape") for value in axis):
-        return (
-            jnp.stack(axis) if any(isinstance(x, jax.Array) for x in axis) else inputs.as_array(axis, "axis")
+def _trace(fn: Callable[..., Any], points: Points, shared: Any, mesh: Any) -> tuple[Any, programs.Traced]:
+    values = jax.tree.map(lambda column: column[0], points.statics)
+    example = jax.tree.map(lambda x: programs.like(x, x.shape[1:]), points.arrays)
+    try:
+        return trace_on(mesh, lambda point, *shared: fn(merged(point, values), *shared), example, *shared)
+    except (TypeError, ValueError) as error:
+        if re.search("(?i)trace[dr]|concrete|hashable", str(error)):
+            error.add_note(
+                "If an axis sets a shape or a Python branch, mark it, as in grid(width=lal.static([16, 32]))."
+            )
+        raise
+
+
+def _check_results(points: Points, groups: list[np.ndarray], jobs: list[Job]) -> None:
+    """Before any work is done, see that the results can be stacked and held."""
+    if not all(isinstance(job.function, programs.Traced) for job in jobs):
+        return
+    first, *others = (job.function.program.results for job in jobs)
+    for rows, other in zip(groups[1:], others, strict=True):
+        a, b = (
+            {jax.tree_util.keystr(path): x.shape for path, x in jax.tree.leaves_with_path(tree)}
+            for tree in (first, other)
         )
-    return list(axis) if isinstance(axis, tuple) and np.isscalar(next(iter(axis), 0)) else axis
-
-
-def _take(rows: Any, index: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.asarray(x)[index], rows)
+        leaf = next((name for name in a | b if a.get(name) != b.get(name)), None)
+        if leaf is not None or len({jax.tree.structure(first), jax.tree.structure(other)}) > 1:
+            found = (
+                [x.get(leaf, "missing") for x in (a, b)]
+                if leaf is not None
+                else list(map(jax.tree.structure, (first, other)))
+            )
+            raise ValueError(
+                f"fn's results cannot be stacked: result{leaf or ''} is {found[0]} at {points.describe(0)}, "
+                f"but "
+                f"{found[1]} at {points.describe(rows[0])}. Return only what has one shape, such as the "
+                f"losses."
+            )
+    size = points.length * programs.size_in_bytes(first)
+    programs.check_fits(size, f"The results of {points.length:,} points", "Return less from fn.")
 
 
 @programs.jit_traced("layout")
-def _run_round(layout: Layout, *arguments: Any) -> Any:
-    def work(first: jax.Array, start: jax.Array, fn: programs.Traced, points: Any, shared: Any) -> Any:
-        last = len(jax.tree.leaves(points)[0]) - 1
-        indices = jnp.minimum(start + jnp.asarray(first, int) + jnp.arange(layout.per_device), last)
-        return programs.map_blocks(lambda point: fn(point, *shared), _take(points, indices), layout.block)
+def _run_piece(bounds: jax.Array, fn: programs.Traced, points: Any, shared: Any, *, layout: Layout) -> Piece:
+    def work(device: jax.Array, bounds: jax.Array, fn: programs.Traced, points: Any, shared: Any) -> Any:
+        first = bounds[0] + device * layout.per_device
+        rows = jnp.minimum(first + jnp.arange(layout.per_device, dtype=jnp.int32), bounds[1] - 1)
+        items = rows, jax.tree.map(lambda x: jnp.asarray(x)[rows], points)
+        return programs.map_blocks(lambda item: fn(item[1], *shared), items, layout.block)
 
-    results = on_each_device(layout, work, *arguments)
-    return jax.tree.map(lambda x: x.reshape(layout.per_round, *x.shape[2:]), results)
+    results = on_each_device(layout.mesh, work, bounds, fn, points, shared)
+    return Piece(None, jax.tree.map(lambda x: x.reshape(layout.per_piece, *x.shape[2:]), results))

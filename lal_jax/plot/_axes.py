@@ -30,9 +30,9 @@ def add_legend(ax: Axes) -> None:
         ax.legend(entries.values(), entries.keys(), fontsize="small")
 
 
-def line_with_gaps(ax: Axes, x: np.ndarray, y: np.ndarray, label: str | None) -> None:
+def line_with_gaps(ax: Axes, x: np.ndarray, y: np.ndarray, label: str | None, style: str = "o-") -> None:
     """A line whose infinite and NaN values show at the top edge, where matplotlib would hide them."""
-    (line,) = ax.plot(x, np.where(np.isfinite(y), y, np.nan), "o-", markersize=4, label=label)
+    (line,) = ax.plot(x, np.where(np.isfinite(y), y, np.nan), style, markersize=4, label=label)
     for gaps, marker, name in ((y == np.inf, "^", "infinite"), (np.isnan(y), "x", "NaN")):
         if gaps.any():
             edge = ax.get_xaxis_transform()
@@ -40,3 +40,7 @@ def line_with_gaps(ax: Axes, x: np.ndarray, y: np.ndarray, label: str | None) ->
                 x[gaps], np.ones(gaps.sum()), marker, color=line.get_color(), transform=edge, clip_on=False
             )
             ax.plot([], [], marker, color="gray", label=name)
+
+
+def mark_pick(ax: Axes, x: float, y: float, label: str) -> None:
+    ax.plot(x, y, "*", color="red", markeredgecolor="white", markersize=16, label=label, zorder=5)

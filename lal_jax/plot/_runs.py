@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,43 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from lal_jax._core import inputs
-from lal_jax._core.inputs import ArrayLike
 from lal_jax.parallel import CoverageCheck
-from lal_jax.plot._axes import add_legend, axes_or_new, line_with_gaps, one_label_each
-
-
-def sweep(
-    values: ArrayLike,
-    limits: ArrayLike,
-    *,
-    beta: ArrayLike | None = None,
-    labels: str | Sequence[str] | None = None,
-    log: bool = True,
-    ax: Axes | None = None,
-) -> Axes:
-    """Draw limits, (points,) or (points, lines), against a hyperparameter's values, (points,).
-
-    Name the lines by their `beta`, or by `labels`. `log` makes the hyperparameter's axis logarithmic if all
-    its values are positive. Infinite and NaN limits are marked at the top edge.
-    """
-    inputs.check_aligned({"values": values, "limits": limits})
-    values = np.asarray(inputs.as_array(values, "values"), float)
-    limits = np.asarray(inputs.as_array(limits, "limits"), float)
-    if values.ndim != 1 or limits.ndim not in (1, 2) or len(limits) != len(values):
-        raise ValueError(
-            f"limits must have one row for each of values; got shapes {limits.shape} and {values.shape}."
-        )
-    order = np.argsort(values)
-    lines = limits.reshape(len(values), -1)[order].T
-    if labels is None and beta is not None:
-        labels = [rf"$\beta$ = {fraction:g}" for fraction in np.ravel(beta)]
-    ax = axes_or_new(ax)
-    for line, name in zip(lines, one_label_each(labels, len(lines)), strict=True):
-        line_with_gaps(ax, values[order], line, name)
-    ax.set(xlabel="hyperparameter", ylabel="limit", xscale="log" if log and (values > 0).all() else "linear")
-    add_legend(ax)
-    return ax
+from lal_jax.plot._axes import add_legend, axes_or_new, line_with_gaps
 
 
 def coverage(check: CoverageCheck, *, ax: Axes | None = None) -> Axes:

@@ -110,13 +110,15 @@ def _cross_validate(
         return (totals[0] + losses.sum(axis=0), totals[1] + tests.sum(axis=0)), scores
 
     first = jnp.zeros((), int)
-    blocks, size = programs.even_blocks(
-        folds.count,
-        batch_size or programs.block_size(programs.largest_array(programs.trace(test_losses, first))),
-    )
     nothing = tuple(jnp.zeros(x.shape, x.dtype) for x in test_losses.eval_shape(first))
-    (sums, times), scores = jax.lax.scan(add_block, nothing, jnp.arange(blocks * size).reshape(blocks, size))
-    scores = scores.reshape(-1, *scores.shape[2:])[: folds.count]
+
+    def in_blocks(largest: int) -> tuple[Any, jax.Array]:
+        blocks, size = programs.even_blocks(folds.count, largest)
+        totals, scores = jax.lax.scan(add_block, nothing, jnp.arange(blocks * size).reshape(blocks, size))
+        return totals, scores.reshape(-1, *scores.shape[2:])[: folds.count]
+
+    size = batch_size or programs.block_size_for(programs.needs_of(programs.trace(test_losses, first)))
+    (sums, times), scores = programs.with_block_size(in_blocks, size, folds.count)
     mean, error = numerics.mean_and_error(jnp.moveaxis(scores, 0, -1))
     if folds.labels.ndim == 2:  # overlapping splits do not average their error away (Nadeau and Bengio)
         n_test = times.sum() / folds.count

@@ -75,5 +75,5 @@ def spoilt_by_nan(value: jax.Array, data: tuple[jax.Array, ...]) -> jax.Array:
 
 def map_resamples(function: Callable[[Any], Any], items: jax.Array) -> Any:
     traced = programs.trace(function, items[0])
-    size = programs.block_size(programs.largest_array(traced), cpu_elements=1 << 20)
+    size = programs.block_size_for(programs.needs_of(traced), cpu_elements=1 << 20)
     return programs.map_blocks(traced, items, size)

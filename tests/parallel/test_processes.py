@@ -2,6 +2,7 @@
 
 import ipaddress
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import pytest
 import lal_jax as lal
 
 
-def results():
+def results(folder=None):
     key = jax.random.key(0)
 
     def limit(key, scale):
@@ -23,7 +24,7 @@ def results():
     swept = lal.sweep(
         lambda point, factor: limit(point["key"], point["scale"] * factor), points, np.float32(2)
     )
-    estimate = lal.monte_carlo(key, limit, 1001, 1.0, batch_size=100, progress=True)
+    estimate = lal.monte_carlo(key, limit, 1001, 1.0, batch_size=100, progress=True, checkpoint=folder)
     check = lal.check_coverage(key, lambda key: limit(key, 1.0) > 1.2, 1001, target=0.5)
     floats = [
         *swept.tolist(),
@@ -42,14 +43,17 @@ def host_name_is_loopback():
 
 
 @pytest.mark.slow
-def test_two_processes_agree_with_one():
+def test_two_processes_agree_with_one_and_resume_its_checkpoint(tmp_path):
     if not host_name_is_loopback():
         pytest.skip("gloo would listen beyond loopback")
+    expected = results(tmp_path)
+    first, *_ = sorted(tmp_path.glob("*.npz"))
+    first.unlink()
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     workers = [
-        subprocess.Popen([sys.executable, __file__, address, str(i)], stdout=subprocess.PIPE)
+        subprocess.Popen([sys.executable, __file__, address, str(i), tmp_path], stdout=subprocess.PIPE)
         for i in range(2)
     ]
     try:
@@ -57,7 +61,7 @@ def test_two_processes_agree_with_one():
     finally:
         for worker in workers:
             worker.kill()
-    expected = results()
+    assert first.name.rsplit("-", 1)[0] in " ".join(os.listdir(tmp_path))
     for output in outputs:
         found = json.loads(output.splitlines()[-1])
         assert (found["hits"], found["devices"]) == (expected["hits"], 2)
@@ -73,4 +77,6 @@ if __name__ == "__main__":
         cluster_detection_method="deactivate",
         coordinator_bind_address=sys.argv[1],
     )
-    print(json.dumps(results()))
+    resumed, again = results(sys.argv[3]), results(sys.argv[3])
+    assert resumed == again
+    print(json.dumps(again))

@@ -46,16 +46,8 @@ def test_two_axis_meshes_given_or_ambient(kind):
 
 
 def test_uses_every_device():
-    assert lal.sweep(lambda _: jax.lax.axis_index("devices"), jnp.zeros(8), batch_size=1).tolist() == [
-        0,
-        0,
-        1,
-        1,
-        2,
-        2,
-        3,
-        3,
-    ]
+    devices = lal.sweep(lambda _: jax.lax.axis_index("devices"), jnp.zeros(8), batch_size=1)
+    assert np.bincount(devices).tolist() == [2, 2, 2, 2]
 
 
 def test_traces_once_for_all_rounds():
@@ -87,9 +79,8 @@ def test_sweeps_nest():
     ("call", "message"),
     [
         (lambda: lal.grid(), "at least one axis"),
-        (lambda: lal.grid(rate=0.1), "rate must be arrays"),
+        (lambda: lal.grid(rate=0.1), "rate must be a list"),
         (lambda: lal.grid(rate=[]), "at least 1"),
-        (lambda: lal.grid(kind=["a", "b"]), "kind must hold real numbers"),
         (lambda: lal.grid(seed=[2**40]), "overflow"),
         (lambda: lal.grid(**{f"x{i}": range(10) for i in range(30)}), "1,000,000,000"),
         (lambda: lal.sweep(POINTS, noisy), "fn must be a function"),

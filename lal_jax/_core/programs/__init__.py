@@ -1,16 +1,27 @@
 """Users' functions as compiled programs: tracing, blocks, random draws, and the pytrees that they pass."""
 
 from lal_jax._core.programs._blocks import (
+    BlockSize,
     any_in_batch,
     block_size,
+    block_size_for,
     even_blocks,
-    largest_array,
     map_batches,
     map_blocks,
+    with_block_size,
 )
-from lal_jax._core.programs._compiling import jit_traced
+from lal_jax._core.programs._compiling import Kernel, jit_traced
+from lal_jax._core.programs._digest import digest, to_host
+from lal_jax._core.programs._memory import check_fits, core_count, device_memory, size_in_bytes
+from lal_jax._core.programs._needs import Needs, can_run_in_threads, needs_of
 from lal_jax._core.programs._overflow import integer_overflow
-from lal_jax._core.programs._platform import is_pure_xla, pure_xla, tuning_for_cpu
+from lal_jax._core.programs._platform import (
+    for_each_platform,
+    is_pure_xla,
+    is_staging,
+    pure_xla,
+    tuning_for_cpu,
+)
 from lal_jax._core.programs._pytree import public, pytree, static_field
 from lal_jax._core.programs._storing import from_stored, to_stored
 from lal_jax._core.programs._threefry import random_words, with_fast_draws
@@ -25,29 +36,43 @@ from lal_jax._core.programs._tracing import (
 )
 
 __all__ = [
+    "BlockSize",
+    "Kernel",
+    "Needs",
     "Traced",
     "any_in_batch",
     "block_size",
+    "block_size_for",
+    "can_run_in_threads",
+    "check_fits",
     "check_function",
+    "core_count",
+    "device_memory",
+    "digest",
     "even_blocks",
+    "for_each_platform",
     "from_stored",
     "integer_overflow",
     "is_pure_xla",
+    "is_staging",
     "jit_traced",
-    "largest_array",
     "like",
     "map_batches",
     "map_blocks",
+    "needs_of",
     "public",
     "pure_xla",
     "pytree",
     "random_words",
+    "size_in_bytes",
     "static_field",
+    "to_host",
     "to_stored",
     "trace",
     "trace_for_later",
     "trace_for_now",
     "tuning_for_cpu",
     "varying_together",
+    "with_block_size",
     "with_fast_draws",
 ]

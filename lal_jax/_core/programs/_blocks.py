@@ -2,22 +2,56 @@
 
 from __future__ import annotations
 
-import math
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
-from lal_jax._core.programs._tracing import Traced, Untraced, trace
+from lal_jax._core.programs._memory import device_memory
+from lal_jax._core.programs._needs import Needs
+from lal_jax._core.programs._platform import for_each_platform
 
 
-def block_size(elements_per_item: int, *, cpu_elements: int = 1 << 18) -> int:
+class BlockSize(NamedTuple):
     """How many items to process at once: enough to fill a CPU's cache, or to keep an accelerator busy."""
-    budget = cpu_elements if jax.default_backend() == "cpu" else 1 << 25
-    return max(1, budget // max(1, elements_per_item))
+
+    cpu: int
+    accelerator: int
+
+    def on(self, cpu: bool) -> int:
+        return self.cpu if cpu else self.accelerator
+
+
+def block_size(elements_per_item: int, *, cpu_elements: int = 1 << 18) -> BlockSize:
+    return BlockSize(*(max(1, budget // max(1, elements_per_item)) for budget in (cpu_elements, 1 << 25)))
+
+
+def block_size_for(needs: Needs, *, cpu_elements: int = 1 << 18) -> BlockSize:
+    """For a user's function. The compiler's own copies, and the user's other arrays, need room too."""
+    if not needs.vectorises:
+        return BlockSize(1, 1)
+    sizes, rooms = (
+        block_size(needs.largest_array, cpu_elements=cpu_elements),
+        (1 << 26, device_memory(False) // 3),
+    )
+    return BlockSize(
+        *(
+            max(1, min(size, room // max(needs.live_bytes, 1)))
+            for size, room in zip(sizes, rooms, strict=True)
+        )
+    )
+
+
+def with_block_size(work: Callable[[int], Any], size: int | BlockSize, length: int) -> Any:
+    """`work(size)` for `length` items, with the size that suits the platform that it is compiled for."""
+    if not isinstance(size, BlockSize):
+        return work(size)
+    if even_blocks(length, size.cpu) == even_blocks(length, size.accelerator):
+        return work(size.cpu)
+    return for_each_platform(lambda on_cpu: work(size.on(on_cpu)))
 
 
 def even_blocks(length: int, largest: int) -> tuple[int, int]:
@@ -34,41 +68,29 @@ def pad_rows(rows: jax.Array, length: int) -> jax.Array:
     )
 
 
-def map_blocks(function: Callable[[Any], Any], items: Any, size: int) -> Any:
-    """`jax.vmap(function)(items)`, at most `size` items at a time. The function is traced once."""
-    if size == 1:
-        return lax.map(function, items)
-    return map_batches(jax.vmap(function), items, size)
+def map_blocks(function: Callable[[Any], Any], items: Any, size: int | BlockSize) -> Any:
+    """`jax.vmap(function)(items)`, at most `size` items at a time."""
+
+    def work(size: int) -> Any:
+        return lax.map(function, items) if size == 1 else _map_batches(jax.vmap(function), items, size)
+
+    return with_block_size(work, size, len(jax.tree.leaves(items)[0]))
 
 
-def map_batches(function: Callable[[Any], Any], items: Any, size: int) -> Any:
+def map_batches(function: Callable[[Any], Any], items: Any, size: int | BlockSize) -> Any:
     """`function(items)` for a function that treats rows independently, at most `size` rows at a time."""
+    return with_block_size(
+        functools.partial(_map_batches, function, items), size, len(jax.tree.leaves(items)[0])
+    )
+
+
+def _map_batches(function: Callable[[Any], Any], items: Any, size: int) -> Any:
     length = len(jax.tree.leaves(items)[0])
     count, size = even_blocks(length, size)
     if count == 1:
         return function(items)
     blocks = jax.tree.map(lambda x: pad_rows(x, count * size).reshape(count, size, *x.shape[1:]), items)
     return jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:length], lax.map(function, blocks))
-
-
-def largest_array(function: Traced | Untraced) -> int:
-    """The size of the largest array that a function makes from its first argument."""
-    if isinstance(function, Untraced):
-        function = trace(function.function, *function.examples)
-    jaxpr, arguments = function.program.jaxpr, function.program.arguments
-    first = len(jaxpr.invars) - len(jax.tree.leaves(arguments))
-    varying, largest = set(jaxpr.invars[first : first + len(jax.tree.leaves(arguments[0]))]), 1
-    for equation in jaxpr.eqns:
-        if any(not isinstance(v, Literal) and v in varying for v in equation.invars):
-            varying.update(equation.outvars)
-            largest = max(largest, _largest_array(equation))
-    return largest
-
-
-def _largest_array(equation: JaxprEqn) -> int:
-    sizes = [math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars]
-    sizes += [_largest_array(inner) for jaxpr in jaxprs_in_params(equation.params) for inner in jaxpr.eqns]
-    return max(sizes, default=1)
 
 
 @jax.custom_batching.custom_vmap

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 
@@ -24,29 +24,45 @@ class _Placeholder:
     number: int = static_field()
 
 
-def jit_traced(*static_names: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Compile a kernel whose arguments hold `Traced` functions, once for each distinct program."""
+class Kernel(Generic[P, R]):
+    """A function whose arguments hold `Traced` functions. It is compiled once for each distinct program."""
 
-    def decorate(kernel: Callable[P, R]) -> Callable[P, R]:
-        @functools.wraps(kernel)
-        def call(*args: P.args, **kwargs: P.kwargs) -> R:
-            programs: list[Program] = []
-            if jax.config.values["jax_disable_jit"]:
-                return kernel(*args, **kwargs)
-            args, kwargs = _on_the_same_devices(_take_out(programs, (args, kwargs)))
-            # Only a call with traced arrays can be differentiated, now or later.
-            transformed = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs)))
-            same = Program.__eq__ if transformed else Program.has_values_of
+    def __init__(self, kernel: Callable[P, R], static_names: tuple[str, ...]) -> None:
+        self.kernel, self.static_names = kernel, static_names
 
-            slot = _slot(kernel, tuple(program.form for program in programs), transformed)
-            entry = slot.get("entry")
-            if entry is None or not all(map(same, entry[0], programs)):
-                entry = slot["entry"] = programs, _jit(kernel, programs, static_names)
-            return _put_back(programs, entry[1](*args, **kwargs))
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        if jax.config.values["jax_disable_jit"]:
+            return self.kernel(*args, **kwargs)
+        programs, jitted, (args, kwargs) = self._prepare((args, kwargs))
+        return _put_back(programs, jitted(*args, **kwargs))
+
+    def compile(self, *args: Any, **static: Any) -> Callable[[Any], R]:
+        """A function of the first argument alone. It keeps this thread's JAX settings in any other."""
+        programs, jitted, (args, static) = self._prepare((args, static))
+        compiled, wide = jitted.lower(*args, **static).compile(), jax.config.values["jax_enable_x64"]
+
+        def call(first: Any) -> R:
+            with jax.enable_x64(wide):
+                return _put_back(programs, compiled(first, *args[1:]))
 
         return call
 
-    return decorate
+    def _prepare(self, arguments: Any) -> tuple[list[Program], Any, Any]:
+        programs: list[Program] = []
+        arguments = _on_the_same_devices(_take_out(programs, arguments))
+        # Only a call with traced arrays can be differentiated, now or later.
+        transformed = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+        same = Program.__eq__ if transformed else Program.has_values_of
+
+        slot = _slot(self.kernel, tuple(program.form for program in programs), transformed)
+        entry = slot.get("entry")
+        if entry is None or not all(map(same, entry[0], programs)):
+            entry = slot["entry"] = programs, _jit(self.kernel, programs, self.static_names)
+        return programs, entry[1], arguments
+
+
+def jit_traced(*static_names: str) -> Callable[[Callable[P, R]], Kernel[P, R]]:
+    return lambda kernel: Kernel(kernel, static_names)
 
 
 def _jit(

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from typing import Any
 
 import jax
+import numpy as np
 
 _pure_xla = jax.make_user_context(os.environ.get("LAL_JAX_PURE_XLA", "0") not in ("", "0"))
 
@@ -30,3 +33,13 @@ def is_pure_xla() -> bool:
 def tuning_for_cpu() -> bool:
     """Whether to trace the form of some XLA code that suits the CPU. Either form is right on any device."""
     return jax.default_backend() == "cpu" and not _pure_xla.value
+
+
+def for_each_platform(work: Callable[[bool], Any]) -> Any:
+    """`work(on_cpu)`. Both forms are traced, since the platform is known only at compilation."""
+    return jax.lax.platform_dependent(cpu=lambda: work(True), default=lambda: work(False))
+
+
+def is_staging() -> bool:
+    """Whether this call is being traced into a program, even if its arguments are concrete."""
+    return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)

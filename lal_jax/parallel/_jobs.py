@@ -1,0 +1,160 @@
+"""Calls of one program on many items, and their division into pieces."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from lal_jax._core import inputs, programs
+from lal_jax.parallel._devices import AnyMesh, runs_on_cpu, share
+
+_MOST_PIECES = 128
+_PIECE_WORK = 1 << 23  # elements: a few milliseconds on a core
+_VECTOR_ELEMENTS = 1 << 12  # smaller arrays spend their time on overhead
+
+
+class Layout(NamedTuple):
+    """In one piece of the work, each device takes `steps` blocks of `block` items."""
+
+    mesh: AnyMesh
+    steps: int
+    block: int
+
+    @property
+    def per_device(self) -> int:
+        return self.steps * self.block
+
+    @property
+    def per_piece(self) -> int:
+        return self.per_device * (1 if self.mesh is None else self.mesh.size)
+
+
+class Piece(NamedTuple):
+    """What some neighbouring items gave: a summary of them all, and a row for each. Either may be None."""
+
+    summary: Any
+    rows: Any
+
+    def first(self, count: int) -> Piece:
+        return Piece(
+            self.summary, jax.tree.map(lambda x: x if len(x) == count else _head(x, count), self.rows)
+        )
+
+
+def _head(rows: Any, count: int) -> Any:
+    return (np.asarray(rows) if _is_plain(rows) else rows)[:count]
+
+
+def _is_plain(array: Any) -> bool:
+    return inputs.is_concrete(array) and not jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+class Job:
+    """`kernel((start, stop), function, *arguments, layout=, **options)` gives the `Piece` of those items."""
+
+    def __init__(
+        self,
+        kernel: programs.Kernel[..., Piece],
+        function: programs.Traced,
+        arguments: tuple[Any, ...],
+        length: int,
+        mesh: AnyMesh,
+        batch_size: int | None,
+        **options: Any,
+    ) -> None:
+        self.kernel, self.function, self.length, self.mesh, self.options = (
+            kernel,
+            function,
+            length,
+            mesh,
+            options,
+        )
+        self.arguments = share(mesh, (function, *arguments))
+        self.needs = programs.needs_of(function)
+        self.per_device = -(-length // (1 if mesh is None else mesh.size))
+        self.chosen = batch_size is not None
+        self.largest = programs.block_size_for(self.needs)
+        if batch_size is not None:
+            size = inputs.as_size(batch_size, "batch_size")
+            self.largest = programs.BlockSize(size, size) if self.needs.vectorises else self.largest
+
+    def run(self, layout: Layout, start: int, stop: int) -> Piece:
+        return self.kernel(np.array([start, stop], np.int32), *self.arguments, layout=layout, **self.options)
+
+    def compiled(self, layout: Layout) -> Callable[[int, int], Piece]:
+        """`run`, for any thread."""
+        call = self.kernel.compile(np.zeros(2, np.int32), *self.arguments, layout=layout, **self.options)
+        return lambda start, stop: call(np.array([start, stop], np.int32))
+
+    def run_whole(self) -> Piece:
+        """All items in one piece, as part of the caller's program."""
+
+        def work(size: int) -> Piece:
+            layout = Layout(self.mesh, *programs.even_blocks(self.per_device, size))
+            return self.run(layout, 0, self.length).first(self.length)
+
+        return programs.with_block_size(work, self.largest, self.per_device)
+
+    @functools.cached_property
+    def on_cpu(self) -> bool:
+        return runs_on_cpu(self.mesh, self.arguments)
+
+    def in_pieces(self) -> Layout:
+        """This ignores the number of cores, and whether pieces are stored, so that results do too."""
+        block = self.largest.on(self.on_cpu)
+        if self.on_cpu and not self.chosen:
+            fewest = min(max(_VECTOR_ELEMENTS // self.needs.largest_array, 1), 64)
+            worth = self.needs.work * self.per_device // _PIECE_WORK
+            wanted = max(min(worth, self.per_device // fewest, _MOST_PIECES), 1)
+            block = min(block, -(-self.per_device >> (wanted.bit_length() - 1)))
+        steps, block = programs.even_blocks(self.per_device, block)
+        return Layout(self.mesh, -(-steps // _MOST_PIECES), block)
+
+    def threads(self, layout: Layout) -> int:
+        """How many pieces may run at once. JAX takes all a CPU's cores for one device."""
+        alone = self.mesh is None or (isinstance(self.mesh, Mesh) and self.mesh.size == 1)
+        placed = [x for x in jax.tree.leaves(self.arguments) if isinstance(x, jax.Array)]
+        if not (
+            alone
+            and self.on_cpu
+            and all(len(x.devices()) == 1 for x in placed)
+            and programs.can_run_in_threads(self.function)
+        ):
+            return 1
+        fit = programs.device_memory(True) // 3 // max(self.needs.live_bytes * layout.block, 1)
+        return max(1, min(programs.core_count(), fit))
+
+    def halve(self, layout: Layout) -> None:
+        self.largest, self.chosen = programs.BlockSize(layout.block // 2, layout.block // 2), True
+
+
+def joined(parts: list[Any], order: np.ndarray | None = None) -> Any:
+    """Concatenate pytrees of rows, then take them in this order. Concrete results are tied to no device."""
+
+    def join(*rows: Any) -> jax.Array:
+        if all(map(_is_plain, rows)):
+            dtype = jnp.result_type(*{x.dtype for x in rows})
+            whole = np.concatenate([np.asarray(x, dtype) for x in rows])
+            return jax.device_put(whole if order is None else whole[order])
+        if inputs.is_concrete(*rows):
+            words = join(*map(programs.to_host, rows))
+            return jax.random.wrap_key_data(words, impl=jax.random.key_impl(rows[0]))
+        traced = rows[0] if len(rows) == 1 else jnp.concatenate(rows)
+        return traced if order is None else traced[order]
+
+    return jax.tree.map(join, *parts)
+
+
+def untied(tree: Any) -> Any:
+    """Concrete arrays that go with those of any device."""
+    return jax.tree.map(lambda x: jax.device_put(np.asarray(x)) if _is_tied(x) else x, tree)
+
+
+def _is_tied(array: Any) -> bool:
+    return isinstance(array, np.ndarray) or (inputs.is_concrete(array) and array.committed)

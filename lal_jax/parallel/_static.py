@@ -1,0 +1,125 @@
+"""Axes whose values are not arrays, and so need a program each."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from lal_jax._core import inputs, programs
+
+
+@programs.public("lal_jax")
+class Static(Sequence[Any]):
+    """A column of Python values. Index it as an array, with a pick's `index` too."""
+
+    def __init__(self, distinct: Sequence[Any], codes: np.ndarray) -> None:
+        self.distinct, self.codes = tuple(distinct), codes
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, index: Any) -> Any:
+        if not inputs.is_concrete(index):
+            raise TypeError(
+                "A static axis holds Python values, so it cannot be indexed under jit. Return the index."
+            )
+        codes = self.codes[index if isinstance(index, slice) else np.asarray(index)]
+        return Static(self.distinct, codes.ravel()) if np.ndim(codes) else self.distinct[codes]
+
+    def __eq__(self, other: Any) -> Any:
+        """Which rows equal a value, as for an array."""
+        if isinstance(other, Static):
+            return np.array([a == b for a, b in zip(self, other, strict=True)])
+        return np.array([bool(value == other) for value in self.distinct])[self.codes]
+
+    def __ne__(self, other: Any) -> Any:
+        return ~(self == other)
+
+    def __repr__(self) -> str:
+        return (
+            f"static({self.tolist()!r})"
+            if len(self) <= 12
+            else f"static({len(self):,} of {list(self.distinct)!r})"
+        )
+
+    def tolist(self) -> list[Any]:
+        return [self.distinct[code] for code in self.codes]
+
+
+def static(values: Iterable[Any]) -> Static:
+    """Mark an axis whose values must reach your function as Python values, such as widths or flags.
+
+    Text, functions, tuples and None are static without being marked. Each combination of static values is
+    compiled on its own.
+
+    >>> lal.sweep(lambda point: jnp.ones(point["width"]).sum(), lal.grid(width=lal.static([2, 5]))).tolist()
+    [2.0, 5.0]
+    """
+    if isinstance(values, str | bytes | Mapping | set | frozenset) or not isinstance(values, Iterable):
+        raise TypeError(f"A static axis must be a list of values in some order, got {values!r}.")
+    listed = values.tolist() if hasattr(values, "tolist") else list(values)
+    if not listed:
+        raise ValueError("A static axis must hold at least one value.")
+    first: dict[Hashable, tuple[int, Any]] = {}
+    codes = [first.setdefault(_identity(value), (len(first), value))[0] for value in listed]
+    return Static([value for _, value in first.values()], np.array(codes))
+
+
+def _identity(value: Any) -> Any:
+    """1, 1.0 and True are equal, but trace differently."""
+    if isinstance(value, tuple | list):
+        return type(value), *map(_identity, value)
+    if isinstance(value, dict):
+        return type(value), *map(_identity, value.items())
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return type(value), repr(value) if isinstance(value, float) else value
+
+
+def marked(tree: Any) -> Any:
+    """The pytree, with every column that cannot be an array made static. Frames become dicts."""
+
+    def mark(node: Any) -> Any:
+        if inputs.is_frame(node) and node is tree:
+            return {name: mark(node[name]) for name in node.columns}
+        return static(node) if _needs_marking(node) else node
+
+    return jax.tree.map(mark, tree, is_leaf=_needs_marking)
+
+
+def _needs_marking(node: Any) -> bool:
+    if isinstance(node, list | tuple):
+        if any(
+            isinstance(x, Static) or (np.ndim(x) if hasattr(x, "shape") else 0) for x in jax.tree.leaves(node)
+        ):
+            return False
+        if all(isinstance(x, list) for x in node):  # a table, unless ragged; in a tuple, they are columns
+            return isinstance(node, list) and (len(set(map(len, node))) > 1 or any(map(_needs_marking, node)))
+        return not all(map(_is_number, node)) and not all(map(_holds_columns, node))
+    if len(getattr(node, "shape", ())) != 1 or isinstance(node, jax.Array) or hasattr(node, "detach"):
+        return False
+    values = np.asarray(node)
+    return values.dtype.kind in "UST" or (
+        values.dtype == object and not all(map(_is_number, values)) and not _is_numeric_column(node)
+    )
+
+
+def _is_numeric_column(node: Any) -> bool:
+    return getattr(node.dtype, "kind", "O") in "biuf"  # pandas' nullable numbers, with a missing one
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Number) or (
+        hasattr(value, "shape") and not isinstance(value, str | bytes)
+    )
+
+
+def _holds_columns(value: Any) -> bool:
+    leaves = jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, list | range))
+    return bool(leaves) and all(isinstance(leaf, list | range) for leaf in leaves)
