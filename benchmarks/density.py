@@ -2,10 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import stats
-from sklearn.neighbors import KernelDensity
+from sklearn.neighbors import KernelDensity, NearestNeighbors
 
 import lal_jax as lal
-from benchmarks.harness import Peer, Row, close
+from benchmarks.harness import Peer, Row, arithmetic_peak, close
 
 
 def problem(n, d, n_queries):
@@ -46,6 +46,7 @@ def kernel_rows(d, targets):
             lambda ours, theirs: close(1e-3)(np.median(ours[:1000]), np.median(theirs)),
             scale=40,
         ),
+        arithmetic_peak(5000 * 40_000 * (d + 9)),  # the exponential's polynomial takes about nine
     ]
     arguments = model, queries
     yield Row(f"Log density, {size}", lambda m, q: m.log_density(q), arguments, peers, same)
@@ -56,9 +57,31 @@ def kernel_rows(d, targets):
     )
 
 
+def neighbor_row(d):
+    points, queries, _ = problem(5000, d, 5000)
+    model, search = lal.density.fit_neighbors(points, 5), NearestNeighbors(n_neighbors=5).fit(points)
+
+    def same(ours, theirs):
+        close(1e-4)(model.distance(queries), theirs[0][:, -1])
+        assert stats.spearmanr(ours, theirs[0][:, -1]).statistic < -0.99
+
+    peers = [
+        Peer("scikit-learn, search only", lambda: search.kneighbors(queries), 1),
+        arithmetic_peak(5000**2 * d),
+    ]
+    return Row(
+        f"Neighbour p-values, 5,000 x {d}, 5,000 queries",
+        lambda m, q: m.p_value(q),
+        (model, queries),
+        peers,
+        same,
+    )
+
+
 def rows():
-    yield from kernel_rows(2, (20, 15, 10))
-    yield from kernel_rows(20, (None,) * 3)
+    yield from kernel_rows(2, (40, None, 30))
+    yield from kernel_rows(20, (35, None, 30))
+    yield from map(neighbor_row, (128, 384))
     points, queries, h = problem(50_000, 2, 50_000)
     yield Row(
         "Fit and p-values, 50,000 by 50,000",

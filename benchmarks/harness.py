@@ -32,6 +32,17 @@ def close(rtol=1e-5, atol=0.0):
     return lambda ours, theirs: np.testing.assert_allclose(ours, theirs, rtol=rtol, atol=atol)
 
 
+def one_pass(values):
+    """The floor for a kernel that must read its input."""
+    return Peer("floor: `np.max`, one pass", values.max, None, lambda *_: None)
+
+
+def arithmetic_peak(operations):
+    """The floor for so many vector-lane operations: BLAS's time for as many multiply-adds, on all cores."""
+    matrix = np.ones((1000, 1000), np.float32)
+    return Peer("floor: arithmetic peak", lambda: matrix @ matrix, None, lambda *_: None, operations / 1e9)
+
+
 def _once(call):
     start = time.perf_counter()
     result = jax.block_until_ready(call())
@@ -73,6 +84,7 @@ def measure(row):
     """Yield one line of the table for each peer."""
     arguments = jax.device_put(row.arguments) if row.jit else row.arguments
     function = jax.jit(row.ours) if row.jit else row.ours
+    jax.clear_caches()  # a first call must trace and compile all that it needs
     first, answer = _once(lambda: function(*arguments))
     for peer in row.peers:
         (peer.check or row.check)(answer, jax.block_until_ready(peer.call()))
@@ -86,9 +98,9 @@ def measure(row):
             usage.temp_size_in_bytes + usage.output_size_in_bytes + _host_peak(lambda: function(*arguments))
         )
         memory = f"{peak / 1e6:.1f}"
-    lead = [row.name, _milliseconds(ours), f"{max(first - ours, 0):.2f}", memory]
+    lead = [row.name, _milliseconds(ours), f"{first:.2f}", memory]
     if not row.peers:
-        yield [*lead, "", "", "", ""]
+        yield [*lead, "", "", "", "", ""]
     for peer, seconds in zip(row.peers, theirs, strict=True):
         ratio = seconds * peer.scale / ours
         target = (
@@ -101,6 +113,9 @@ def measure(row):
             peer.name,
             _milliseconds(seconds * peer.scale),
             f"{ratio:,.{3 if row.paired else 2}f}",
+            f"{seconds * peer.scale / first:,.2g}"
+            if seconds * peer.scale < 10 * first
+            else f"{seconds * peer.scale / first:,.0f}",
             target,
         ]
         lead = [""] * 4
@@ -111,8 +126,18 @@ def _milliseconds(seconds):
 
 
 def print_table(rows):
-    header = ["Work", "Ours, ms", "Compile, s", "Peak, MB", "Peer", "Peer, ms", "Ratio", "Target"]
-    print("|", " | ".join(header), "|\n| --- | ---: | ---: | ---: | --- | ---: | ---: | ---: |")
+    header = [
+        "Work",
+        "Ours, ms",
+        "First call, s",
+        "Peak, MB",
+        "Peer",
+        "Peer, ms",
+        "Ratio",
+        "First-call ratio",
+        "Target",
+    ]
+    print("|", " | ".join(header), "|\n| --- | ---: | ---: | ---: | --- | ---: | ---: | ---: | ---: |")
     for row in rows:
         for cells in measure(row):
             print("|", " | ".join(cells), "|", flush=True)

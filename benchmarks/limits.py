@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import jax
@@ -7,16 +8,31 @@ from crepes import ConformalRegressor
 from scipy import stats
 
 import lal_jax as lal
-from benchmarks.harness import Peer, Row, close
+from benchmarks.harness import Peer, Row, close, one_pass
 from lal_jax._core.guarantees import _host_ranks
 
 ALPHAS = np.arange(1, 100) / 100
 
 
-def limit_rows(batch, n):
-    losses = np.random.default_rng(0).random((batch, n), np.float32)
+DRAWS = {
+    "uniform": lambda rng, shape: rng.random(shape),
+    "squared normal": lambda rng, shape: rng.normal(size=shape) ** 2,
+    "heavy-tailed": lambda rng, shape: rng.pareto(0.5, shape),
+    "tied": lambda rng, shape: rng.poisson(1, shape),
+}
+
+
+def limit_rows(batch, n, kind="uniform", targets=(None, None)):
+    losses = DRAWS[kind](np.random.default_rng(0), (batch, n)).astype(np.float32)
     k, indices = lal.rank(n, 0.05) - 1, lal.rank(n, ALPHAS) - 1
-    nearby = close(0, atol=30 / n)  # quantiles interpolate between neighbouring losses
+
+    def nearby(ours, theirs):
+        """Quantiles interpolate between neighbouring losses, so compare the shares below them."""
+        ordered = np.sort(losses[0])
+        ends = [
+            ordered.searchsorted(np.ravel(x[0]), side) for x in (ours, theirs) for side in ("left", "right")
+        ]
+        assert np.all((ends[0] <= ends[3] + 3) & (ends[2] <= ends[1] + 3))
 
     def crepes():
         fitted = [ConformalRegressor().fit(row) for row in losses]
@@ -27,20 +43,23 @@ def limit_rows(batch, n):
             return lal.limit(x, 0.05)
 
     on_device, quantile = jnp.asarray(losses), jax.jit(lambda x: jnp.quantile(x, 0.95, axis=1))
-    size = f"{batch} x {n:,}"
+    size, plain = f"{batch} x {n:,}" + f", {kind}" * (kind != "uniform"), kind == "uniform"
     peers = [
-        Peer("`np.quantile`", lambda: np.quantile(losses, 0.95, axis=1), 4, nearby),
-        Peer("`np.partition`", lambda: np.partition(losses, k, axis=1)[:, k], 1 / 1.5),
-    ]
+        Peer("`np.quantile`", lambda: np.quantile(losses, 0.95, axis=1), targets[0], nearby),
+        Peer("`np.partition`", lambda: np.partition(losses, k, axis=1)[:, k]),
+        one_pass(losses),
+    ][: 3 if plain else 1]
     yield Row(f"One limit, {size}", lambda x: lal.limit(x, 0.05), (losses,), peers, close(0))
     peers = [
-        Peer("`np.quantile`", lambda: np.quantile(losses, 1 - ALPHAS, axis=1).T, 10, nearby),
-        Peer("crepes", crepes, 10, nearby),
-        Peer("`np.sort`", lambda: np.sort(losses)[:, indices], 1 / 1.5),
-    ]
+        Peer("`np.quantile`", lambda: np.quantile(losses, 1 - ALPHAS, axis=1).T, targets[1], nearby),
+        Peer("crepes", crepes, None, nearby),
+        Peer("`np.sort`", lambda: np.sort(losses)[:, indices]),
+        one_pass(losses),
+    ][: 4 if plain else 1]
     yield Row(f"99 levels, {size}", lambda x: lal.limit(x, ALPHAS), (losses,), peers, close(0))
     peers = [Peer("`jnp.quantile`", lambda: quantile(on_device), 3)]
-    yield Row(f"One limit, pure XLA, {size}", pure_xla, (losses,), peers, nearby)
+    if plain:
+        yield Row(f"One limit, pure XLA, {size}", pure_xla, (losses,), peers, nearby)
 
 
 def uncached_rank(m):
@@ -49,13 +68,19 @@ def uncached_rank(m):
 
 
 def rows():
-    yield from limit_rows(64, 10_000)
+    for kind in DRAWS:
+        yield from limit_rows(64, 10_000, kind, (12, 15))
+        yield from limit_rows(64, 100_000, kind, (25, 22))
     yield from limit_rows(640, 10_000)
-    yield from limit_rows(64, 100_000)
-    losses = np.random.default_rng(0).random(1000, np.float32)
-    peers = [Peer("`np.quantile`", lambda: np.quantile(losses, 0.95))]
+    losses, lengths = np.random.default_rng(0).random(2000, np.float32), itertools.cycle(range(500, 1500))
+    peers = [Peer("`np.quantile`", lambda: np.quantile(losses[:1000], 0.95), 1 / 4)]
     yield Row(
-        "One limit, no jit, 1,000", lambda: lal.limit(losses, 0.05), (), peers, close(0, 0.01), jit=False
+        "One limit, no jit, new lengths near 1,000",
+        lambda: lal.limit(losses[: next(lengths)], 0.05),
+        (),
+        peers,
+        close(0, 0.02),
+        jit=False,
     )
     peers = [Peer("`scipy.stats.binom`", lambda: stats.binom.isf(0.05, 10**8, 0.95) + 1)]
     yield Row("Rank, n = 10^8, m = inf", lambda: uncached_rank(math.inf), (), peers, close(0), jit=False)

@@ -1,3 +1,9 @@
+import functools
+import json
+import subprocess
+import sys
+import tempfile
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,9 +44,9 @@ def coverage_row(name, draw, draw_numpy):
         return lal.check_coverage(key, covered, runs, target=0.9).coverage
 
     peers = [
-        Peer("loop over `np.sort`", loop, 30),
+        Peer("loop over `np.sort`", loop),
         Peer("loop over `np.quantile`", quantile_loop, None, close(0, atol=0.01), scale=10),
-        Peer("NumPy, vectorised", vectorised, 2),
+        Peer("NumPy, vectorised", vectorised, 3),
     ]
     return Row(f"200,000 coverage runs, {name} losses", ours, (KEY,), peers, close(0, atol=0.004))
 
@@ -72,6 +78,72 @@ def tiny_model(per_example):
         return loss(jax.lax.fori_loop(0, 200, lambda _, w: w - rate * jax.grad(loss)(w), jnp.zeros(8)))
 
     return run
+
+
+def tiny_data():
+    x = np.random.default_rng(0).normal(size=(100, 8)).astype(np.float32)
+    return jnp.logspace(-3, 0, 256), (jnp.asarray(x), jnp.asarray(x[:, 0] > 0, float))
+
+
+def eager_work():
+    rates, data = tiny_data()
+    model = tiny_model(optax.sigmoid_binary_cross_entropy)
+
+    def covered(key):
+        losses = jax.random.normal(key, (180,))
+        return jnp.sum(losses[150:] <= lal.limit(losses[:150], 0.1, beta=0.8, m=30)) >= 24
+
+    return {
+        "Sweep of 256 tiny logistic models, no jit": lambda: lal.sweep(model, rates, *data),
+        "200,000 coverage runs, no jit": lambda: (
+            lal.check_coverage(KEY, covered, 200_000, target=0.9).coverage
+        ),
+    }
+
+
+def core_rows():
+    """The peer is the same call in a process that has been pinned to one core from its start."""
+    code = (
+        "import os, sys; os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})\n"
+        "from benchmarks.parallel import eager_work; work = eager_work()\n"
+        "for name in sys.stdin: print(work[name.strip()]().tolist(), flush=True)"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as pinned:
+
+        def ask(name):
+            print(name, file=pinned.stdin, flush=True)
+            return json.loads(pinned.stdout.readline())
+
+        for name, work in eager_work().items():
+            yield Row(
+                name,
+                work,
+                (),
+                [Peer("ours on one core", functools.partial(ask, name), 1.6)],
+                close(1e-6),
+                jit=False,
+            )
+
+
+def checkpoint_row():
+    def sweep(folder=None):
+        return lal.sweep(mlp_loss, jnp.logspace(-4, -2, 512), *data, checkpoint=folder)
+
+    def stored():
+        with tempfile.TemporaryDirectory() as folder:
+            return sweep(folder)
+
+    data = digits(900)
+    return Row(
+        "Sweep of 512 MLPs with a checkpoint",
+        stored,
+        (),
+        [Peer("ours without", sweep, 1 / 1.05)],
+        close(0),
+        jit=False,
+    )
 
 
 def hook_rows():
@@ -123,8 +195,9 @@ def rows():
     yield coverage_row("normal", jax.random.normal, lambda rng, shape: rng.standard_normal(shape, np.float32))
     yield coverage_row("uniform", jax.random.uniform, lambda rng, shape: rng.random(shape, np.float32))
     yield sweep_row("Sweep of 8 MLPs", mlp_loss, jnp.logspace(-4, -2, 8), digits(900), 1 / 1.1)
-    x = np.random.default_rng(0).normal(size=(100, 8)).astype(np.float32)
-    data, rates = (jnp.asarray(x), jnp.asarray(x[:, 0] > 0, float)), jnp.logspace(-3, 0, 256)
+    rates, data = tiny_data()
     for name, loss in (("linear", optax.l2_loss), ("logistic", optax.sigmoid_binary_cross_entropy)):
         yield sweep_row(f"Sweep of 256 tiny {name} models", tiny_model(loss), rates, data, 3)
+    yield from core_rows()
+    yield checkpoint_row()
     yield from hook_rows()

@@ -5,7 +5,7 @@ import scoringrules
 from scipy import stats
 
 import lal_jax as lal
-from benchmarks.harness import Peer, Row, close
+from benchmarks.harness import Peer, Row, arithmetic_peak, close
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 
@@ -20,6 +20,7 @@ def bootstrap_row(n, method, target):
         return stats.bootstrap((x,), np.mean, method=method, batch=200_000 // n, rng=RNG).confidence_interval
 
     peers = [Peer("`scipy.stats.bootstrap`", scipy, target)] if target else []
+    peers.append(arithmetic_peak(n * 9999 * 112 / 2))  # Threefry's operations, on twice as many units
     return Row(f"Bootstrap of {n:,} values, {method}", ours, (KEY, x), peers, close(0, 0.2 / n**0.5))
 
 
@@ -63,7 +64,7 @@ def crps_row():
         Peer(
             f"scoringrules, {backend}",
             lambda backend=backend: scoringrules.crps_ensemble(y, members, estimator="qd", backend=backend),
-            2,
+            3,
         )
         for backend in ("numba", "numpy", "jax")
     ]
@@ -71,7 +72,9 @@ def crps_row():
 
 
 def rows():
-    yield bootstrap_row(1000, "basic", 2)
+    yield bootstrap_row(1000, "basic", 5)
+    yield bootstrap_row(10_000, "basic", None)
+    yield bootstrap_row(100_000, "basic", None)
     yield bootstrap_row(20_000, "bca", 5)
     yield from test_rows()
     yield crps_row()

@@ -48,7 +48,7 @@ def cases(keep=lambda case: True, quick=QUICK, slow=SLOW, among=CASES):
 @pytest.fixture(params=["cpu kernels", "pure xla"])
 def both_paths(request, case):
     """Skips the second path for a function that never sorts."""
-    if request.param == "pure xla" and "callback" not in str(jax.make_jaxpr(case.call)(*case.arguments)):
+    if request.param == "pure xla" and "ffi_call" not in str(jax.make_jaxpr(case.call)(*case.arguments)):
         pytest.skip("one path only")
     with lal.pure_xla(request.param == "pure xla"):
         yield
@@ -131,7 +131,7 @@ def test_gradient_equals_a_finite_difference(case, both_paths):
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_lowers_for_accelerators(case, platform):
     program = jax.export.export(jax.jit(case.call), platforms=[platform])(*case.arguments).mlir_module()
-    assert not re.search(r"custom_call @\w*callback", program)
+    assert not re.search(r"custom_call @(\w*callback|lal_)", program)
     assert not re.search(r"[<x]f64>", program)
     for line in program.splitlines():
         if "stablehlo.dot_general" in line and "xf32>" in line:

@@ -11,7 +11,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 FLOORS = {"_core": 1, "training": 3, "plot": 3, "trial": 3}  # all others are on floor 2
-ROOMS = ["programs", "numerics", "inputs", "order", "guarantees"]  # each may import those before it
+ROOMS = ["programs", "numerics", "inputs", "native", "order", "guarantees"]  # each may import those before it
 ONLY_IMPORTER = {"flax": "training", "optax": "training", "matplotlib": "plot"}
 
 

@@ -16,10 +16,9 @@ from lal_jax.density._kernels import KERNELS
 from lal_jax.density._points import (
     as_points,
     as_queries,
-    map_queries,
+    by_rows,
     needed_count,
     p_values,
-    queries_per_block,
     reaches,
 )
 from lal_jax.density._sums import Sums
@@ -133,8 +132,7 @@ def _inverse(bandwidth: jax.Array, points: jax.Array) -> jax.Array:
 @functools.partial(jax.jit, static_argnames="kernel")
 def _fit(points: jax.Array, bandwidth: jax.Array, kernel: str) -> KernelModel:
     sums = Sums(KERNELS[kernel], points.T, _inverse(bandwidth, points))
-    rows = points, jnp.arange(len(points))
-    scores = programs.map_batches(lambda block: sums.log_sums(*block), rows, queries_per_block(points))
+    scores = sums.log_sums(points, jnp.arange(len(points)))
     scores = jnp.where(jnp.isfinite(points).all() & _is_usable(bandwidth).all(), scores, jnp.nan)
     by_score = order.argsort(scores)
     return KernelModel(points[by_score], scores[by_score], bandwidth, kernel)
@@ -144,14 +142,14 @@ def _fit(points: jax.Array, bandwidth: jax.Array, kernel: str) -> KernelModel:
 def _log_density(model: KernelModel, queries: jax.Array) -> jax.Array:
     (n, d), sums = model.points.shape, model._sums()
     constant = jnp.log(sums.scale).sum() - math.log(n) - sums.kernel.log_integral(d)
-    log_sums = map_queries(jax.checkpoint(sums.log_sums), queries, model.points)
+    log_sums = by_rows(sums.log_sums, queries)
     return jnp.where(model._valid(queries), log_sums + constant, jnp.nan)
 
 
 def _counts(model: KernelModel, queries: jax.Array, which: str, needed: jax.Array | None) -> jax.Array:
     model, queries = lax.stop_gradient((model, queries))
     sums = model._sums()
-    return map_queries(lambda block: sums.counts(model.scores, block, which, needed), queries, model.points)
+    return by_rows(lambda rows: sums.counts(model.scores, rows, which, needed), queries)
 
 
 @jax.jit

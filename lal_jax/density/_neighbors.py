@@ -7,17 +7,18 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from lal_jax._core import inputs, order, programs
+from lal_jax._core import inputs, native, order, programs
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.density._points import (
     as_points,
     as_queries,
+    by_rows,
     map_queries,
     needed_count,
     p_values,
-    queries_per_block,
     reaches,
     squared_distances,
 )
@@ -66,11 +67,18 @@ def fit_neighbors(points: ArrayLike, k: int) -> NeighborModel:
 
 @functools.partial(jax.jit, static_argnames="k")
 def _fit(points: jax.Array, k: int) -> NeighborModel:
-    def radii(block: jax.Array) -> jax.Array:
-        # A point's distance to itself comes first, so rank k + 1 is the k-th neighbour.
-        return jnp.sqrt(order.order_statistics(squared_distances(block, points.T), jnp.array([k, k + 1])))
+    # A point's distance to itself comes first, so rank k + 1 is the k-th neighbour.
+    def xla(points: jax.Array) -> jax.Array:
+        ranks = jnp.array([k, k + 1])
+        return map_queries(
+            lambda block: order.order_statistics(squared_distances(block, points.T), ranks), points, points
+        )
 
-    found = programs.map_batches(radii, points, queries_per_block(points))
+    def kernel(points: jax.Array) -> jax.Array:
+        result = jax.ShapeDtypeStruct((len(points), 2), points.dtype)
+        return native.call("nearest", result, points, points, jnp.array([k - 1, k], jnp.int32))
+
+    found = jnp.sqrt(native.on_cpu_or(xla, native.with_derivative_of(xla, kernel), points))
     found = found.at[:, 1].set(jnp.inf) if k == len(points) else found
     return NeighborModel(points, jnp.where(jnp.isfinite(points).all(), found, jnp.nan), k)
 
@@ -78,16 +86,29 @@ def _fit(points: jax.Array, k: int) -> NeighborModel:
 @jax.jit
 def _compare(model: NeighborModel, queries: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Each query's distance, and how many points conform no better; NaN and -1 for invalid input."""
-    room = 1 - jnp.finfo(queries.dtype).eps * (8 + 2 * math.sqrt(queries.shape[-1]))  # keeps ties
-    nearer, farther = lax.stop_gradient(jnp.square(model.radii.T)[:, None])
+    room = 1 - float(jnp.finfo(queries.dtype).eps) * (8 + 2 * math.sqrt(queries.shape[-1]))  # keeps ties
 
-    def compare(block: jax.Array) -> tuple[jax.Array, jax.Array]:
-        squared = squared_distances(block, model.points.T)
-        own = order.order_statistics(squared, jnp.array([model.k]))
-        augmented = jnp.clip(squared, nearer, farther)  # the query may become a point's k-th neighbour
-        distance = jnp.where(own == 0, 0, jnp.sqrt(jnp.where(own == 0, 1, own)))  # a finite gradient at 0
-        return distance[:, 0], jnp.sum(augmented >= own * room, axis=1, dtype=jnp.int32)
+    def xla(
+        rows: jax.Array, points: jax.Array, nearer: jax.Array, farther: jax.Array
+    ) -> tuple[jax.Array, ...]:
+        def compare(block: jax.Array) -> tuple[jax.Array, jax.Array]:
+            squared = squared_distances(block, points.T)
+            own = order.order_statistics(squared, jnp.array([model.k]))
+            augmented = jnp.clip(
+                squared, nearer[None], farther[None]
+            )  # the query may become a k-th neighbour
+            return own[:, 0], jnp.sum(augmented >= own * room, axis=1, dtype=jnp.int32)
 
-    distances, counts = map_queries(compare, queries, model.points)
+        return map_queries(compare, rows, points)
+
+    def kernel(rows: jax.Array, *arrays: jax.Array) -> tuple[jax.Array, ...]:
+        results = [jax.ShapeDtypeStruct(rows.shape[:1], dtype) for dtype in (rows.dtype, np.int32)]
+        return tuple(
+            native.call("neighbor_counts", results, rows, *arrays, k=np.int64(model.k), room=np.float64(room))
+        )
+
+    forms, radii = (xla, native.with_derivative_of(xla, kernel)), lax.stop_gradient(jnp.square(model.radii.T))
+    own, counts = by_rows(lambda rows: native.on_cpu_or(*forms, rows, model.points, *radii), queries)
+    distances = jnp.where(own == 0, 0, jnp.sqrt(jnp.where(own == 0, 1, own)))  # a finite gradient at 0
     valid = jnp.isfinite(queries).all(axis=-1) & ~jnp.isnan(model.radii[0, 0])
     return jnp.where(valid, distances, jnp.nan), jnp.where(valid, counts, -1)

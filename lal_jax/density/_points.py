@@ -12,6 +12,7 @@ from lal_jax._core import guarantees, inputs, numerics, programs
 from lal_jax._core.inputs import AnyArray, ArrayLike
 
 _UNROLLED = 32  # up to this dimension a sum of coordinates fuses with what follows it
+_DISTANCES_A_BLOCK = 1 << 24
 
 
 def as_points(points: ArrayLike) -> AnyArray:
@@ -43,16 +44,18 @@ def as_queries(queries: ArrayLike, model: Any) -> AnyArray:
     return array.astype(points.dtype)
 
 
-def map_queries(function: Callable[[jax.Array], Any], queries: jax.Array, points: jax.Array) -> Any:
-    """Apply a function of (block, d) queries in blocks, and give its results the queries' leading axes."""
-    rows = queries.reshape(-1, queries.shape[-1])
-    results = programs.map_batches(function, rows, queries_per_block(points))
+def by_rows(function: Callable[[jax.Array], Any], queries: jax.Array) -> Any:
+    """Apply a function of (count, d) queries, and give its results the queries' leading axes."""
+    results = function(queries.reshape(-1, queries.shape[-1]))
     return jax.tree.map(lambda x: x.reshape(queries.shape[:-1] + x.shape[1:]), results)
 
 
-def queries_per_block(points: jax.Array) -> programs.BlockSize:
+def map_queries(function: Callable[[Any], Any], queries: Any, points: jax.Array) -> Any:
+    """Apply it in blocks whose distances to the points fit in memory."""
     n, d = points.shape
-    return programs.block_size(n * (d if d > _UNROLLED else 1), cpu_elements=1 << 21)
+    return programs.map_batches(
+        function, queries, max(1, _DISTANCES_A_BLOCK // (n * (d if d > _UNROLLED else 1)))
+    )
 
 
 def squared_distances(queries: jax.Array, columns: jax.Array, scale: jax.Array | None = None) -> jax.Array:

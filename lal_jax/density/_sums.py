@@ -16,42 +16,67 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from lal_jax._core import programs
-from lal_jax.density._adding import add_terms, terms
+from lal_jax._core import native, programs
 from lal_jax.density._kernels import Kernel, safe_log
-from lal_jax.density._points import squared_distances
+from lal_jax.density._points import map_queries, squared_distances
 
 _UNDERFLOW = -60.0  # below this logarithm a plain sum may have lost terms that matter
 _TILE = 32
 
 
 class Sums(NamedTuple):
-    """Methods take a block of queries, (block, d)."""
+    """Queries are (count, d). A CPU kernel takes them all at once, and XLA takes them in blocks."""
 
     kernel: Kernel
     columns: jax.Array  # the points, as (d, n)
     scale: jax.Array  # 1 / bandwidth
 
-    def log_sums(self, queries: jax.Array, skip: jax.Array | None = None, exact: Any = True) -> jax.Array:
-        """log s(y), leaving out point `skip`. Unless `exact`, a sum that underflows may come out too low."""
-        arrays = queries, self.columns, self.scale, skip
-        plain = safe_log(add_terms(self.kernel, *arrays))
+    def log_sums(self, queries: jax.Array, skip: jax.Array | None = None) -> jax.Array:
+        """log s(y), leaving out each query's point `skip`."""
+        own = jnp.full_like(queries[:, 0], -1, jnp.int32) if skip is None else skip.astype(jnp.int32)
+
+        def xla(queries: jax.Array, points: jax.Array, scale: jax.Array, own: jax.Array) -> jax.Array:
+            block = jax.checkpoint(Sums(self.kernel, points.T, scale)._log_sums)
+            return map_queries(lambda rows: block(*rows), (queries, None if skip is None else own), points)
+
+        def kernel(*arrays: jax.Array) -> jax.Array:
+            result = jax.ShapeDtypeStruct(own.shape, queries.dtype)
+            return native.call("log_sums", result, *arrays, compact=self.kernel.compact)
+
+        arrays = queries, self.columns.T, self.scale, own
+        return native.on_cpu_or(xla, native.with_derivative_of(xla, kernel), *arrays)
+
+    def _terms(self, profile: Any, queries: jax.Array, skip: jax.Array | None, nothing: float) -> jax.Array:
+        values = profile(squared_distances(queries, self.columns, self.scale))
+        if skip is None:
+            return values
+        return jnp.where(
+            jnp.arange(values.shape[1], dtype=skip.dtype)[None] == skip[:, None], nothing, values
+        )
+
+    def _log_sums(self, queries: jax.Array, skip: jax.Array | None = None, exact: Any = True) -> jax.Array:
+        """Unless `exact`, a sum that underflows may come out too low."""
+        plain = safe_log(self._terms(self.kernel.value, queries, skip, 0).sum(axis=1))
         if self.kernel.compact or (skip is not None and self.columns.shape[1] == 1):
             return plain
         underflowed = programs.any_in_batch((plain < _UNDERFLOW).any() & jnp.asarray(exact))
 
         def shifted() -> jax.Array:
-            return jax.nn.logsumexp(terms(self.kernel.log_value, *arrays, -jnp.inf), axis=1)
+            return jax.nn.logsumexp(self._terms(self.kernel.log_value, queries, skip, -jnp.inf), axis=1)
 
         return lax.cond(underflowed, lambda: jnp.where(plain < _UNDERFLOW, shifted(), plain), lambda: plain)
 
     def room(self, log_sums: jax.Array) -> jax.Array:
         """How far rounding may have moved a log sum."""
-        d, n = self.columns.shape
-        size = jnp.where(jnp.isfinite(log_sums), jnp.abs(log_sums), 0)
-        return jnp.finfo(log_sums.dtype).eps * (16 + math.sqrt(n) / 2 + (3 + math.sqrt(d)) * size)
+        constant, slope = self._rounding()
+        return constant + slope * jnp.where(jnp.isfinite(log_sums), jnp.abs(log_sums), 0)
+
+    def _rounding(self) -> tuple[float, float]:
+        (d, n), eps = self.columns.shape, float(jnp.finfo(self.columns.dtype).eps)
+        return eps * (16 + math.sqrt(n) / 2), eps * (3 + math.sqrt(d))
 
     def raised(self, log_sums: jax.Array) -> jax.Array:
         """The most that a sum can be, so that rounding never breaks a tie."""
@@ -66,12 +91,39 @@ class Sums(NamedTuple):
 
         `scores` are the sorted log S_i. A count need only be right in how it compares with each of `needed`.
         """
-        log_sums = self.log_sums(queries, exact=scores[0] < _UNDERFLOW + 1)
-        ceiling = self.raised(log_sums)
-        low = jnp.searchsorted(jnp.logaddexp(scores, 0), ceiling, "right")
-        high = jnp.searchsorted(scores, ceiling, "right")
         if which != "conformal":
-            return low if which == "inner" else high
+            return self._sandwich(scores, self.log_sums(queries))[which == "outer"]
+
+        def xla(queries: jax.Array, *_: jax.Array) -> jax.Array:
+            return map_queries(lambda block: self._counts(scores, block, needed), queries, self.columns.T)
+
+        def kernel(*arrays: jax.Array) -> jax.Array:
+            result, (constant, slope) = (
+                jax.ShapeDtypeStruct(queries.shape[:1], np.int32),
+                map(np.float64, self._rounding()),
+            )
+            return native.call(
+                "conformal_counts",
+                result,
+                *arrays,
+                compact=self.kernel.compact,
+                constant=constant,
+                slope=slope,
+            )
+
+        return native.on_cpu_or(
+            xla, kernel, queries, self.columns.T, self.scale, scores, jnp.logaddexp(scores, 0)
+        )
+
+    def _sandwich(self, scores: jax.Array, log_sums: jax.Array) -> tuple[jax.Array, jax.Array]:
+        ceiling = self.raised(log_sums)
+        return jnp.searchsorted(jnp.logaddexp(scores, 0), ceiling, "right"), jnp.searchsorted(
+            scores, ceiling, "right"
+        )
+
+    def _counts(self, scores: jax.Array, queries: jax.Array, needed: jax.Array | None) -> jax.Array:
+        log_sums = self._log_sums(queries, exact=scores[0] < _UNDERFLOW + 1)
+        low, high = self._sandwich(scores, log_sums)
         if needed is not None:
             undecided = ((low[:, None] < needed[None]) & (needed[None] <= high[:, None])).any(axis=1)
             high = jnp.where(undecided, high, low)
@@ -112,7 +164,7 @@ class Sums(NamedTuple):
 
         # A near neighbour's term is on both sides and can swallow the rest, so compare again without it.
         def recount() -> jax.Array:
-            others = self.raised(self.log_sums(queries, skip=dominant.astype(int)))
+            others = self.raised(self._log_sums(queries, skip=dominant))
             return count - ((dominant >= 0) & (scores[dominant] > others)).astype(count.dtype)
 
         return lax.cond(programs.any_in_batch((dominant >= 0).any()), recount, lambda: count)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 
 from lal_jax._core import inputs, numerics, order, programs
 from lal_jax.density._kernels import KERNELS
-from lal_jax.density._points import map_queries
 from lal_jax.density._sums import Sums
 
 DEFAULT_RESOLUTION = {1: 4096, 2: 160, 3: 48}
@@ -94,7 +93,7 @@ def by_sampling(region: Region, key: jax.Array, n_samples: int) -> Volume:
 
     def log_weights(runs: jax.Array) -> jax.Array:
         samples = draw(key, runs, spread)
-        log_sums = map_queries(proposal.log_sums, samples, region.points)
+        log_sums = proposal.log_sums(samples)
         return jnp.where(region.contains(samples), constant - log_sums, -jnp.inf)
 
     logs = programs.map_batches(log_weights, jnp.arange(n_samples), programs.block_size(d))

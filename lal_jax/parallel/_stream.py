@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from lal_jax._core import inputs, programs
+from lal_jax._core import inputs, native, programs
 from lal_jax.parallel._devices import choose_mesh, on_each_device, trace_on
 from lal_jax.parallel._jobs import Job, Layout, Piece, joined, untied
 from lal_jax.parallel._running import run
@@ -91,7 +91,7 @@ def _run_piece(*arguments: Any, summary: type[Summary], layout: Layout, keep: bo
         @jax.jit  # traced once, for the shapes and for the loop
         def run_block(begin: jax.Array) -> tuple[Any, Any]:
             runs = begin + jnp.arange(layout.block, dtype=jnp.int32)
-            values = programs.with_fast_draws(
+            values = native.with_fast_draws(
                 lambda runs: programs.map_blocks(run_one, runs, layout.block), runs
             )
             if not jax.tree.leaves(values):

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax._core import order, programs
+from lal_jax._core import native, order, programs
+
+_DRAWS_A_BLOCK = 1 << 24
 
 
 def seeds(key: jax.Array, count: int) -> jax.Array:
@@ -17,15 +21,15 @@ def seeds(key: jax.Array, count: int) -> jax.Array:
 
 def inner_seeds(seed: jax.Array, count: int) -> jax.Array:
     """Seeds for resamples of the resample that `seed` gives."""
-    return programs.random_words(seed, 2 * count, stream=2**32 - 1).reshape(count, 2)
+    return native.random_words(seed, 2 * count, stream=2**32 - 1).reshape(count, 2)
 
 
 def indices(seed: jax.Array, count: int, n: int, stream: int = 0) -> jax.Array:
     """Uniform on 0..n - 1, as the whole part of n times a random fraction with 16 or more bits to spare."""
-    first = programs.random_words(seed, count, 2 * stream)
+    first = native.random_words(seed, count, 2 * stream)
     if n <= 2**16:
         return ((first >> 16) * n + (((first & 0xFFFF) * n) >> 16)) >> 16
-    low, spill = first * np.uint32(n), _high_product(programs.random_words(seed, count, 2 * stream + 1), n)
+    low, spill = first * np.uint32(n), _high_product(native.random_words(seed, count, 2 * stream + 1), n)
     return _high_product(first, n) + (low + spill < low).astype(jnp.uint32)
 
 
@@ -38,7 +42,7 @@ def _high_product(x: jax.Array, n: int) -> jax.Array:
 
 def permutation(seed: jax.Array, n: int) -> jax.Array:
     """The order of n random words."""
-    drawn = lax.bitcast_convert_type(programs.random_words(seed, n + 1), jnp.int32)
+    drawn = lax.bitcast_convert_type(native.random_words(seed, n + 1), jnp.int32)
     if n > 2**12:
         return order.argsort(drawn[:n])
     # The index rides in the low bits, which halves the work. The rare ties in the 20 or more bits left go by
@@ -57,3 +61,43 @@ def take(rows: jax.Array, index: jax.Array) -> jax.Array:
 
 def resample(seed: jax.Array, data: tuple[jax.Array, ...], paired: bool) -> tuple[jax.Array, ...]:
     return tuple(take(x, indices(seed, len(x), len(x), 0 if paired else i)) for i, x in enumerate(data))
+
+
+def resampled_sums(seeds: jax.Array, values: jax.Array) -> jax.Array:
+    """For each seed, the sum of its resample of the values."""
+    return _sums(lambda seed, values: resample(seed, (values,), True)[0].sum(), seeds, values, replace=True)
+
+
+def subset_sums(seeds: jax.Array, values: jax.Array) -> jax.Array:
+    """For each seed, the sum of the values that a coin picks."""
+    count = -(-len(values) // 32)
+    return _sums(
+        lambda seed, values: marked_sum(native.random_words(seed, count), values),
+        seeds,
+        values,
+        replace=False,
+    )
+
+
+def marked_sum(words: jax.Array, values: jax.Array) -> jax.Array:
+    """The sum of the values i for which bit i % 32 of word i // 32 is set."""
+    bits = words[:, None] >> jnp.arange(min(len(values), 32), dtype=jnp.uint32)[None] & 1
+    return jnp.where(bits.ravel()[: len(values)] == 1, values, 0).sum()
+
+
+def _sums(one: Callable[..., jax.Array], seeds: jax.Array, values: jax.Array, replace: bool) -> jax.Array:
+    def xla(seeds: jax.Array, values: jax.Array) -> jax.Array:
+        return programs.map_blocks(
+            lambda seed: one(seed, values), seeds, max(1, _DRAWS_A_BLOCK // len(values))
+        )
+
+    def kernel(seeds: jax.Array, values: jax.Array) -> jax.Array:
+        return native.call(
+            "resampled_sums",
+            jax.ShapeDtypeStruct(seeds.shape[:1], values.dtype),
+            seeds,
+            values,
+            replace=replace,
+        )
+
+    return native.on_cpu_or(xla, native.with_derivative_of(xla, kernel), seeds, values)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from lal_jax._core import inputs, numerics, programs
 from lal_jax.resampling._data import map_resamples, trace_statistic
-from lal_jax.resampling._draws import inner_seeds, resample, take
+from lal_jax.resampling._draws import inner_seeds, resample, resampled_sums, take
 
 
 def spread(values: jax.Array) -> jax.Array:
@@ -31,7 +31,7 @@ class MeanScheme:
 
     def mean_and_errors(self) -> tuple[jax.Array, jax.Array]:
         mean, deviations = self._centred()
-        return mean, map_resamples(lambda seed: resample(seed, (deviations,), True)[0].mean(), self.seeds)
+        return mean, resampled_sums(self.seeds, deviations) / len(deviations)
 
     def inner_errors(self, n_inner: int) -> jax.Array:
         """The limit of infinitely many inner resamples."""

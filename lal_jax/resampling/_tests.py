@@ -203,14 +203,11 @@ def _paired_test(
     key: jax.Array, gaps: jax.Array, rounding: jax.Array, count: int, exact: bool, alternative: str
 ) -> Significance:
     n = len(gaps)
-    by_bit = jnp.pad(gaps, (0, -n % 32)).reshape(-1, 32).T
-
-    def flipped_sum(row: jax.Array) -> jax.Array:
-        flips = row[None] if exact else programs.random_words(row, by_bit.shape[1])
-        return jnp.sum(sum(jnp.where(flips & np.uint32(1 << bit) != 0, by_bit[bit], 0) for bit in range(32)))
-
-    rows = jnp.arange(count, dtype=jnp.uint32) if exact else _draws.seeds(key, count)
-    sums = programs.map_blocks(flipped_sum, rows, programs.block_size(n, cpu_elements=1 << 20))
+    if exact:
+        words = jnp.arange(count, dtype=jnp.uint32)[:, None]
+        sums = programs.map_blocks(lambda word: _draws.marked_sum(word, gaps), words, 1 << 16)
+    else:
+        sums = _draws.subset_sums(_draws.seeds(key, count), gaps)
     room = 2 * numerics.euclidean_norm(rounding, 0) + 4 * jnp.finfo(gaps.dtype).eps * jnp.abs(gaps).sum()
     observed = jnp.where(jnp.isfinite(gaps).all(), gaps.mean(), jnp.nan)
     return _significance(observed, observed - 2 * sums / n, sums <= room, sums >= -room, exact, alternative)

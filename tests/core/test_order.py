@@ -5,7 +5,7 @@ import pytest
 from jax.sharding import PartitionSpec
 
 import lal_jax as lal
-from lal_jax._core.order import _cpu, order_statistics, sort
+from lal_jax._core.order import order_statistics, sort
 from lal_jax._core.programs import map_blocks
 
 
@@ -32,15 +32,13 @@ def test_sort_puts_nan_of_either_sign_last(both_paths):
     np.testing.assert_array_equal(jax.jit(jax.vmap(sort))(values), np.sort(values))
 
 
-def test_the_switch_and_a_missing_api_remove_the_callback(monkeypatch):
-    def program(n):
-        return jax.jit(lal.limit, static_argnums=1).lower(jnp.ones(n), 0.5).as_text()
+def test_the_switch_removes_the_kernels():
+    def program():
+        return jax.jit(lal.limit, static_argnums=1).lower(jnp.ones(11), 0.5).as_text()
 
-    assert "callback" in program(11)
+    assert "@lal_select" in program()
     with lal.pure_xla():
-        assert "callback" not in program(11)
-    monkeypatch.setattr(_cpu, "buffer_callback", None)
-    assert "callback" not in program(1237)
+        assert "custom_call" not in program()
 
 
 def test_limit_runs_in_a_users_shard_map(both_paths):

@@ -5,7 +5,7 @@ import pytest
 from jax import lax, random
 
 import lal_jax as lal
-from lal_jax._core.programs import random_words, with_fast_draws
+from lal_jax._core.native import random_words, with_fast_draws
 
 SHAPE = 40, 300
 DRAWS = {
@@ -18,7 +18,7 @@ DRAWS = {
 }
 
 
-def test_words_equal_jax_bits():
+def test_words_equal_jax_bits(both_paths):
     key = random.key(7)
     np.testing.assert_array_equal(random_words(random.key_data(key), 100), random.bits(key, (100,)))
 
@@ -37,7 +37,7 @@ def test_other_generators_keep_their_streams(generator, partitionable):
 
 
 @pytest.mark.parametrize("name", ["bits", "uniform", "scan"])
-def test_large_draws_are_unrolled_and_small_ones_are_not(name):
+def test_large_draws_take_the_kernel_and_small_ones_are_not(name):
     def program(count):
         keys = random.split(random.key(0), count)
         return str(jax.make_jaxpr(lambda k: with_fast_draws(jax.vmap(DRAWS[name]), k))(keys))

@@ -1,4 +1,4 @@
-"""Work large enough for the CPU's tuned kernel sums."""
+"""Kernel sums over hundreds of points."""
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +8,10 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 from lal_jax.density import fit
-from lal_jax.density._adding import _FEWEST_PAIRS
 from lal_jax.density._kernels import KERNELS
-
-EPS = np.finfo(np.float32).eps
 
 
 def sample(n, d, count):
-    assert n * count >= _FEWEST_PAIRS
     return np.split(np.random.default_rng(0).standard_normal((n + count, d), np.float32), [n])
 
 
@@ -23,14 +19,6 @@ def log_terms(kernel, queries, points, h):
     squared = cdist(queries, points, "sqeuclidean") / h**2
     with np.errstate(divide="ignore"):
         return -squared / 2 if kernel == "gaussian" else np.log(np.maximum(1 - squared, 0))
-
-
-def test_the_quick_gaussian_is_as_good_as_its_argument():
-    squared = np.r_[np.linspace(0, 174, 1_000_001), np.logspace(-30, 0, 1000)].astype(np.float32)
-    quick, half = jax.jit(KERNELS["gaussian"].quick_value), squared.astype(float) / 2
-    assert np.all(abs(quick(squared) * np.exp(half).astype(np.float32) - 1) <= EPS * (2 + 0.62 * half))
-    edges = quick(np.float32([0, 177, 1e4, 3e38, np.inf, np.nan]))
-    np.testing.assert_array_equal(edges, [1, 0, 0, 0, 0, np.nan])
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -47,7 +35,7 @@ def test_sums_equal_the_formula(kernel, n, d, both_paths):
     np.testing.assert_allclose(found, np.exp(log_terms(kernel, queries, points, h)).sum(axis=1), 3e-5, 1e-5)
 
 
-def test_fewer_points_than_slabs():
+def test_fewer_points_than_lanes():
     points, queries = sample(3, 1, 100_000)
     expected = logsumexp(log_terms("gaussian", queries, points, 1), axis=1) - np.log(3 * (2 * np.pi) ** 0.5)
     np.testing.assert_allclose(fit(points, 1).log_density(queries), expected, rtol=1e-6)
@@ -63,7 +51,7 @@ def test_far_and_invalid_queries_leave_the_others_alone():
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("h", [0.05, 0.21, 0.7, 2.9])
-def test_ties_survive_between_tuned_and_plain_sums(kernel, h):
+def test_ties_survive_for_one_query_and_for_many(kernel, h, both_paths):
     """With the query added, the corners of a square hold 200 points each, so every point ties with it."""
     query, *points = np.random.default_rng(0).permutation(np.repeat([[0, 0], [0, 1], [1, 0], [1, 1]], 200, 0))
     model = fit(np.array(points), h, kernel=kernel)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax._core import inputs, programs
+from lal_jax._core import inputs, native, programs
 from lal_jax._core.guarantees import _host_ranks as host
 from lal_jax._core.guarantees._levels import typed_alpha
 from lal_jax._core.guarantees._ranks import Levels
@@ -77,7 +77,8 @@ class Correction(NamedTuple):
     def halves(self, sample: Sample) -> tuple[Sample, Sample]:
         """The examples that pick, and the rest. An example's side does not depend on how many there are."""
         picks = inputs.with_ndim(_sides(self.seed, sample.losses.shape[-1]), sample.losses.ndim)
-        used = True if sample.mask is None else sample.mask
+        used = sample.used()
+        used = np.asarray(used) if inputs.is_concrete(used) else used
         return sample._replace(mask=picks & used), sample._replace(mask=~picks & used)
 
 
@@ -90,21 +91,28 @@ def as_seed(key: jax.Array | None, correction: str) -> jax.Array | None:
     return jax.random.bits(jax.random.key(0) if key is None else inputs.as_key(key), (2,), jnp.uint32)
 
 
-@jax.jit(static_argnames="n")
-def _sides(seed: jax.Array, n: int) -> jax.Array:
+def _sides(seed: AnyArray, n: int) -> AnyArray:
     """A coin sends one example of each pair to either side."""
-    coins = programs.random_words(seed, n // 2 + 1) >> 31 == 0
-    return jnp.stack([coins, ~coins], axis=1).ravel()[:n]
+    if not inputs.is_concrete(seed) or programs.is_staging():
+        return _paired_coins(seed, n // 2 + 1)[:n]
+    return np.asarray(_paired_coins(seed, 1 << (n // 2).bit_length()))[:n]  # one program serves many lengths
 
 
-@jax.jit
+@jax.jit(static_argnames="pairs")
+def _paired_coins(seed: jax.Array, pairs: int) -> jax.Array:
+    coins = native.random_words(seed, pairs) >> 31 == 0
+    return jnp.stack([coins, ~coins], axis=1).ravel()
+
+
+@native.on_host_or_jit
 def _nan_together(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jnp.where(jnp.isnan(b), jnp.nan, a), jnp.where(jnp.isnan(a), jnp.nan, b)
+    xp = native.array_module(a)
+    return xp.where(xp.isnan(b), np.nan, a), xp.where(xp.isnan(a), np.nan, b)
 
 
 def standing_of(limits: jax.Array, sample: Sample, levels: Levels) -> Standing:
-    limits, sample = lax.stop_gradient(limits), sample._replace(losses=lax.stop_gradient(sample.losses))
     if not inputs.is_concrete(limits):
+        limits, sample = lax.stop_gradient(limits), sample._replace(losses=lax.stop_gradient(sample.losses))
         needed = programs.any_in_batch((limits == jnp.inf).any())
         return _standing(
             limits, *lax.cond(needed, lambda: _fallbacks(sample, levels), lambda: (limits, limits))
@@ -118,18 +126,22 @@ def _fallbacks(sample: Sample, levels: Levels) -> tuple[jax.Array, jax.Array]:
     return plain, _largest(sample, plain)
 
 
-@jax.jit
+@native.on_host_or_jit
 def _largest(sample: Sample, like: jax.Array) -> jax.Array:
-    largest = jnp.max(sample.losses, axis=-1, where=sample.mask, initial=-jnp.inf)
-    largest = jnp.where(sample.counts() > 0, largest, jnp.inf)
-    return jnp.broadcast_to(inputs.with_trailing(largest, like.ndim - largest.ndim), like.shape)
+    xp = native.array_module(sample, like)
+    largest = xp.max(sample.losses, axis=-1, where=sample.used(), initial=-np.inf)
+    largest = xp.where(sample.counts() > 0, largest, np.inf)
+    return xp.broadcast_to(inputs.with_trailing(largest, like.ndim - largest.ndim), like.shape)
 
 
-@jax.jit
+@native.on_host_or_jit
 def _standing(limits: jax.Array, plain: jax.Array, largest: jax.Array) -> Standing:
-    tiers = [limits < jnp.inf, jnp.isnan(limits), plain < jnp.inf]
-    tier = jnp.select(tiers, [0, 3, 1], 2).astype(jnp.int32)
-    return Standing(tier, jnp.select(tiers, [limits, jnp.zeros_like(limits), plain], largest).astype(float))
+    xp = native.array_module(limits)
+    tiers = [limits < np.inf, xp.isnan(limits), plain < np.inf]
+    tier = xp.select(tiers, [0, 3, 1], 2).astype(np.int32)
+    return Standing(
+        tier, xp.select(tiers, [limits, xp.zeros_like(limits), plain], largest).astype(inputs.default_float())
+    )
 
 
 def select_of(sample: Sample, levels: Levels, correction: Correction, *, held_out: bool = True) -> Selection:
@@ -149,12 +161,13 @@ def select_of(sample: Sample, levels: Levels, correction: Correction, *, held_ou
     return selection
 
 
-@jax.jit
+@native.on_host_or_jit
 def _pick_first(limits: jax.Array, standing: Standing) -> Selection:
+    xp = native.array_module(limits)
     leading = standing.tier == standing.tier.min(axis=0, keepdims=True)
-    least = jnp.min(standing.value, axis=0, keepdims=True, where=leading, initial=jnp.inf)
-    index = jnp.argmax(leading & (standing.value == least), axis=0)
-    return Selection(index, jnp.take_along_axis(limits, index[None], axis=0)[0], limits)
+    least = xp.min(standing.value, axis=0, keepdims=True, where=leading, initial=np.inf)
+    index = xp.argmax(leading & (standing.value == least), axis=0)
+    return Selection(index, xp.take_along_axis(limits, index[None], axis=0)[0], limits)
 
 
 def warn_if_too_few(n: AnyArray, levels: Levels, correction: Correction, held_out: bool = True) -> bool:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import inputs, order, programs
+from lal_jax._core import inputs, native, order, programs
 from lal_jax._core.guarantees._levels import as_future
 from lal_jax._core.guarantees._ranks import (
     Levels,
@@ -45,15 +45,23 @@ class Sample(NamedTuple):
 
     def filled(self) -> jax.Array:
         """The losses, with masked ones moved past all others."""
-        return self.losses if self.mask is None else jnp.where(self.mask, self.losses, jnp.inf)
+        return (
+            self.losses
+            if self.mask is None
+            else native.array_module(self).where(self.mask, self.losses, np.inf)
+        )
 
     def bound(self) -> jax.Array:
         """What stands for rank n + 1 in each row, as (..., 1); NaN where the losses contradict it."""
+        xp = native.array_module(self)
         if self.upper is None:
-            return jnp.full((1,) * self.losses.ndim, jnp.inf, self.losses.dtype)
+            return xp.full((1,) * self.losses.ndim, np.inf, self.losses.dtype)
         upper = self.upper.astype(self.losses.dtype)
-        holds = jnp.all(self.losses <= upper, axis=-1, keepdims=True, where=self.mask)
-        return jnp.where(holds, upper, jnp.nan)
+        holds = xp.all(self.losses <= upper, axis=-1, keepdims=True, where=self.used())
+        return xp.where(holds, upper, np.nan)
+
+    def used(self) -> AnyArray:
+        return True if self.mask is None else self.mask
 
 
 def as_sample(
@@ -154,16 +162,17 @@ def warn_if_all_infinite(
     return True
 
 
-@jax.jit
+@native.on_host_or_jit
 def take_ranks(sample: Sample, k: jax.Array, counts: jax.Array) -> jax.Array:
     """The k-th smallest losses: the bound for k = count + 1 and NaN for k = 0."""
+    xp = native.array_module(sample, k)
     batch = sample.losses.shape[:-1]
     shape = batch + k.shape[len(batch) :]
     flat = (*batch, math.prod(shape[len(batch) :]))
-    k, beyond = (jnp.broadcast_to(x, shape).reshape(flat) for x in (k, k > counts))
+    k, beyond = (xp.broadcast_to(x, shape).reshape(flat) for x in (k, k > counts))
     values, bound = order.order_statistics(sample.filled(), k), sample.bound()
-    invalid = (k < 1) | jnp.isnan(values) | jnp.isnan(bound)
-    return jnp.where(invalid, jnp.nan, jnp.where(beyond, bound, values)).reshape(shape)
+    invalid = (k < 1) | xp.isnan(values) | xp.isnan(bound)
+    return xp.where(invalid, np.nan, xp.where(beyond, bound, values)).reshape(shape)
 
 
 def curve_of(sample: Sample, beta: ArrayLike = 1.0, m: ArrayLike = 1) -> Curve:
@@ -172,12 +181,13 @@ def curve_of(sample: Sample, beta: ArrayLike = 1.0, m: ArrayLike = 1) -> Curve:
     return _curve(sample, miscoverage_table(counts, beta, m, sample.losses.shape[-1]), sample.counts())
 
 
-@jax.jit
+@native.on_host_or_jit
 def _curve(sample: Sample, table: jax.Array, counts: jax.Array) -> Curve:
+    xp = native.array_module(sample, table)
     *batch, n = sample.losses.shape
-    ordered = jnp.pad(order.sort(sample.filled()), [(0, 0)] * len(batch) + [(0, 1)])
+    ordered = xp.pad(order.sort(sample.filled()), [(0, 0)] * len(batch) + [(0, 1)])
     bound = sample.bound()
-    limits = jnp.where(inputs.with_ndim(jnp.arange(n + 1), ordered.ndim) < counts[..., None], ordered, bound)
-    limits = jnp.where(jnp.isnan(ordered).any(axis=-1, keepdims=True) | jnp.isnan(bound), jnp.nan, limits)
+    limits = xp.where(inputs.with_ndim(xp.arange(n + 1), ordered.ndim) < counts[..., None], ordered, bound)
+    limits = xp.where(xp.isnan(ordered).any(axis=-1, keepdims=True) | xp.isnan(bound), np.nan, limits)
     limits = limits.reshape(*batch, *(1,) * (table.ndim - ordered.ndim), n + 1)
-    return Curve(*jnp.broadcast_arrays(limits, table[..., 1:]))
+    return Curve(*xp.broadcast_arrays(limits, table[..., 1:]))

@@ -2,54 +2,75 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from lal_jax._core.order._cpu import argsort_rows, on_cpu_or_xla, select_rows, sort_rows
+from lal_jax._core import native
 
 _FEW_RANKS = 2  # beyond this, one sort beats counting passes
 _FEW_THRESHOLDS = 32  # beyond this, one sort beats comparing with each
 
 
-@jax.custom_jvp
-def sort(values: jax.Array) -> jax.Array:
+def sort(values: Any) -> Any:
     """Floats or signed integers in ascending order, NaN last."""
     if values.size == 0:
         return values
-    return on_cpu_or_xla(sort_rows, _xla_sort, values.shape, values)
+    return native.host_call("sort", values) if isinstance(values, np.ndarray) else _sort(values)
 
 
-@sort.defjvp
+def _by_rows(
+    name: str, xla: Callable[..., jax.Array], shape: tuple[int, ...], *arrays: jax.Array
+) -> jax.Array:
+    result = jax.ShapeDtypeStruct(shape, arrays[0].dtype)
+    return native.on_cpu_or(xla, functools.partial(native.call, name, result, by_rows=True), *arrays)
+
+
+@jax.custom_jvp
+def _sort(values: jax.Array) -> jax.Array:
+    return _by_rows("sort", _xla_sort, values.shape, values)
+
+
+@_sort.defjvp
 def _sort_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    return sort(*primals), jnp.take_along_axis(*tangents, jnp.argsort(*primals), axis=-1)
+    return _sort(*primals), jnp.take_along_axis(*tangents, argsort(*primals), axis=-1)
 
 
 def argsort(values: jax.Array) -> jax.Array:
     """The stable ascending order of floats, NaN last, or of signed integers."""
     values = lax.stop_gradient(values)
-    keys = (
-        _to_keys(jnp.where(values == 0, 0, values)) if jnp.issubdtype(values.dtype, jnp.floating) else values
-    )
+    keys = values
+    if jnp.issubdtype(values.dtype, jnp.floating):
+        keys = _to_keys(values)
+        keys = jnp.where(keys == -1, 0, keys)  # -0.0 ties with 0.0
     if values.size == 0:
         return jnp.zeros(values.shape, int)
-    return on_cpu_or_xla(argsort_rows, lambda x: jnp.argsort(x).astype(x.dtype), keys.shape, keys).astype(int)
+    return _by_rows("argsort", lambda x: jnp.argsort(x).astype(x.dtype), keys.shape, keys).astype(int)
 
 
-def order_statistics(values: jax.Array, ranks: jax.Array) -> jax.Array:
+def order_statistics(values: Any, ranks: Any) -> Any:
     """The ranks-th smallest of each row, counted from 1; NaN for a row that holds one.
 
     values is (..., n) and ranks is (..., L). Ranks are clipped to 1..n, so callers must handle the others.
     """
     shape = values.shape[:-1] + ranks.shape[-1:]
+    xp = native.array_module(values, ranks)
     if values.size == 0 or ranks.size == 0:
-        return jnp.full(shape, jnp.inf, values.dtype)
-    return _select(values, jnp.broadcast_to(jnp.clip(ranks, 1, values.shape[-1]) - 1, shape))
+        return xp.full(shape, np.inf, values.dtype)
+    indices = xp.broadcast_to(xp.clip(ranks, 1, values.shape[-1]) - 1, shape)
+    if xp is np:
+        return native.host_call("select", values, indices)
+    return _select(values, indices.astype(np.int32) if values.shape[-1] < 2**31 else indices)
 
 
 @jax.custom_jvp
 def _select(values: jax.Array, indices: jax.Array) -> jax.Array:
-    return on_cpu_or_xla(select_rows, _xla_select, indices.shape, values, indices)
+    return _by_rows("select", _xla_select, indices.shape, values, indices)
 
 
 @_select.defjvp
@@ -61,7 +82,7 @@ def _select_jvp(
     if indices.shape[-1] == 1:
         sources = jnp.argmax(values == selected, axis=-1, keepdims=True)
     else:
-        sources = jnp.take_along_axis(jnp.argsort(values), indices, axis=-1)
+        sources = jnp.take_along_axis(argsort(values), indices, axis=-1)
     return selected, jnp.take_along_axis(tangents[0], sources, axis=-1)
 
 

@@ -20,11 +20,9 @@ from lal_jax._core.programs._platform import (
     is_pure_xla,
     is_staging,
     pure_xla,
-    tuning_for_cpu,
 )
 from lal_jax._core.programs._pytree import public, pytree, static_field
 from lal_jax._core.programs._storing import from_stored, to_stored
-from lal_jax._core.programs._threefry import random_words, with_fast_draws
 from lal_jax._core.programs._tracing import (
     Traced,
     check_function,
@@ -63,7 +61,6 @@ __all__ = [
     "public",
     "pure_xla",
     "pytree",
-    "random_words",
     "size_in_bytes",
     "static_field",
     "to_host",
@@ -71,8 +68,6 @@ __all__ = [
     "trace",
     "trace_for_later",
     "trace_for_now",
-    "tuning_for_cpu",
     "varying_together",
     "with_block_size",
-    "with_fast_draws",
 ]

@@ -14,7 +14,7 @@ _pure_xla = jax.make_user_context(os.environ.get("LAL_JAX_PURE_XLA", "0") not in
 
 
 def pure_xla(enabled: bool = True) -> AbstractContextManager[None]:
-    """Run the accelerators' code on the CPU too, with no host callback.
+    """Run the accelerators' code on the CPU too, with none of the library's C++ kernels.
 
     Results are the same, to rounding. Use it to `jax.export` for the CPU, or set `LAL_JAX_PURE_XLA=1` for a
     whole program.
@@ -28,11 +28,6 @@ def pure_xla(enabled: bool = True) -> AbstractContextManager[None]:
 
 def is_pure_xla() -> bool:
     return _pure_xla.value
-
-
-def tuning_for_cpu() -> bool:
-    """Whether to trace the form of some XLA code that suits the CPU. Either form is right on any device."""
-    return jax.default_backend() == "cpu" and not _pure_xla.value
 
 
 def for_each_platform(work: Callable[[bool], Any]) -> Any:

@@ -1,4 +1,4 @@
-"""JAX's default random bits, unrolled. On the CPU its own are a loop that is about five times slower."""
+"""JAX's default random bits. On the CPU its own are a loop that is several times slower than the kernel."""
 
 from __future__ import annotations
 
@@ -11,42 +11,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jax.extend.random import threefry2x32_p
 
-from lal_jax._core.programs._blocks import any_in_batch
-from lal_jax._core.programs._platform import tuning_for_cpu
+from lal_jax._core.native._calls import call, on_cpu_or
+from lal_jax._core.native._library import has_kernels
 
-_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
-_FEWEST_WORDS = 1 << 15  # smaller draws do not repay the longer compilation
+_FEWEST_WORDS = 1 << 15  # smaller draws do not repay the second trace
 
 
 def random_words(seeds: jax.Array, count: int, stream: int = 0) -> jax.Array:
     """(..., count) words from seeds (..., 2). Streams are independent, and stream 0 is `jax.random.bits`."""
-    # Fused into a gather, the cipher runs unvectorised and ten times slower. JAX 0.10 fuses across an
-    # optimization barrier, but not across a branch, so this one is always taken.
-    always = any_in_batch(seeds.ravel()[0] | 1 != 0)
     shape = (*seeds.shape[:-1], count)
-    return lax.cond(
-        always, lambda: _threefry(seeds, count, stream), lambda: jnp.broadcast_to(seeds[..., :1], shape)
-    )
 
+    def xla(seeds: jax.Array) -> jax.Array:
+        first, second = (jnp.broadcast_to(seeds[..., i : i + 1], shape) for i in range(2))
+        places = jnp.zeros_like(first) + lax.broadcasted_iota(jnp.uint32, shape, seeds.ndim - 1)
+        x, y = threefry2x32_p.bind(first, second, jnp.full_like(first, np.uint32(stream)), places)
+        return x ^ y
 
-def _threefry(seeds: jax.Array, count: int, stream: int) -> jax.Array:
-    """Threefry-2x32 (Salmon et al., 2011)."""
-    first, second = seeds[..., :1], seeds[..., 1:]
-    keys = first, second, first ^ second ^ np.uint32(0x1BD11BDA)
-    x = first + np.uint32(stream)
-    y = second + lax.broadcasted_iota(jnp.uint32, (*seeds.shape[:-1], count), seeds.ndim - 1)
-    for group in range(5):
-        for bits in _ROTATIONS[group % 2]:
-            x = x + y
-            y = x ^ ((y << bits) | (y >> (32 - bits)))
-        x, y = x + keys[(group + 1) % 3], y + (keys[(group + 2) % 3] + np.uint32(group + 1))
-    return x ^ y
+    def kernel(seeds: jax.Array) -> jax.Array:
+        return call(
+            "random_words",
+            jax.ShapeDtypeStruct(shape, np.uint32),
+            seeds,
+            by_rows=True,
+            stream=np.int64(stream),
+        )
+
+    return on_cpu_or(xla, kernel, seeds)
 
 
 def with_fast_draws(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, with its large `jax.random` draws unrolled. Every bit stays the same."""
-    if not tuning_for_cpu() or jax.config.values["jax_disable_jit"]:
+    """`function(*arguments)`, with the kernel making its large `jax.random` draws, bit for bit."""
+    if not has_kernels() or jax.config.values["jax_disable_jit"]:
         return function(*arguments)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     results = jaxpr_as_fun(_rewrite(program))(*jax.tree.leaves(arguments))
@@ -75,8 +72,8 @@ def _rewrite_equation(equation: JaxprEqn) -> JaxprEqn:
             return equation
 
     @jax.jit
-    def unrolled(keys: jax.Array) -> jax.Array:
+    def drawn(keys: jax.Array) -> jax.Array:
         return random_words(jax.random.key_data(keys), math.prod(params["shape"])).reshape(bits.shape)
 
-    (call,) = jax.make_jaxpr(unrolled)(jax.ShapeDtypeStruct(keys.shape, keys.dtype)).eqns
+    (call,) = jax.make_jaxpr(drawn)(jax.ShapeDtypeStruct(keys.shape, keys.dtype)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
