@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import guarantees, inputs, programs
+from lal_jax._core import guarantees, inputs, native, programs
 from lal_jax._core.guarantees import Interval
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.resampling import _draws, _intervals, _stored
@@ -22,6 +22,7 @@ from lal_jax.resampling._scheme import (
     MeanScheme,
     Statistic,
     StatisticScheme,
+    centred_copy,
     replicates_of,
     spread,
     trace_jackknives,
@@ -69,7 +70,7 @@ class Bootstrap:
             self._check_single()
             extra = None
         parts = self.estimate, self._errors, self.standard_error
-        ends = _intervals.interval(*parts, extra, alpha, method, alternative)
+        ends = _intervals.interval(*parts, extra, alpha, method=method, alternative=alternative)
         if inputs.is_concrete(*ends) and ends.low.size and np.isinf(ends).all():
             needed = math.ceil((2 if alternative == "two-sided" else 1) / float(np.max(alpha)) - 1 - 1e-4)
             cause = (
@@ -158,11 +159,22 @@ def resample_rows(
     return warn_of_nan(dataclasses.replace(result, _scheme=StatisticScheme(*parts, paired, failure)))
 
 
-@functools.partial(jax.jit, static_argnames="count")
 def _of_mean(key: jax.Array, data: tuple[jax.Array, ...], count: int) -> Bootstrap:
-    scheme = MeanScheme(_draws.seeds(key, count), data)
-    mean, errors = scheme.mean_and_errors()
-    return Bootstrap(mean, mean + errors, errors.mean(), spread(errors), errors, scheme)
+    copy, mean, deviations = centred_copy(data[0])
+    seeds, sums = _draw_sums(key, deviations, count)
+    return Bootstrap(mean, *_summarize_sums(mean, sums, n=len(copy)), MeanScheme(seeds, (copy,)))
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _draw_sums(key: jax.Array, values: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+    seeds = _draws.seeds(key, count)
+    return seeds, _draws.resampled_sums(seeds, values)
+
+
+@native.on_host_or_jit
+def _summarize_sums(mean: jax.Array, sums: jax.Array, *, n: int) -> tuple[jax.Array, ...]:
+    errors = sums / n
+    return mean + errors, errors.mean(), spread(errors), errors
 
 
 @programs.jit_traced("count", "paired")

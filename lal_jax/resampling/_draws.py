@@ -16,6 +16,8 @@ _DRAWS_A_BLOCK = 1 << 24
 
 def seeds(key: jax.Array, count: int) -> jax.Array:
     """(count, 2) words, one row for each resample."""
+    if str(key.dtype) == "key<fry>" and jax.config.values["jax_threefry_partitionable"]:
+        return inner_seeds(native.random_words(jax.random.key_data(key), 2), count)  # quicker to compile
     return inner_seeds(jax.random.bits(key, (2,), jnp.uint32), count)
 
 

@@ -2,40 +2,41 @@
 
 from __future__ import annotations
 
-import functools
+import importlib
 
 import jax
-import jax.numpy as jnp
-from jax.scipy.special import ndtr, ndtri
+import numpy as np
 
-from lal_jax._core import guarantees, inputs, numerics, order
+from lal_jax._core import guarantees, inputs, native, numerics, order, programs
 from lal_jax._core.guarantees import Interval
 
 
-@functools.partial(jax.jit, static_argnames=("method", "alternative"))
+@native.on_host_or_jit
 def interval(
     estimate: jax.Array,
     errors: jax.Array,
     standard_error: jax.Array,
     extra: jax.Array | None,
     alpha: jax.Array,
+    *,
     method: str,
     alternative: str,
 ) -> Interval:
     """`extra` is the acceleration for BCa, and the studentized replicates for that method."""
+    xp = programs.array_module(estimate)
     tail = alpha.astype(estimate.dtype).ravel() / (2 if alternative == "two-sided" else 1)
-    tails = jnp.broadcast_to(tail, estimate.shape + tail.shape)
-    centre, values = estimate[..., None], jnp.moveaxis(errors, 0, -1)
+    tails = xp.broadcast_to(tail, estimate.shape + tail.shape)
+    centre, values = estimate[..., None], xp.moveaxis(errors, 0, -1)
 
     if method == "studentized":
         assert extra is not None
-        lower, upper = _both_ends(jnp.moveaxis(extra, 0, -1), tails, tails)
-        low, high = (-jnp.where(jnp.isinf(t), t, t * standard_error[..., None]) for t in (upper, lower))
+        lower, upper = _both_ends(xp.moveaxis(extra, 0, -1), tails, tails)
+        low, high = (-xp.where(xp.isinf(t), t, t * standard_error[..., None]) for t in (upper, lower))
     elif method == "bca":
         assert extra is not None
         count = len(errors)
-        below = jnp.sum(1 - jnp.sign(values), axis=-1, keepdims=True) / (2 * count)
-        bias = ndtri(jnp.clip(below, 0.5 / count, 1 - 0.5 / count))
+        below = xp.sum(1 - xp.sign(values), axis=-1, keepdims=True) / (2 * count)
+        bias = _normal("ndtri", xp.clip(below, 0.5 / count, 1 - 0.5 / count))
         a = extra[..., None]
         low, high = _both_ends(values, _adjusted(tails, bias, a), _adjusted(tails, -bias, -a))
         low, high = (
@@ -50,13 +51,13 @@ def interval(
 
     valid = (
         inputs.with_ndim(guarantees.is_probability(alpha).ravel(), low.ndim)
-        & ~jnp.isnan(low)
-        & ~jnp.isnan(high)
+        & ~xp.isnan(low)
+        & ~xp.isnan(high)
     )
-    ends = -jnp.inf if alternative == "less" else low, jnp.inf if alternative == "greater" else high
+    ends = -np.inf if alternative == "less" else low, np.inf if alternative == "greater" else high
     return Interval(
         *(
-            jnp.where(valid, end, jnp.nan).astype(low.dtype).reshape(estimate.shape + alpha.shape)
+            xp.where(valid, end, np.nan).astype(low.dtype).reshape(estimate.shape + alpha.shape)
             for end in ends
         )
     )
@@ -64,23 +65,32 @@ def interval(
 
 def _edge_if_massive(end: jax.Array, edge: jax.Array, values: jax.Array, tail: jax.Array) -> jax.Array:
     """If more than the tail's share of resamples tie at the edge, as for a minimum, none lie beyond it."""
-    ties = jnp.sum(values == edge, axis=-1, keepdims=True).astype(tail.dtype)
+    xp = programs.array_module(end)
+    ties = xp.sum(values == edge, axis=-1, keepdims=True).astype(tail.dtype)
     massive = (ties > tail * values.shape[-1]) & (tail * (values.shape[-1] + 1) >= 1) & (ties >= 10)
-    return jnp.where(jnp.isinf(end) & massive, edge, end)
+    return xp.where(xp.isinf(end) & massive, edge, end)
 
 
 def _adjusted(tail: jax.Array, bias: jax.Array, acceleration: jax.Array) -> jax.Array:
-    z = bias + ndtri(tail)
-    return ndtr(bias + z / jnp.maximum(1 - acceleration * z, 0))
+    xp = programs.array_module(tail)
+    z = bias + _normal("ndtri", tail)
+    return _normal("ndtr", bias + z / xp.maximum(1 - acceleration * z, 0))
 
 
 def _both_ends(values: jax.Array, below: jax.Array, above: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The quantiles with these shares below and above them; infinite if a share is under one resample."""
+    xp = programs.array_module(values)
     ordered, least = order.sort(values), (1 - 1e-5) / (values.shape[-1] + 1)
     low, high = (
         numerics.linear_quantiles(ordered, below),
         numerics.linear_quantiles(ordered[..., ::-1], above),
     )
-    unknown = jnp.isnan(ordered[..., -1:]) | jnp.isnan(below)
-    low, high = jnp.where(below < least, -jnp.inf, low), jnp.where(above < least, jnp.inf, high)
-    return jnp.where(unknown, jnp.nan, low), jnp.where(unknown, jnp.nan, high)
+    unknown = xp.isnan(ordered[..., -1:]) | xp.isnan(below)
+    low, high = xp.where(below < least, -np.inf, low), xp.where(above < least, np.inf, high)
+    return xp.where(unknown, np.nan, low), xp.where(unknown, np.nan, high)
+
+
+def _normal(name: str, x: jax.Array) -> jax.Array:
+    """The normal distribution function or its inverse, from SciPy for NumPy's arrays."""
+    library = "jax.scipy" if isinstance(x, jax.Array) else "scipy"
+    return getattr(importlib.import_module(f"{library}.special"), name)(x)

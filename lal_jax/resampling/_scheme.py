@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lal_jax._core import inputs, numerics, programs
+from lal_jax._core import inputs, native, numerics, programs
 from lal_jax.resampling._data import map_resamples, trace_statistic
-from lal_jax.resampling._draws import inner_seeds, resample, resampled_sums, take
+from lal_jax.resampling._draws import inner_seeds, resample, take
 
 
 def spread(values: jax.Array) -> jax.Array:
@@ -29,25 +29,21 @@ class MeanScheme:
     seeds: jax.Array
     data: tuple[jax.Array, ...]
 
-    def mean_and_errors(self) -> tuple[jax.Array, jax.Array]:
-        mean, deviations = self._centred()
-        return mean, resampled_sums(self.seeds, deviations) / len(deviations)
-
     def inner_errors(self, n_inner: int) -> jax.Array:
         """The limit of infinitely many inner resamples."""
         return self._inner_errors()
 
     @jax.jit
     def standard_error(self) -> jax.Array:
-        return numerics.mean_and_error(self._centred()[1])[1]
+        return numerics.mean_and_error(_centred(self.data[0])[1])[1]
 
-    @jax.jit
+    @native.on_host_or_jit
     def acceleration(self) -> jax.Array:
-        return _acceleration(self._centred()[1])
+        return _acceleration(_centred(self.data[0])[1])
 
     @jax.jit
     def _inner_errors(self) -> jax.Array:
-        deviations = self._centred()[1]
+        deviations = _centred(self.data[0])[1]
         unit = numerics.largest_magnitude(deviations, 0)[0]
 
         def error(seed: jax.Array) -> jax.Array:
@@ -56,12 +52,21 @@ class MeanScheme:
 
         return map_resamples(error, self.seeds)
 
-    def _centred(self) -> tuple[jax.Array, jax.Array]:
-        """The mean, and each row's distance from it, which keeps its digits far from the origin."""
-        rows = inputs.as_floats(self.data[0], "data").reshape(len(self.data[0]), -1).mean(axis=1)
-        mean = numerics.mean_and_error(rows)[0]
-        deviations = rows - mean
-        return mean, deviations - deviations.mean()
+
+def _centred(data: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The mean, and each row's distance from it, which keeps its digits far from the origin."""
+    xp, floats = programs.array_module(data), jnp.issubdtype(data.dtype, jnp.floating)
+    rows = (data if floats else data.astype(inputs.default_float())).reshape(len(data), -1).mean(axis=1)
+    rough = rows.mean()
+    mean = rough + xp.where(xp.isfinite(rough), rows - rough, 0).mean()
+    deviations = rows - mean
+    return mean, deviations - deviations.mean()
+
+
+@native.on_host_or_jit
+def centred_copy(data: jax.Array) -> tuple[jax.Array, ...]:
+    """A copy, since the user may yet edit or donate the data, and what `_centred` gives."""
+    return data.copy(), *_centred(data)
 
 
 class Statistic(NamedTuple):
@@ -166,8 +171,9 @@ def _samples(data: tuple[jax.Array, ...], paired: bool) -> list[list[int]]:
 
 def _acceleration(influence: jax.Array) -> jax.Array:
     """Efron's a: a sixth of the skewness of the jackknife's influence values."""
+    xp = programs.array_module(influence)
     scaled = influence / numerics.largest_magnitude(influence, 0)
-    return jnp.sum(scaled**3, axis=0) / (6 * jnp.maximum(jnp.sum(scaled**2, axis=0), 1) ** 1.5)
+    return xp.sum(scaled**3, axis=0) / (6 * xp.maximum(xp.sum(scaled**2, axis=0), 1) ** 1.5)
 
 
 class Scheme:

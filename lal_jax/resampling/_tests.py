@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax._core import inputs, numerics, order, programs
+from lal_jax._core import inputs, native, numerics, order, programs
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.resampling import _draws
 from lal_jax.resampling._data import (
@@ -118,7 +118,8 @@ def paired_test(
     gaps = inputs.as_floats(a - b, "scores_a - scores_b")
     rounding = jnp.finfo(a.dtype).eps * (abs(a) + abs(b))
     count, exact = _plan(n_resamples, 2 ** min(len(a), 200))
-    return _paired_test(key, gaps, rounding.astype(gaps.dtype), count, exact, alternative)
+    sums = _flipped_sums(key, gaps, count, exact)
+    return _paired_test(gaps, rounding.astype(gaps.dtype), sums, exact=exact, alternative=alternative)
 
 
 def _plan(n_resamples: int, arrangements: int) -> tuple[int, bool]:
@@ -198,19 +199,24 @@ def _finite_size(x: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(x), jnp.abs(x), 0)
 
 
-@functools.partial(jax.jit, static_argnames=("count", "exact", "alternative"))
+@functools.partial(jax.jit, static_argnames=("count", "exact"))
+def _flipped_sums(key: jax.Array, gaps: jax.Array, count: int, exact: bool) -> jax.Array:
+    if not exact:
+        return _draws.subset_sums(_draws.seeds(key, count), gaps)
+    words = jnp.arange(count, dtype=jnp.uint32)[:, None]
+    return programs.map_blocks(lambda word: _draws.marked_sum(word, gaps), words, 1 << 16)
+
+
+@native.on_host_or_jit
 def _paired_test(
-    key: jax.Array, gaps: jax.Array, rounding: jax.Array, count: int, exact: bool, alternative: str
+    gaps: jax.Array, rounding: jax.Array, sums: jax.Array, *, exact: bool, alternative: str
 ) -> Significance:
-    n = len(gaps)
-    if exact:
-        words = jnp.arange(count, dtype=jnp.uint32)[:, None]
-        sums = programs.map_blocks(lambda word: _draws.marked_sum(word, gaps), words, 1 << 16)
-    else:
-        sums = _draws.subset_sums(_draws.seeds(key, count), gaps)
-    room = 2 * numerics.euclidean_norm(rounding, 0) + 4 * jnp.finfo(gaps.dtype).eps * jnp.abs(gaps).sum()
-    observed = jnp.where(jnp.isfinite(gaps).all(), gaps.mean(), jnp.nan)
-    return _significance(observed, observed - 2 * sums / n, sums <= room, sums >= -room, exact, alternative)
+    xp = programs.array_module(gaps)
+    room = 2 * numerics.euclidean_norm(rounding, 0) + 4 * jnp.finfo(gaps.dtype).eps * abs(gaps).sum()
+    observed = xp.where(xp.isfinite(gaps).all(), gaps.mean(), np.nan)
+    return _significance(
+        observed, observed - 2 * sums / len(gaps), sums <= room, sums >= -room, exact, alternative
+    )
 
 
 def _significance(
@@ -221,10 +227,11 @@ def _significance(
     exact: bool,
     alternative: str,
 ) -> Significance:
+    xp = programs.array_module(observed)
     tails = {"greater": [above], "less": [below], "two-sided": [above, below]}[alternative]
     own = 0 if exact else 1  # a random test counts the observed arrangement too
-    hits = jnp.stack([tail.sum(axis=0) for tail in tails]).min(axis=0)
+    hits = xp.stack([tail.sum(axis=0) for tail in tails]).min(axis=0)
     share = numerics.exact_ratio(hits + own, len(replicates) + own).astype(observed.dtype)
-    share = jnp.where(jnp.isnan(observed) | jnp.isnan(replicates).any(axis=0), jnp.nan, share)
-    error = own * jnp.sqrt(share * (1 - share) / len(replicates))
-    return Significance(observed, jnp.minimum(len(tails) * share, 1), len(tails) * error, replicates)
+    share = xp.where(xp.isnan(observed) | xp.isnan(replicates).any(axis=0), np.nan, share)
+    error = own * xp.sqrt(share * (1 - share) / len(replicates))
+    return Significance(observed, xp.minimum(len(tails) * share, 1), len(tails) * error, replicates)

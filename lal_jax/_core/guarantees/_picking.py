@@ -106,7 +106,7 @@ def _paired_coins(seed: jax.Array, pairs: int) -> jax.Array:
 
 @native.on_host_or_jit
 def _nan_together(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
-    xp = native.array_module(a)
+    xp = programs.array_module(a)
     return xp.where(xp.isnan(b), np.nan, a), xp.where(xp.isnan(a), np.nan, b)
 
 
@@ -128,7 +128,7 @@ def _fallbacks(sample: Sample, levels: Levels) -> tuple[jax.Array, jax.Array]:
 
 @native.on_host_or_jit
 def _largest(sample: Sample, like: jax.Array) -> jax.Array:
-    xp = native.array_module(sample, like)
+    xp = programs.array_module(sample, like)
     largest = xp.max(sample.losses, axis=-1, where=sample.used(), initial=-np.inf)
     largest = xp.where(sample.counts() > 0, largest, np.inf)
     return xp.broadcast_to(inputs.with_trailing(largest, like.ndim - largest.ndim), like.shape)
@@ -136,7 +136,7 @@ def _largest(sample: Sample, like: jax.Array) -> jax.Array:
 
 @native.on_host_or_jit
 def _standing(limits: jax.Array, plain: jax.Array, largest: jax.Array) -> Standing:
-    xp = native.array_module(limits)
+    xp = programs.array_module(limits)
     tiers = [limits < np.inf, xp.isnan(limits), plain < np.inf]
     tier = xp.select(tiers, [0, 3, 1], 2).astype(np.int32)
     return Standing(
@@ -163,7 +163,7 @@ def select_of(sample: Sample, levels: Levels, correction: Correction, *, held_ou
 
 @native.on_host_or_jit
 def _pick_first(limits: jax.Array, standing: Standing) -> Selection:
-    xp = native.array_module(limits)
+    xp = programs.array_module(limits)
     leading = standing.tier == standing.tier.min(axis=0, keepdims=True)
     least = xp.min(standing.value, axis=0, keepdims=True, where=leading, initial=np.inf)
     index = xp.argmax(leading & (standing.value == least), axis=0)

@@ -44,6 +44,17 @@ class Levels(NamedTuple):
 
 
 def as_levels(alpha: ArrayLike, beta: ArrayLike = 1.0, m: ArrayLike = 1) -> Levels:
+    if all(type(level) in (float, int) for level in (alpha, beta, m)) and (beta == 1 or m != 1):
+        return _remembered_levels(alpha, beta, m)  # plain numbers that cause no warning
+    return _checked_levels(alpha, beta, m)
+
+
+@functools.lru_cache(maxsize=256, typed=True)
+def _remembered_levels(alpha: float, beta: float, m: float) -> Levels:
+    return _checked_levels(alpha, beta, m)
+
+
+def _checked_levels(alpha: ArrayLike, beta: ArrayLike, m: ArrayLike) -> Levels:
     alpha, (beta, m) = as_alpha(alpha), as_future(beta, m)
     return Levels(alpha, beta, m, inputs.broadcast_shape(alpha=alpha, beta=beta, m=m))
 

@@ -48,12 +48,12 @@ class Sample(NamedTuple):
         return (
             self.losses
             if self.mask is None
-            else native.array_module(self).where(self.mask, self.losses, np.inf)
+            else programs.array_module(self).where(self.mask, self.losses, np.inf)
         )
 
     def bound(self) -> jax.Array:
         """What stands for rank n + 1 in each row, as (..., 1); NaN where the losses contradict it."""
-        xp = native.array_module(self)
+        xp = programs.array_module(self)
         if self.upper is None:
             return xp.full((1,) * self.losses.ndim, np.inf, self.losses.dtype)
         upper = self.upper.astype(self.losses.dtype)
@@ -165,11 +165,13 @@ def warn_if_all_infinite(
 @native.on_host_or_jit
 def take_ranks(sample: Sample, k: jax.Array, counts: jax.Array) -> jax.Array:
     """The k-th smallest losses: the bound for k = count + 1 and NaN for k = 0."""
-    xp = native.array_module(sample, k)
+    xp = programs.array_module(sample, k)
     batch = sample.losses.shape[:-1]
     shape = batch + k.shape[len(batch) :]
     flat = (*batch, math.prod(shape[len(batch) :]))
-    k, beyond = (xp.broadcast_to(x, shape).reshape(flat) for x in (k, k > counts))
+    k, beyond = (
+        (x if x.shape == shape else xp.broadcast_to(x, shape)).reshape(flat) for x in (k, k > counts)
+    )
     values, bound = order.order_statistics(sample.filled(), k), sample.bound()
     invalid = (k < 1) | xp.isnan(values) | xp.isnan(bound)
     return xp.where(invalid, np.nan, xp.where(beyond, bound, values)).reshape(shape)
@@ -183,7 +185,7 @@ def curve_of(sample: Sample, beta: ArrayLike = 1.0, m: ArrayLike = 1) -> Curve:
 
 @native.on_host_or_jit
 def _curve(sample: Sample, table: jax.Array, counts: jax.Array) -> Curve:
-    xp = native.array_module(sample, table)
+    xp = programs.array_module(sample, table)
     *batch, n = sample.losses.shape
     ordered = xp.pad(order.sort(sample.filled()), [(0, 0)] * len(batch) + [(0, 1)])
     bound = sample.bound()

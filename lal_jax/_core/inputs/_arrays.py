@@ -28,11 +28,14 @@ def default_int() -> np.dtype:
 
 def is_concrete(*values: Any) -> bool:
     """Whether this process can read every value now."""
-    return not any(
-        isinstance(value, jax.core.Tracer)
-        or (isinstance(value, jax.Array) and not (value.is_fully_addressable or value.is_fully_replicated))
-        for value in values
-    )
+    for value in values:
+        if isinstance(value, np.ndarray):  # the usual case, and far quicker to test
+            continue
+        if isinstance(value, jax.core.Tracer):
+            return False
+        if isinstance(value, jax.Array) and not (value.is_fully_addressable or value.is_fully_replicated):
+            return False
+    return True
 
 
 def replicated(array: AnyArray) -> AnyArray:

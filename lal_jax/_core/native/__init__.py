@@ -1,11 +1,10 @@
 """The CPU kernels in C++, their loader, and the random draws that they speed up."""
 
 from lal_jax._core.native._calls import call, on_cpu_or, with_derivative_of
-from lal_jax._core.native._host import array_module, host_call, on_host_or_jit
+from lal_jax._core.native._host import host_call, on_host_or_jit
 from lal_jax._core.native._threefry import random_words, with_fast_draws
 
 __all__ = [
-    "array_module",
     "call",
     "host_call",
     "on_cpu_or",

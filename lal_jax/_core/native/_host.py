@@ -4,39 +4,38 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core import programs
 from lal_jax._core.native._library import has_kernels, library
 
 
-def array_module(*arrays: Any) -> Any:
-    """NumPy if these are all its own, and otherwise `jax.numpy`."""
-    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(arrays)) else np
-
-
 def on_host_or_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function written with `array_module`. Its results are JAX arrays either way."""
-    jitted = jax.jit(function)
+    """For a function written with `programs.array_module`. It gives JAX arrays either way.
+
+    Its keyword-only arguments are static.
+    """
+    jitted = jax.jit(function, static_argnames=inspect.getfullargspec(function).kwonlyargs)
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        if not (all(map(_is_on_host, jax.tree.leaves(arguments))) and has_kernels()):
-            return jitted(*arguments)
+    def call(*arguments: Any, **static: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        if not (all(map(_is_on_host, leaves)) and has_kernels()):
+            return jitted(*arguments, **static)
         with np.errstate(all="ignore"):
-            return jax.device_put(function(*jax.tree.map(np.asarray, arguments)))
+            return jax.device_put(function(*jax.tree.unflatten(structure, map(np.asarray, leaves)), **static))
 
     return call
 
 
 def _is_on_host(array: Any) -> bool:
-    if isinstance(array, jax.Array):
+    if not isinstance(array, np.ndarray) and isinstance(array, jax.Array):
         if isinstance(array, jax.core.Tracer) or array.committed:
             return False
         return next(iter(array.devices())).platform == "cpu" and array.size < 2**31

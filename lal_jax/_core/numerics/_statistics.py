@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+
+from lal_jax._core import programs
 
 
 def largest_magnitude(values: jax.Array, axis: int) -> jax.Array:
     """A size by which to divide values before squaring them, so that the squares stay in range."""
-    largest = jnp.max(jnp.abs(jax.lax.stop_gradient(values)), axis=axis, keepdims=True, initial=0)
-    return jnp.where((largest > 0) & (largest < jnp.inf), largest, 1)
+    xp = programs.array_module(values)
+    largest = xp.max(xp.abs(programs.stop_gradient(values)), axis=axis, keepdims=True, initial=0)
+    return xp.where((largest > 0) & (largest < np.inf), largest, 1)
 
 
 def euclidean_norm(values: jax.Array, axis: int) -> jax.Array:
+    xp = programs.array_module(values)
     unit = largest_magnitude(values, axis)
-    return unit.squeeze(axis) * jnp.sqrt(jnp.square(values / unit).sum(axis=axis))
+    return unit.squeeze(axis) * xp.sqrt(xp.square(values / unit).sum(axis=axis))
 
 
 @jax.jit
@@ -32,9 +37,9 @@ def mean_and_error(values: jax.Array, mask: jax.Array | None = None) -> tuple[ja
 
 def linear_quantiles(ordered: jax.Array, shares: jax.Array) -> jax.Array:
     """Linear quantiles of ordered rows (..., n) at shares (..., L). These carry no guarantee."""
-    position = jnp.clip(shares, 0, 1) * (ordered.shape[-1] - 1)
-    first, second = (
-        jnp.take_along_axis(ordered, f(position).astype(int), -1, mode="clip") for f in (jnp.floor, jnp.ceil)
-    )
-    between = first + (position - jnp.floor(position)) * (second - first)
-    return jnp.where(jnp.isinf(first), first, jnp.where(jnp.isinf(second), second, between))
+    xp = programs.array_module(ordered, shares)
+    position = xp.clip(shares, 0, 1) * (ordered.shape[-1] - 1)
+    places = (xp.nan_to_num(rounded(position)).astype(int) for rounded in (xp.floor, xp.ceil))
+    first, second = (xp.take_along_axis(ordered, place, -1) for place in places)
+    between = first + (position - xp.floor(position)) * (second - first)
+    return xp.where(xp.isinf(first), first, xp.where(xp.isinf(second), second, between))

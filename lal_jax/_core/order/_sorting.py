@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax._core import native
+from lal_jax._core import native, programs
 
 _FEW_RANKS = 2  # beyond this, one sort beats counting passes
 _FEW_THRESHOLDS = 32  # beyond this, one sort beats comparing with each
@@ -59,10 +59,11 @@ def order_statistics(values: Any, ranks: Any) -> Any:
     values is (..., n) and ranks is (..., L). Ranks are clipped to 1..n, so callers must handle the others.
     """
     shape = values.shape[:-1] + ranks.shape[-1:]
-    xp = native.array_module(values, ranks)
+    xp = programs.array_module(values, ranks)
     if values.size == 0 or ranks.size == 0:
         return xp.full(shape, np.inf, values.dtype)
-    indices = xp.broadcast_to(xp.clip(ranks, 1, values.shape[-1]) - 1, shape)
+    indices = xp.minimum(xp.maximum(ranks, 1), values.shape[-1]) - 1
+    indices = indices if indices.shape == shape else xp.broadcast_to(indices, shape)
     if xp is np:
         return native.host_call("select", values, indices)
     return _select(values, indices.astype(np.int32) if values.shape[-1] < 2**31 else indices)

@@ -16,10 +16,12 @@ from lal_jax._core.programs._memory import check_fits, core_count, device_memory
 from lal_jax._core.programs._needs import Needs, can_run_in_threads, needs_of
 from lal_jax._core.programs._overflow import integer_overflow
 from lal_jax._core.programs._platform import (
+    array_module,
     for_each_platform,
     is_pure_xla,
     is_staging,
     pure_xla,
+    stop_gradient,
 )
 from lal_jax._core.programs._pytree import public, pytree, static_field
 from lal_jax._core.programs._storing import from_stored, to_stored
@@ -39,6 +41,7 @@ __all__ = [
     "Needs",
     "Traced",
     "any_in_batch",
+    "array_module",
     "block_size",
     "block_size_for",
     "can_run_in_threads",
@@ -63,6 +66,7 @@ __all__ = [
     "pytree",
     "size_in_bytes",
     "static_field",
+    "stop_gradient",
     "to_host",
     "to_stored",
     "trace",

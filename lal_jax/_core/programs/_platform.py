@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 _pure_xla = jax.make_user_context(os.environ.get("LAL_JAX_PURE_XLA", "0") not in ("", "0"))
@@ -38,3 +39,14 @@ def for_each_platform(work: Callable[[bool], Any]) -> Any:
 def is_staging() -> bool:
     """Whether this call is being traced into a program, even if its arguments are concrete."""
     return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
+
+
+def array_module(*arrays: Any) -> Any:
+    """NumPy if these are all its own, and otherwise `jax.numpy`."""
+    leaves = (x for x in jax.tree.leaves(arrays) if not isinstance(x, np.ndarray))
+    return jnp if any(isinstance(x, jax.Array) for x in leaves) else np
+
+
+def stop_gradient(array: Any) -> Any:
+    """It leaves NumPy's arrays in NumPy."""
+    return jax.lax.stop_gradient(array) if isinstance(array, jax.Array) else array

@@ -7,23 +7,25 @@ namespace lal {
 
 // 2^power for power <= 0, as 2^whole 2^fraction. What would be subnormal is 0.
 template <class T>
-Vector<T> exp2(Vector<T> power) {
-  constexpr int kBias = std::numeric_limits<T>::max_exponent - 1, kMantissa = std::numeric_limits<T>::digits - 1;
-  constexpr int kDegree = sizeof(T) == 4 ? 7 : 13;
+[[gnu::always_inline]] inline Vector<T> exp2(Vector<T> power) {
+  constexpr int kBias = std::numeric_limits<T>::max_exponent - 1,
+                kMantissa = std::numeric_limits<T>::digits - 1;
   static constexpr auto series = [] {
-    std::array<double, kDegree + 1> terms{1};
-    for (int i = 1; i <= kDegree; ++i) terms[i] = terms[i - 1] * M_LN2 / i;
-    return terms;
+    if constexpr (sizeof(T) == 4) {  // interpolated at Chebyshev's nodes, to within 5e-9
+      return std::array<T, 7>{
+          1, 0.693147188, 0.240226508, 0.0555035711, 0.00961808256, 0.00133908634, 0.000154531629};
+    } else {
+      std::array<T, 14> taylor{1};
+      for (int i = 1; i < 14; ++i) taylor[i] = taylor[i - 1] * M_LN2 / i;
+      return taylor;
+    }
   }();
   // Adding this rounds to a whole number, and leaves it in the low bits with the exponent's bias.
   constexpr T kRounder = 1.5 * (Size{1} << kMantissa) + kBias;
   power = max(power, splat<T>(-kBias));
-  Vector<T> rounded = power + kRounder, fraction = power - (rounded - kRounder), square = fraction * fraction, value{};
-#pragma GCC unroll 8
-  for (int i = kDegree; i > 0; i -= 2) {
-    Vector<T> pair = T(series[i]) * fraction + T(series[i - 1]);
-    value = i == kDegree ? pair : value * square + pair;
-  }
+  Vector<T> rounded = power + kRounder, fraction = power - (rounded - kRounder), value = splat(series.back());
+#pragma GCC unroll 16
+  for (int i = series.size() - 2; i >= 0; --i) value = value * fraction + series[i];
   return value * bit_cast<Vector<T>>(bit_cast<Vector<std::make_unsigned_t<Bits<T>>>>(rounded) << kMantissa);
 }
 
@@ -35,24 +37,29 @@ struct Terms {
   Size n;
   bool compact;
 
-  T log_value(T distance) const { return compact ? std::log(max<T>(1 - distance, 0)) : -min(distance, kLargest<T>) / 2; }
-
-  T least() const {
-    Vector<T> a = splat(kInfinity<T>), b = a;
-    for (Size i = 0; i < n; i += 2 * kLanes<T>) a = min(a, load(squared + i)), b = min(b, load(squared + i + kLanes<T>));
-    return reduce(min(a, b), min<T>);
+  T log_value(T distance) const {
+    return compact ? std::log(max<T>(1 - distance, 0)) : -min(distance, kLargest<T>) / 2;
   }
 
-  // Gaussian terms are taken relative to the largest, so that none that matters underflows.
-  T log_sum(T nearest) const {
+  T least(Size start, Size stop) const {
+    Vector<T> least = splat(kInfinity<T>);
+    for (Size i = start; i < stop; i += kLanes<T>)
+      least = min(load(squared + i, stop - i, kInfinity<T>), least);
+    return reduce(least, min<T>);
+  }
+
+  T log_sum() const {
     if (compact) return std::log(add([](auto x) { return max(1 - x, Vector<T>{}); }));
+    double plain = add([](auto x) { return exp2<T>(x * (-kLog2E / 2)); });
+    if (plain > 1e-26) return std::log(plain);
+    T nearest = least(0, n);  // terms that matter may have underflowed, so take them relative to the largest
     if (nearest == kInfinity<T>) return log_value(nearest);
     return std::log(add([=](auto x) { return exp2<T>((nearest - x) * (kLog2E / 2)); })) + log_value(nearest);
   }
 
   T log_sum_without(Size skip) {
     squared[skip] = kInfinity<T>;
-    return n == 1 ? -kInfinity<T> : log_sum(least());
+    return n == 1 ? -kInfinity<T> : log_sum();
   }
 
   // How many of the points start to stop - 1 have S_i + K <= e^ceiling, or equal the query.
@@ -60,8 +67,10 @@ struct Terms {
     Vector<Bits<T>> count{};
     T unit = compact ? std::exp(-ceiling) : 0;
     for (Size i = start; i < stop; i += kLanes<T>) {
-      auto x = load(squared + i, stop - i, T{1}), own = load(scores + i, stop - i, ceiling + 1 + std::abs(ceiling));
-      auto shared = compact ? max(1 - x, Vector<T>{}) * unit : exp2<T>((-min(x, splat(kLargest<T>)) / 2 - ceiling) * kLog2E);
+      auto x = load(squared + i, stop - i, T{1}),
+           own = load(scores + i, stop - i, ceiling + 1 + std::abs(ceiling));
+      auto shared = compact ? max(1 - x, Vector<T>{}) * unit
+                            : exp2<T>((-min(x, splat(kLargest<T>)) / 2 - ceiling) * kLog2E);
       count -= (own <= ceiling) & ((exp2<T>((own - ceiling) * kLog2E) + shared <= 1) | (x == 0));
     }
     return sum(count);
@@ -72,8 +81,8 @@ struct Terms {
     double total = 0;
     for (Size start = 0; start < n; start += 64 * kLanes<T>) {  // in short runs, so that rounding stays small
       Vector<T> run{};
-#pragma GCC unroll 2
-      for (Size i = start; i < min(n, start + 64 * kLanes<T>); i += kLanes<T>) run += term(load(squared + i));
+      for (Size i = start; i < min(n, start + 64 * kLanes<T>); i += 2 * kLanes<T>)
+        run += term(load(squared + i)) + term(load(squared + i + kLanes<T>));
       total += sum(run);
     }
     return total;
@@ -89,7 +98,7 @@ void log_sums(const Pool& pool, Cloud<T> queries, Cloud<T> points, const T* scal
   Distances<T>(points, scale).template for_each<Nothing>(pool, queries, [&](Nothing, Size query, T* squared) {
     Terms<T> terms{squared, points.count, compact};
     bool skips = skip[query] >= 0 && skip[query] < points.count;
-    out[query] = skips ? terms.log_sum_without(skip[query]) : terms.log_sum(terms.least());
+    out[query] = skips ? terms.log_sum_without(skip[query]) : terms.log_sum();
   });
 }
 
@@ -105,25 +114,29 @@ struct Room {
   }
 };
 
-// How many points conform no better than each query. `scores` are the sorted log S_i, and `sure` is log(S_i + 1).
+// How many points conform no better than each query. `scores` are the sorted log S_i, and `sure` is log(S_i +
+// 1).
 template <class T>
 void conformal_counts(const Pool& pool, Cloud<T> queries, Cloud<T> points, const T* scale, const T* scores,
                       const T* sure, Room<T> room, std::int32_t* out) {
   Size n = points.count;
   Distances<T>(points, scale).template for_each<Nothing>(pool, queries, [&](Nothing, Size query, T* squared) {
     Terms<T> terms{squared, n, room.compact};
-    T least = terms.least(), log_sum = terms.log_sum(least), ceiling = room.raised(log_sum);
-    Size low = std::upper_bound(sure, sure + n, ceiling) - sure, high = std::upper_bound(scores, scores + n, ceiling) - scores;
+    T log_sum = terms.log_sum(), ceiling = room.raised(log_sum);
+    Size low = std::upper_bound(sure, sure + n, ceiling) - sure,
+         high = std::upper_bound(scores, scores + n, ceiling) - scores;
     high = max(low, high);
 
     // A near neighbour's term is on both sides and can swallow the rest, so it is compared on its own.
-    T shared = std::exp(terms.log_value(least) - ceiling);
+    T least = terms.least(low, high), shared = std::exp(terms.log_value(least) - ceiling);
     Size dominant = shared > T(0.6) ? std::find(squared + low, squared + high, least) - squared : high;
-    Size count = low + terms.count_below(scores, low, dominant, ceiling) + terms.count_below(scores, dominant + 1, high, ceiling);
+    Size count = low + terms.count_below(scores, low, dominant, ceiling) +
+                 terms.count_below(scores, dominant + 1, high, ceiling);
     if (dominant < high) {
       T side = std::exp(scores[dominant] - ceiling) + shared;
       bool swallowed = side >= std::exp(log_sum - room.of(log_sum) - ceiling);
-      if (side <= 1 || least == 0) count += !swallowed || scores[dominant] <= room.raised(terms.log_sum_without(dominant));
+      if (side <= 1 || least == 0)
+        count += !swallowed || scores[dominant] <= room.raised(terms.log_sum_without(dominant));
     }
     out[query] = count;
   });

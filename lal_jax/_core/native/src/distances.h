@@ -19,28 +19,36 @@ class Distances {
  public:
   // Each coordinate's gap is multiplied by its `scale`, which may be null.
   Distances(Cloud<T> points, const T* scale)
-      : d_(points.d), padded_(divide_up(points.count, kTile) * kTile), scale_(scale), tiles_(padded_ * d_, kInfinity<T>) {
+      : d_(points.d),
+        padded_(divide_up(points.count, kTile) * kTile),
+        scale_(scale),
+        tiles_(padded_ * d_, kInfinity<T>) {
     for (Size i = 0; i < points.count; ++i)
-      for (Size j = 0; j < d_; ++j) tiles_[(i / kTile * d_ + j) * kTile + i % kTile] = points.rows[i * d_ + j];
+      for (Size j = 0; j < d_; ++j)
+        tiles_[(i / kTile * d_ + j) * kTile + i % kTile] = points.rows[i * d_ + j];
     // One scale for all can wait until the end, unless the squares could then leave the floats' range.
     if (scale && std::equal(scale + 1, scale + d_, scale) && *scale > T(1e-6) && *scale < T(1e6))
       factor_ = *scale * *scale, scale_ = nullptr;
   }
 
-  // Calls visit(state, query, squared). `squared` may be edited, and is padded to whole vectors with infinity.
+  // Calls visit(state, query, squared). `squared` may be edited, and is padded to whole vectors with
+  // infinity.
   template <class State, class Visit>
   void for_each(const Pool& pool, Cloud<T> queries, Visit visit) const {
     // In many dimensions the points do not fit the cache, so more queries share one pass over them.
     Size block = kQueries * std::clamp<Size>(min(d_ / 8, (1 << 22) / padded_), 1, 8);
     Size cost = block * padded_ * (d_ + 12) / kLanes<T>;
-    parallel_for<std::pair<State, Scratch<T>>>(pool, divide_up(queries.count, block), cost, [&](auto& state, Size task) {
-      Size first = task * block, count = min(block, queries.count - first);
-      T* squared = state.second.room_for(block * padded_);
-      for (Size q = 0; q < count && d_ < 16; q += kQueries) fill(queries, first + q, 0, padded_, squared + q * padded_);
-      for (Size start = 0; start < padded_ && d_ >= 16; start += kTile)
-        for (Size q = 0; q < count; q += kQueries) fill(queries, first + q, start, start + kTile, squared + q * padded_);
-      for (Size q = 0; q < count; ++q) visit(state.first, first + q, squared + q * padded_);
-    });
+    parallel_for<std::pair<State, Scratch<T>>>(
+        pool, divide_up(queries.count, block), cost, [&](auto& state, Size task) {
+          Size first = task * block, count = min(block, queries.count - first);
+          T* squared = state.second.room_for(block * padded_);
+          for (Size q = 0; q < count && d_ < 16; q += kQueries)
+            fill(queries, first + q, 0, padded_, squared + q * padded_);
+          for (Size start = 0; start < padded_ && d_ >= 16; start += kTile)
+            for (Size q = 0; q < count; q += kQueries)
+              fill(queries, first + q, start, start + kTile, squared + q * padded_);
+          for (Size q = 0; q < count; ++q) visit(state.first, first + q, squared + q * padded_);
+        });
   }
 
  private:
@@ -78,26 +86,31 @@ class Distances {
 
 // out[query, j] is the squared distance at indices[j] of the sorted ones.
 template <class T>
-void nearest(const Pool& pool, Cloud<T> queries, Cloud<T> points, const std::int32_t* indices, Size count, T* out) {
-  Distances<T>(points, nullptr).template for_each<Selector<T>>(pool, queries, [&](auto& selector, Size query, T* squared) {
-    for (Size j = 0; j < count; ++j)
-      out[query * count + j] = selector.one(squared, points.count, std::clamp<Size>(indices[j], 0, points.count - 1));
-  });
+void nearest(const Pool& pool, Cloud<T> queries, Cloud<T> points, const std::int32_t* indices, Size count,
+             T* out) {
+  Distances<T>(points, nullptr)
+      .template for_each<Selector<T>>(pool, queries, [&](auto& selector, Size query, T* squared) {
+        for (Size j = 0; j < count; ++j)
+          out[query * count + j] =
+              selector.one(squared, points.count, std::clamp<Size>(indices[j], 0, points.count - 1));
+      });
 }
 
-// Each query's squared distance to its k-th neighbour, and how many points have one at least `room` times that.
-// With the query added, a point's own lies between `nearer` and `farther`.
+// Each query's squared distance to its k-th neighbour, and how many points have one at least `room` times
+// that. With the query added, a point's own lies between `nearer` and `farther`.
 template <class T>
-void neighbor_counts(const Pool& pool, Cloud<T> queries, Cloud<T> points, const T* nearer, const T* farther, Size k,
-                     T room, T* own, std::int32_t* counts) {
+void neighbor_counts(const Pool& pool, Cloud<T> queries, Cloud<T> points, const T* nearer, const T* farther,
+                     Size k, T room, T* own, std::int32_t* counts) {
   Size n = points.count;
-  Distances<T>(points, nullptr).template for_each<Selector<T>>(pool, queries, [&](auto& selector, Size query, T* squared) {
-    T least = room * (own[query] = selector.one(squared, n, std::clamp<Size>(k - 1, 0, n - 1)));
-    Vector<Bits<T>> count{};
-    for (Size i = 0; i < n; i += kLanes<T>)
-      count -= min(max(load(squared + i), load(nearer + i, n - i, T{0})), load(farther + i, n - i, T{-1})) >= least;
-    counts[query] = sum(count);
-  });
+  Distances<T>(points, nullptr)
+      .template for_each<Selector<T>>(pool, queries, [&](auto& selector, Size query, T* squared) {
+        T least = room * (own[query] = selector.one(squared, n, std::clamp<Size>(k - 1, 0, n - 1)));
+        Vector<Bits<T>> count{};
+        for (Size i = 0; i < n; i += kLanes<T>)
+          count -= min(max(load(squared + i), load(nearer + i, n - i, T{0})),
+                       load(farther + i, n - i, T{-1})) >= least;
+        counts[query] = sum(count);
+      });
 }
 
 }  // namespace lal

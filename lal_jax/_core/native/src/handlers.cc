@@ -33,7 +33,8 @@ template <class Narrow = float, class Wide = double, class Work>
 ffi::Error run(ffi::ThreadPool threads, In array, Work work) {
   try {
     Pool pool{threads.num_threads(), [&](auto help) { threads.Schedule(std::move(help)); }};
-    if (array.element_count() > 0) ffi::ByteWidth(array.element_type()) == 4 ? work(pool, Narrow{}) : work(pool, Wide{});
+    if (array.element_count() > 0)
+      ffi::ByteWidth(array.element_type()) == 4 ? work(pool, Narrow{}) : work(pool, Wide{});
     return ffi::Error::Success();
   } catch (const std::bad_alloc&) {
     return ffi::Error(ffi::ErrorCode::kResourceExhausted, "Out of memory in a CPU kernel of lal_jax.");
@@ -59,19 +60,21 @@ ffi::Error Argsort(ffi::ThreadPool threads, In keys, Out out) {
 ffi::Error Select(ffi::ThreadPool threads, In values, In indices, Out out) {
   return run(threads, values, [&](const Pool& pool, auto zero) {
     using T = decltype(zero);
-    select_rows(pool, data<T>(values), rows(values), length(values), data<int32_t>(indices), length(indices), data<T>(*out));
+    select_rows(pool, data<T>(values), rows(values), length(values), data<int32_t>(indices), length(indices),
+                data<T>(*out));
   });
 }
 
 ffi::Error Nearest(ffi::ThreadPool threads, In queries, In points, In indices, Out out) {
   return run(threads, queries, [&](const Pool& pool, auto zero) {
     using T = decltype(zero);
-    nearest(pool, cloud<T>(queries), cloud<T>(points), data<int32_t>(indices), length(indices), data<T>(*out));
+    nearest(pool, cloud<T>(queries), cloud<T>(points), data<int32_t>(indices), length(indices),
+            data<T>(*out));
   });
 }
 
-ffi::Error NeighborCounts(ffi::ThreadPool threads, In queries, In points, In nearer, In farther, Out own, Out counts,
-                          int64_t k, double room) {
+ffi::Error NeighborCounts(ffi::ThreadPool threads, In queries, In points, In nearer, In farther, Out own,
+                          Out counts, int64_t k, double room) {
   return run(threads, queries, [&](const Pool& pool, auto zero) {
     using T = decltype(zero);
     neighbor_counts<T>(pool, cloud<T>(queries), cloud<T>(points), data<T>(nearer), data<T>(farther), k, room,
@@ -82,16 +85,17 @@ ffi::Error NeighborCounts(ffi::ThreadPool threads, In queries, In points, In nea
 ffi::Error LogSums(ffi::ThreadPool threads, In queries, In points, In scale, In skip, Out out, bool compact) {
   return run(threads, queries, [&](const Pool& pool, auto zero) {
     using T = decltype(zero);
-    log_sums(pool, cloud<T>(queries), cloud<T>(points), data<T>(scale), data<int32_t>(skip), compact, data<T>(*out));
+    log_sums(pool, cloud<T>(queries), cloud<T>(points), data<T>(scale), data<int32_t>(skip), compact,
+             data<T>(*out));
   });
 }
 
-ffi::Error ConformalCounts(ffi::ThreadPool threads, In queries, In points, In scale, In scores, In sure, Out out,
-                           bool compact, double constant, double slope) {
+ffi::Error ConformalCounts(ffi::ThreadPool threads, In queries, In points, In scale, In scores, In sure,
+                           Out out, bool compact, double constant, double slope) {
   return run(threads, queries, [&](const Pool& pool, auto zero) {
     using T = decltype(zero);
-    conformal_counts<T>(pool, cloud<T>(queries), cloud<T>(points), data<T>(scale), data<T>(scores), data<T>(sure),
-                        {T(constant), T(slope), compact}, data<int32_t>(*out));
+    conformal_counts<T>(pool, cloud<T>(queries), cloud<T>(points), data<T>(scale), data<T>(scores),
+                        data<T>(sure), {T(constant), T(slope), compact}, data<int32_t>(*out));
   });
 }
 
@@ -127,7 +131,7 @@ bool run_on_host(Size threads, Size item_size, Work work) {
 
 }  // namespace
 
-#define HANDLER(name, function, binding)                    \
+#define HANDLER(name, function, binding)                     \
   EXPORT XLA_FFI_Error* name(XLA_FFI_CallFrame* call_frame); \
   XLA_FFI_DEFINE_HANDLER_SYMBOL(name, function, binding)
 
@@ -135,10 +139,12 @@ HANDLER(lal_sort, Sort, taking_one().Ret<In>());
 HANDLER(lal_argsort, Argsort, taking_one().Ret<In>());
 HANDLER(lal_select, Select, taking_two().Ret<In>());
 HANDLER(lal_nearest, Nearest, taking_two().Arg<In>().Ret<In>());
-HANDLER(lal_neighbor_counts, NeighborCounts, taking_four().Ret<In>().Ret<In>().Attr<int64_t>("k").Attr<double>("room"));
+HANDLER(lal_neighbor_counts, NeighborCounts,
+        taking_four().Ret<In>().Ret<In>().Attr<int64_t>("k").Attr<double>("room"));
 HANDLER(lal_log_sums, LogSums, taking_four().Ret<In>().Attr<bool>("compact"));
-HANDLER(lal_conformal_counts, ConformalCounts,
-        taking_four().Arg<In>().Ret<In>().Attr<bool>("compact").Attr<double>("constant").Attr<double>("slope"));
+HANDLER(
+    lal_conformal_counts, ConformalCounts,
+    taking_four().Arg<In>().Ret<In>().Attr<bool>("compact").Attr<double>("constant").Attr<double>("slope"));
 HANDLER(lal_random_words, RandomWords, taking_one().Ret<In>().Attr<int64_t>("stream"));
 HANDLER(lal_resampled_sums, ResampledSums, taking_two().Ret<In>().Attr<bool>("replace"));
 
@@ -149,8 +155,8 @@ EXPORT bool lal_host_sort(Size threads, Size item_size, Size rows, Size n, void*
   });
 }
 
-EXPORT bool lal_host_select(Size threads, Size item_size, Size rows, Size n, void* values, void* out, int32_t* indices,
-                            Size count) {
+EXPORT bool lal_host_select(Size threads, Size item_size, Size rows, Size n, void* values, void* out,
+                            int32_t* indices, Size count) {
   return run_on_host(threads, item_size, [&](const Pool& pool, auto zero) {
     using T = decltype(zero);
     select_rows(pool, static_cast<T*>(values), rows, n, indices, count, static_cast<T*>(out));

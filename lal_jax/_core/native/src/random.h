@@ -1,4 +1,5 @@
-// JAX's default random words, Threefry-2x32 (Salmon et al., 2011), and sums over the resamples that they draw.
+// JAX's default random words, Threefry-2x32 (Salmon et al., 2011), and sums over the resamples that they
+// draw.
 #pragma once
 
 #include "threads.h"
@@ -6,7 +7,8 @@
 namespace lal {
 
 using Word = std::uint32_t;
-constexpr Size kVectorsAtOnce = 4, kRun = kVectorsAtOnce * kLanes<Word>;  // enough to hide the cipher's latency
+constexpr Size kVectorsAtOnce = 4,
+               kRun = kVectorsAtOnce * kLanes<Word>;  // enough to hide the cipher's latency
 
 // Words first to first + kRun - 1 of a seed's stream.
 inline void draw_run(const Word* seed, Word stream, Size first, Word* out) {
@@ -50,25 +52,31 @@ inline void random_words(const Pool& pool, const Word* seeds, Size rows, Word st
 // For each seed, the sum of n values drawn with replacement, as resampling/_draws.py draws them.
 template <class T>
 void resampled_sums(const Pool& pool, const Word* seeds, Size rows, const T* values, Size n, T* out) {
-  // Beyond 2^16 values a second word extends each random fraction. It seldom matters, so it is drawn only then.
-  const Word safe = n > 1 << 16 ? Word(-n) : kLargest<Word>;
+  // Beyond 2^16 values a second word extends each random fraction. It seldom matters, so it is drawn only
+  // then.
+  const bool extended = n > 1 << 16;
+  auto is_near_a_step = [=](const Word* words) {
+    Vector<Word> most{};
+    for (Size i = 0; extended && i < kRun; i += kLanes<Word>) most = max(most, load(words + i) * Word(n));
+    return extended && any(most > Word(-n));
+  };
   parallel_for<std::array<Run, 2>>(pool, rows, 6 * n, [&](auto& runs, Size row) {
     double total = 0;
     for (Size first = 0; first < n; first += kRun) {
       draw_run(seeds + 2 * row, 0, first, runs[0].words);
-      auto drawn = [&](Size i) {
-        std::uint64_t place = std::uint64_t(runs[0].words[i]) * n;
-        if (__builtin_expect(Word(place) > safe, 0)) {
-          draw_run(seeds + 2 * row, 1, first, runs[1].words);
-          place += std::uint64_t(runs[1].words[i]) * n >> 32;
-        }
-        return values[place >> 32];
-      };
-      Size i = 0, count = min(kRun, n - first);
-      T run = 0;
-      for (; i + 4 <= count; i += 4) run += (drawn(i) + drawn(i + 1)) + (drawn(i + 2) + drawn(i + 3));
-      for (; i < count; ++i) run += drawn(i);
-      total += run;
+      const Word *words = runs[0].words, *extension = runs[1].words;
+      auto drawn = [&](Size i) { return values[words[i] * std::uint64_t(n) >> 32]; };
+      if (first + kRun <= n && !is_near_a_step(words)) {
+        T run[4] = {};
+#pragma GCC unroll 32
+        for (Size i = 0; i < kRun; ++i) run[i % 4] += drawn(i);
+        total += (run[0] + run[1]) + (run[2] + run[3]);
+        continue;
+      }
+      if (extended) draw_run(seeds + 2 * row, 1, first, runs[1].words);
+      for (Size i = 0; i < min(kRun, n - first); ++i)
+        total +=
+            values[(words[i] * std::uint64_t(n) + extended * (extension[i] * std::uint64_t(n) >> 32)) >> 32];
     }
     out[row] = total;
   });

@@ -28,23 +28,64 @@ class Selector {
     return K::value(low == high ? low : quickselect(kept, found.kept, index - found.below));
   }
 
-  // The same for many indices: count the values in bins, then sort only the bins that hold an index.
+  // The same for many indices. Values that fill much of the row are only counted.
   void many(const T* row, Size n, const Size* indices, Size count, T* out) {
+    Size size = min<Size>(n, 128);
+    Key* sample = sample_.room_for(size);
+    draw_sample(row, n, size, sample);
+    sample = sort_keys(sample, sorted_sample_, size);
+    open_.resize(count);
+    for (Size j = 0; j < count; ++j) open_[j] = j;
+    for (Key *run = sample, *end; run < sample + size; run = end) {
+      end = std::upper_bound(run, sample + size, *run);
+      if (end - run < 4) continue;
+      Tie tie = find_tie(row, n, *run);
+      if (tie.has_nan) return void(std::fill_n(out, count, kNan));
+      auto settle = [&](Size j) {
+        return indices[j] >= tie.start && indices[j] < tie.stop && (out[j] = K::value(*run), true);
+      };
+      open_.erase(std::remove_if(open_.begin(), open_.end(), settle), open_.end());
+    }
+    if (Size(open_.size()) > 2 * kFewRanks) return by_bins(row, n, sample, size, indices, out);
+    for (Size j : open_) out[j] = one(row, n, indices[j]);
+  }
+
+ private:
+  struct Tie {
+    Size start, stop;
+    bool has_nan;
+  };
+
+  static Tie find_tie(const T* row, Size n, Key key) {
+    Vector<Key> less{}, more{}, size{};
+    for (Size i = 0; i < n; i += kStep) {
+      auto bits = bit_cast<Vector<Key>>(load(row + i, n - i, K::value(key)));
+      less -= K::flip(bits)<key, more -= K::flip(bits)> key, size = max(size, bits & K::kLast);
+    }
+    return {sum(less), n - sum(more), any(K::is_nan(size))};
+  }
+
+  // Counts the values in bins, then sorts only the bins that hold an open index.
+  void by_bins(const T* row, Size n, const Key* sample, Size size, const Size* indices, T* out) {
     Size width = std::clamp<Size>(n / 4, 16, 1 << 13);
     std::uint16_t* bins = bins_.room_for(n);
-    if (!assign_bins(row, n, width, bins)) return void(std::fill_n(out, count, kNan));
+    if (!assign_bins(row, n, sample, size, width, bins)) {
+      for (Size j : open_) out[j] = kNan;
+      return;
+    }
     ends_.assign(width, 0);
     Size* ends = ends_.data();
+#pragma GCC unroll 8
     for (Size i = 0; i < n; ++i) ++ends[bins[i]];
     for (Size bin = 1; bin < width; ++bin) ends[bin] += ends[bin - 1];
 
     wanted_.assign(width, 0);
-    holders_.resize(count);
-    for (Size j = 0; j < count; ++j) wanted_[holders_[j] = bin_holding(indices[j], width)] = 1;
+    holders_.resize(open_.back() + 1);
+    for (Size j : open_) wanted_[holders_[j] = bin_holding(indices[j], width)] = 1;
     Key* kept = kept_.room_for(n);
     const std::uint8_t* wanted = wanted_.data();
     Size total = 0;
-#pragma GCC unroll 4
+#pragma GCC unroll 8
     for (Size i = 0; i < n; ++i) kept[total] = bit_cast<Key>(row[i]), total += wanted[bins[i]];
     for (Size i = 0; i < total; ++i) kept[i] = K::flip(kept[i]);
     kept = sort_keys(kept, spare_, total);
@@ -53,10 +94,9 @@ class Selector {
       skipped += wanted[bin] ? 0 : ends[bin] - start;
       start = std::exchange(ends[bin], skipped);
     }
-    for (Size j = 0; j < count; ++j) out[j] = K::value(kept[indices[j] - ends[holders_[j]]]);
+    for (Size j : open_) out[j] = K::value(kept[indices[j] - ends[holders_[j]]]);
   }
 
- private:
   struct Sieved {
     Size below, kept;
     bool has_nan;
@@ -68,6 +108,7 @@ class Selector {
     Vector<Key> below{}, size{};
     Size i = 0, count = 0;
     for (; i + kStep <= n; i += kStep) {
+      __builtin_prefetch(reinterpret_cast<const char*>(row + i) + 2048);
       auto bits = bit_cast<Vector<Key>>(load(row + i));
       auto keys = Keys<Source>::flip(bits);
       size = max(size, bits & K::kLast);
@@ -78,7 +119,8 @@ class Selector {
     for (; i < n; ++i) {
       Key bits = bit_cast<Key>(row[i]), key = Keys<Source>::flip(bits);
       kept[found.kept] = key;
-      found = {found.below + (key < low), found.kept + (key >= low && key <= high), found.has_nan || K::is_nan(bits)};
+      found = {found.below + (key < low), found.kept + (key >= low && key <= high),
+               found.has_nan || K::is_nan(bits)};
     }
     return found;
   }
@@ -86,11 +128,12 @@ class Selector {
   // Overwrites the keys. If its pivots are unlucky for long, it sorts what is left.
   Key quickselect(Key* keys, Size n, Size index) {
     for (Size budget = 8 * n; n > 8 && budget > 0; budget -= n) {
-      Key a = keys[n / 7], b = keys[n / 2], c = keys[n - 1 - n / 5], pivot = max(min(a, b), min(max(a, b), c));
+      Key a = keys[n / 7], b = keys[n / 2], c = keys[n - 1 - n / 5],
+          pivot = max(min(a, b), min(max(a, b), c));
       Vector<Key> less{}, more{};
       for (Size i = 0; i < n; i += kStep) {
         auto some = load(keys + i, n - i, pivot);
-        less -= some < pivot, more -= some > pivot;
+        less -= some<pivot, more -= some> pivot;
       }
       if (index < sum(less)) {
         n = sieve(keys, n, K::kFirst, pivot - 1, keys).kept;
@@ -128,14 +171,12 @@ class Selector {
 
   // Bins that never fall as the values rise. False if the row holds NaN. The bits of a positive float grow
   // like its logarithm. Measured from just below the least values, that suits skewed and even losses alike.
-  bool assign_bins(const T* row, Size n, Size width, std::uint16_t* bins) {
-    Size count = min<Size>(n, 128);
-    Key* sample = kept_.room_for(n);
-    draw_sample(row, n, count, sample);
-    sample = sort_keys(sample, spare_, count);
-    Key *first = std::upper_bound(sample, sample + count - 1, K::of(-kInfinity<T>));
-    Key *last = max(first, std::lower_bound(first, sample + count, K::kInfinityBits) - 1);
-    Key *next = min(last, std::upper_bound(first, last, *first) + (last - first) / 16);
+  static bool assign_bins(const T* row, Size n, const Key* sample, Size count, Size width,
+                          std::uint16_t* bins) {
+    const Key* first = std::upper_bound(sample, sample + count - 1, K::of(-kInfinity<T>));
+    const Key* last = std::lower_bound(first + 1, sample + count, K::kInfinityBits) - 1;
+    const Key* next = std::upper_bound(first, last, *first);
+    next += (last - next) / 16;
     T least = K::value(*first), origin = 2 * least - K::value(*next);
     if (!std::isfinite(origin)) origin = 0;
     Key low = std::clamp<Key>(bit_cast<Key>(least - origin), 0, K::kInfinityBits);
@@ -161,22 +202,24 @@ class Selector {
     return bin;
   }
 
-  Scratch<Key> kept_, spare_;
+  Scratch<Key> kept_, spare_, sample_, sorted_sample_;
   Scratch<std::uint16_t> bins_;
-  std::vector<Size> ends_, holders_;
+  std::vector<Size> ends_, holders_, open_;
   std::vector<std::uint8_t> wanted_;
 };
 
 // out[row, j] is the value at indices[row, j] of the sorted row. Indices are clipped to the row.
 template <class T, class Index>
-void select_rows(const Pool& pool, const T* values, Size rows, Size n, const Index* indices, Size count, T* out) {
+void select_rows(const Pool& pool, const T* values, Size rows, Size n, const Index* indices, Size count,
+                 T* out) {
   auto index = [=](Size row, Size j) { return std::clamp<Size>(indices[row * count + j], 0, n - 1); };
   bool few = count <= Selector<T>::kFewRanks;
   if (suits_lanes<Bits<T>>(rows, few ? 8 * n : 2 * n)) {
     auto read = [=](Size row, Size i) { return Keys<T>::of(values[row * n + i]); };
     return sort_in_lanes<Bits<T>>(pool, rows, n, read, [=](Size row, auto sorted) {
       bool has_nan = sorted(n - 1) > Keys<T>::kInfinityBits;
-      for (Size j = 0; j < count; ++j) out[row * count + j] = Keys<T>::value(sorted(has_nan ? n - 1 : index(row, j)));
+      for (Size j = 0; j < count; ++j)
+        out[row * count + j] = Keys<T>::value(sorted(has_nan ? n - 1 : index(row, j)));
     });
   }
   using State = std::pair<Selector<T>, Scratch<Size>>;

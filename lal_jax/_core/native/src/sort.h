@@ -64,19 +64,21 @@ void sort_in_lanes(const Pool& pool, Size rows, Size n, Read read, Write write) 
         if ((i & p) == r) network.push_back({std::uint16_t(i), std::uint16_t(i + gap)});
 
   constexpr Size kRows = kLanes<Key>;
-  parallel_for<Scratch<Key>>(pool, divide_up(rows, kRows), 3 * network.size() + 40 * n, [&](auto& scratch, Size block) {
-    Key* keys = scratch.room_for(n * kRows + kRows);
-    keys += -reinterpret_cast<std::uintptr_t>(keys) % kVectorBytes / sizeof(Key);
-    for (Size lane = 0; lane < kRows; ++lane)
-      for (Size i = 0, row = min(block * kRows + lane, rows - 1); i < n; ++i) keys[i * kRows + lane] = read(row, i);
-    for (auto [i, j] : network) {
-      auto a = load(keys + i * kRows), b = load(keys + j * kRows);
-      store(keys + i * kRows, min(a, b));
-      store(keys + j * kRows, max(a, b));
-    }
-    for (Size lane = 0; lane < min(kRows, rows - block * kRows); ++lane)
-      write(block * kRows + lane, [&](Size i) { return keys[i * kRows + lane]; });
-  });
+  parallel_for<Scratch<Key>>(pool, divide_up(rows, kRows), 3 * network.size() + 40 * n,
+                             [&](auto& scratch, Size block) {
+                               Key* keys = scratch.room_for(n * kRows + kRows);
+                               keys += -reinterpret_cast<std::uintptr_t>(keys) % kVectorBytes / sizeof(Key);
+                               for (Size lane = 0; lane < kRows; ++lane)
+                                 for (Size i = 0, row = min(block * kRows + lane, rows - 1); i < n; ++i)
+                                   keys[i * kRows + lane] = read(row, i);
+                               for (auto [i, j] : network) {
+                                 auto a = load(keys + i * kRows), b = load(keys + j * kRows);
+                                 store(keys + i * kRows, min(a, b));
+                                 store(keys + j * kRows, max(a, b));
+                               }
+                               for (Size lane = 0; lane < min(kRows, rows - block * kRows); ++lane)
+                                 write(block * kRows + lane, [&](Size i) { return keys[i * kRows + lane]; });
+                             });
 }
 
 template <class Key>

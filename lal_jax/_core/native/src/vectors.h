@@ -95,7 +95,8 @@ V max(V a, V b) {
 template <class V, class Combine>
 auto reduce(V values, Combine combine) {
   auto result = values[0];
-  for (unsigned lane = 1; lane < sizeof values / sizeof result; ++lane) result = combine(result, values[lane]);
+  for (unsigned lane = 1; lane < sizeof values / sizeof result; ++lane)
+    result = combine(result, values[lane]);
   return result;
 }
 
