@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import guarantees, inputs, order
+from lal_jax._core import guarantees, inputs, order, programs
 from lal_jax._core.inputs import AnyArray, ArrayLike
 
 _MOST_GROUPS = 10**7
@@ -98,13 +98,27 @@ def weighted_thresholds(
 def _take_in_groups(scores: jax.Array, groups: jax.Array, sizes: jax.Array, k: jax.Array) -> jax.Array:
     if scores.ndim > 1:
         return jax.vmap(lambda column: _take_in_groups(column, groups, sizes, k), 1, 1)(scores)
+    limits = (_by_masks if programs.is_spread(scores, groups) else _by_sorting)(scores, groups, sizes, k)
+    limits = jnp.concatenate([limits, jnp.full((1, *k.shape[1:]), jnp.inf, limits.dtype)])
+    return jnp.where((groups < 0).any(), jnp.nan, limits)
+
+
+def _by_sorting(scores: jax.Array, groups: jax.Array, sizes: jax.Array, k: jax.Array) -> jax.Array:
     by_score = order.argsort(scores)
     ordered = jnp.pad(scores[by_score[order.argsort(groups[by_score])]], (0, 1))
     ends, sizes = (inputs.with_trailing(x.astype(int), k.ndim - 1) for x in (jnp.cumsum(sizes), sizes))
     limits = jnp.where(k > sizes, jnp.inf, ordered[ends - sizes + k - 1])
-    limits = jnp.where((k < 1) | ((sizes > 0) & jnp.isnan(ordered[ends - 1])), jnp.nan, limits)
-    limits = jnp.concatenate([limits, jnp.full((1, *k.shape[1:]), jnp.inf, limits.dtype)])
-    return jnp.where((groups < 0).any(), jnp.nan, limits)
+    return jnp.where((k < 1) | ((sizes > 0) & jnp.isnan(ordered[ends - 1])), jnp.nan, limits)
+
+
+def _by_masks(scores: jax.Array, groups: jax.Array, sizes: jax.Array, k: jax.Array) -> jax.Array:
+    """One group at a time, since a sort would gather sharded scores."""
+
+    def one(group: jax.Array) -> jax.Array:
+        count = inputs.with_trailing(sizes[group], k.ndim - 1)
+        return guarantees.take_ranks(guarantees.Sample(scores, groups == group), k[group], count)
+
+    return jax.lax.map(one, jnp.arange(len(sizes), dtype=groups.dtype))
 
 
 def as_new_groups(groups: ArrayLike | None, rule: Any, shape: tuple[int, ...]) -> AnyArray | None:

@@ -35,6 +35,7 @@ class IntervalRule:
     outputs: tuple[int, ...] = programs.static_field(default=())
     group_names: tuple[Any, ...] | None = programs.static_field(default=None)
 
+    @programs.keeps_sharding()
     def predict(
         self,
         prediction: ArrayLike,
@@ -71,6 +72,7 @@ class IntervalRule:
         return _widen(threshold, self.room, low, high, scale, groups, ndim)
 
 
+@programs.keeps_sharding(reduces=None)
 def fit_intervals(
     y: ArrayLike,
     prediction: ArrayLike,
@@ -104,6 +106,7 @@ def fit_intervals(
     )
 
 
+@programs.keeps_sharding(reduces=None)
 def fit_quantile_intervals(
     y: ArrayLike,
     low: ArrayLike,

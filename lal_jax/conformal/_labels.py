@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +15,7 @@ from lal_jax._core.inputs import AnyArray, ArrayLike
 from lal_jax.conformal import _groups
 
 METHODS = ("lac", "aps", "raps")
+_SCORES_A_BLOCK = 1 << 21
 
 
 @programs.public("lal_jax.conformal")
@@ -31,6 +34,7 @@ class LabelRule:
     group_names: tuple[Any, ...] | None = programs.static_field(default=None)
     classes: tuple[Any, ...] | None = programs.static_field(default=None)
 
+    @programs.keeps_sharding()
     def predict(
         self,
         probabilities: ArrayLike,
@@ -55,6 +59,7 @@ class LabelRule:
         return _predict(self, probabilities, groups, _uniforms(key, 1, probabilities), own)
 
 
+@programs.keeps_sharding(reduces=None)
 def fit_label_sets(
     labels: ArrayLike,
     probabilities: ArrayLike,
@@ -163,12 +168,45 @@ def _scores(rule: LabelRule, probabilities: jax.Array, uniforms: jax.Array | Non
 def _own_scores(
     rule: LabelRule, probabilities: jax.Array, labels: jax.Array, uniforms: jax.Array | None
 ) -> jax.Array:
-    own = jnp.take_along_axis(_scores(rule, probabilities, uniforms), labels[:, None], axis=1)[:, 0]
-    return jnp.where(labels >= 0, own, jnp.nan)
+    def block(
+        rule: LabelRule, probabilities: jax.Array, labels: jax.Array, uniforms: jax.Array | None
+    ) -> jax.Array:
+        is_own = labels[:, None] == jnp.arange(rule.n_classes, dtype=labels.dtype)[None]
+        return jnp.where(
+            labels >= 0, jnp.where(is_own, _scores(rule, probabilities, uniforms), 0).sum(axis=1), jnp.nan
+        )
+
+    return _in_blocks(block, rule, probabilities, labels, uniforms)
+
+
+def _in_blocks(function: Callable[..., jax.Array], rule: LabelRule, *rows: jax.Array | None) -> jax.Array:
+    """A sort's working arrays are several times the size of its input."""
+
+    def on_a_device(rows: Any, rule: LabelRule) -> jax.Array:
+        size = len(rows[0]) if rule.method == "lac" else _SCORES_A_BLOCK // rule.n_classes
+        return programs.map_batches(lambda block: function(rule, *block), rows, max(size, 1))
+
+    return programs.by_shards(on_a_device, rows, rule)
 
 
 @jax.jit
 def _predict(
+    rule: LabelRule,
+    probabilities: jax.Array,
+    groups: jax.Array | None,
+    uniforms: jax.Array | None,
+    own: jax.Array | None,
+) -> jax.Array:
+    examples = probabilities.shape[:-1]
+    rows = jax.tree.map(
+        lambda x: x.reshape(math.prod(examples), *x.shape[len(examples) :]),
+        (probabilities, groups, uniforms, own),
+    )
+    sets = _in_blocks(_sets, rule, *rows)
+    return sets.reshape(examples + sets.shape[1:])
+
+
+def _sets(
     rule: LabelRule,
     probabilities: jax.Array,
     groups: jax.Array | None,

@@ -41,14 +41,17 @@ class KernelModel:
     bandwidth: jax.Array
     kernel: str = programs.static_field()
 
+    @programs.keeps_sharding()
     def log_density(self, queries: ArrayLike) -> jax.Array:
         """The log of the plain estimate, eq. (6)."""
         return _log_density(self, as_queries(queries, self))
 
+    @programs.keeps_sharding()
     def p_value(self, queries: ArrayLike) -> jax.Array:
         """The share of the points and the query that conform no better than the query, by eq. (7)."""
         return _p_value(self, as_queries(queries, self))
 
+    @programs.keeps_sharding()
     def contains(self, queries: ArrayLike, alpha: ArrayLike, which: str = "conformal") -> jax.Array:
         """Whether `p_value > alpha`, with alpha's axes last. False where a traced value is invalid."""
         return _contains(self, as_queries(queries, self), self._needed(alpha, which), which)
@@ -142,14 +145,18 @@ def _fit(points: jax.Array, bandwidth: jax.Array, kernel: str) -> KernelModel:
 def _log_density(model: KernelModel, queries: jax.Array) -> jax.Array:
     (n, d), sums = model.points.shape, model._sums()
     constant = jnp.log(sums.scale).sum() - math.log(n) - sums.kernel.log_integral(d)
-    log_sums = by_rows(sums.log_sums, queries)
+    log_sums = by_rows(lambda rows, model: model._sums().log_sums(rows), queries, model)
     return jnp.where(model._valid(queries), log_sums + constant, jnp.nan)
 
 
 def _counts(model: KernelModel, queries: jax.Array, which: str, needed: jax.Array | None) -> jax.Array:
     model, queries = lax.stop_gradient((model, queries))
-    sums = model._sums()
-    return by_rows(lambda rows: sums.counts(model.scores, rows, which, needed), queries)
+    return by_rows(
+        lambda rows, model, needed: model._sums().counts(model.scores, rows, which, needed),
+        queries,
+        model,
+        needed,
+    )
 
 
 @jax.jit

@@ -12,6 +12,7 @@ from jax import lax
 
 from lal_jax._core import inputs, native, order, programs
 from lal_jax._core.inputs import ArrayLike
+from lal_jax.density import _screening
 from lal_jax.density._points import (
     as_points,
     as_queries,
@@ -33,15 +34,18 @@ class NeighborModel:
     radii: jax.Array
     k: int = programs.static_field()
 
+    @programs.keeps_sharding()
     def distance(self, queries: ArrayLike) -> jax.Array:
         """The distance from each query to its k-th nearest point."""
         return _compare(self, as_queries(queries, self))[0]
 
+    @programs.keeps_sharding()
     def p_value(self, queries: ArrayLike) -> jax.Array:
         """The share of the points and the query whose k-th neighbour is at least as far as the query's."""
         distances, counts = _compare(self, as_queries(queries, self))
         return p_values(counts, len(self.points), counts >= 0, distances.dtype)
 
+    @programs.keeps_sharding()
     def contains(self, queries: ArrayLike, alpha: ArrayLike) -> jax.Array:
         """Whether `p_value > alpha`, with alpha's axes last. False where a traced value is invalid."""
         counts = _compare(self, as_queries(queries, self))[1]
@@ -69,6 +73,8 @@ def fit_neighbors(points: ArrayLike, k: int) -> NeighborModel:
 def _fit(points: jax.Array, k: int) -> NeighborModel:
     # A point's distance to itself comes first, so rank k + 1 is the k-th neighbour.
     def xla(points: jax.Array) -> jax.Array:
+        if points.shape[1] >= _screening.FEWEST_DIMENSIONS:
+            return _screening.nearest(points, points, min(k + 1, len(points)))[0][:, np.array([k - 1, -1])]
         ranks = jnp.array([k, k + 1])
         return map_queries(
             lambda block: order.order_statistics(squared_distances(block, points.T), ranks), points, points
@@ -91,6 +97,14 @@ def _compare(model: NeighborModel, queries: jax.Array) -> tuple[jax.Array, jax.A
     def xla(
         rows: jax.Array, points: jax.Array, nearer: jax.Array, farther: jax.Array
     ) -> tuple[jax.Array, ...]:
+        if len(rows) and points.shape[1] >= _screening.FEWEST_DIMENSIONS:
+            squared, near = _screening.nearest(rows, points, model.k)
+            least = lax.stop_gradient(squared[:, -1:]) * room
+            # Any other point is at least as far from the query, which so cannot shorten its radius enough.
+            shortened = (farther[near] >= least) & (jnp.maximum(squared, nearer[near]) < least)
+            wider = jnp.sum(farther[None] >= least, axis=1, dtype=jnp.int32)
+            return squared[:, -1], wider - shortened.sum(axis=1, dtype=jnp.int32)
+
         def compare(block: jax.Array) -> tuple[jax.Array, jax.Array]:
             squared = squared_distances(block, points.T)
             own = order.order_statistics(squared, jnp.array([model.k]))
@@ -108,7 +122,7 @@ def _compare(model: NeighborModel, queries: jax.Array) -> tuple[jax.Array, jax.A
         )
 
     forms, radii = (xla, native.with_derivative_of(xla, kernel)), lax.stop_gradient(jnp.square(model.radii.T))
-    own, counts = by_rows(lambda rows: native.on_cpu_or(*forms, rows, model.points, *radii), queries)
+    own, counts = by_rows(functools.partial(native.on_cpu_or, *forms), queries, model.points, *radii)
     distances = jnp.where(own == 0, 0, jnp.sqrt(jnp.where(own == 0, 1, own)))  # a finite gradient at 0
     valid = jnp.isfinite(queries).all(axis=-1) & ~jnp.isnan(model.radii[0, 0])
     return jnp.where(valid, distances, jnp.nan), jnp.where(valid, counts, -1)

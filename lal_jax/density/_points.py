@@ -44,9 +44,9 @@ def as_queries(queries: ArrayLike, model: Any) -> AnyArray:
     return array.astype(points.dtype)
 
 
-def by_rows(function: Callable[[jax.Array], Any], queries: jax.Array) -> Any:
-    """Apply a function of (count, d) queries, and give its results the queries' leading axes."""
-    results = function(queries.reshape(-1, queries.shape[-1]))
+def by_rows(function: Callable[..., Any], queries: jax.Array, *shared: Any) -> Any:
+    """`function(rows, *shared)` on (count, d) queries, in place. Results get the queries' leading axes."""
+    results = programs.by_shards(function, queries.reshape(-1, queries.shape[-1]), *shared)
     return jax.tree.map(lambda x: x.reshape(queries.shape[:-1] + x.shape[1:]), results)
 
 

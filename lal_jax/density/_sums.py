@@ -20,6 +20,7 @@ import numpy as np
 from jax import lax
 
 from lal_jax._core import native, programs
+from lal_jax.density import _screening
 from lal_jax.density._kernels import Kernel, safe_log
 from lal_jax.density._points import map_queries, squared_distances
 
@@ -94,8 +95,19 @@ class Sums(NamedTuple):
         if which != "conformal":
             return self._sandwich(scores, self.log_sums(queries))[which == "outer"]
 
-        def xla(queries: jax.Array, *_: jax.Array) -> jax.Array:
+        def exact(queries: jax.Array) -> jax.Array:
             return map_queries(lambda block: self._counts(scores, block, needed), queries, self.columns.T)
+
+        def screened(block: jax.Array) -> jax.Array:
+            least, most = self._count_bounds(scores, block)
+            if needed is None:
+                return _screening.settle(exact, block, least != most, most)
+            is_open = (least[:, None] < needed[None]) & (needed[None] <= most[:, None])
+            return _screening.settle(exact, block, is_open.any(axis=1), most)
+
+        def xla(queries: jax.Array, points: jax.Array, *_: jax.Array) -> jax.Array:
+            wide = len(queries) and points.shape[1] >= _screening.FEWEST_DIMENSIONS
+            return _screening.map_screened(screened, queries, points) if wide else exact(queries)
 
         def kernel(*arrays: jax.Array) -> jax.Array:
             result, (constant, slope) = (
@@ -114,6 +126,15 @@ class Sums(NamedTuple):
         return native.on_cpu_or(
             xla, kernel, queries, self.columns.T, self.scale, scores, jnp.logaddexp(scores, 0)
         )
+
+    def _count_bounds(self, scores: jax.Array, queries: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The least and the most that `_counts` could give, from bounds on the distances."""
+        near, far = _screening.distance_bounds(queries, self.columns.T, self.scale)
+        large, small = self.kernel.log_value(near), self.kernel.log_value(far)
+        low, high = (jax.nn.logsumexp(terms, axis=1, keepdims=True) for terms in (small, large))
+        surely = jnp.logaddexp(scores[None], large) < low - self.room(low)
+        maybe = (jnp.logaddexp(scores[None], small) <= self.raised(high)) | (near == 0)
+        return surely.sum(axis=1, dtype=jnp.int32), maybe.sum(axis=1, dtype=jnp.int32)
 
     def _sandwich(self, scores: jax.Array, log_sums: jax.Array) -> tuple[jax.Array, jax.Array]:
         ceiling = self.raised(log_sums)

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import guarantees, inputs, order
+from lal_jax._core import guarantees, inputs, order, programs
 from lal_jax._core.guarantees import Curve
 from lal_jax._core.inputs import ArrayLike
 
 
+@programs.keeps_sharding(reduces=True)
 def limit(
     losses: ArrayLike,
     alpha: ArrayLike,
@@ -38,6 +39,7 @@ def limit(
     return guarantees.limit_for_user(sample, guarantees.as_levels(alpha, beta, m))
 
 
+@programs.keeps_sharding(reduces=True)
 def curve(
     losses: ArrayLike,
     *,
@@ -59,6 +61,7 @@ def curve(
     return guarantees.curve_of(guarantees.as_sample(losses, axis=axis, where=where, upper=upper), beta, m)
 
 
+@programs.keeps_sharding(reduces=True)
 def exceedance(
     losses: ArrayLike,
     threshold: ArrayLike,

@@ -34,6 +34,7 @@ class NamedSelection:
         return iter((self.index, self.limit, self.limits))
 
 
+@programs.keeps_sharding(reduces=True)
 def select(
     losses: ArrayLike,
     alpha: ArrayLike,

@@ -162,7 +162,8 @@ def resample_rows(
 def _of_mean(key: jax.Array, data: tuple[jax.Array, ...], count: int) -> Bootstrap:
     copy, mean, deviations = centred_copy(data[0])
     seeds, sums = _draw_sums(key, deviations, count)
-    return Bootstrap(mean, *_summarize_sums(mean, sums, n=len(copy)), MeanScheme(seeds, (copy,)))
+    replicates, bias, error, errors = _summarize_sums(mean, sums, n=len(copy))
+    return Bootstrap(mean, replicates, bias, error, errors, MeanScheme(seeds, (copy,)))
 
 
 @functools.partial(jax.jit, static_argnames="count")

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import guarantees, inputs
+from lal_jax._core import guarantees, inputs, programs
 from lal_jax._core.inputs import AnyArray
 
 P = ParamSpec("P")
@@ -75,7 +75,7 @@ def score(**kinds: Kind) -> Callable[[Callable[P, jax.Array]], Callable[P, jax.A
             floats = [inputs.as_floats(x, name) for name, x in _recentred(arrays, kinds).items()]
             return compiled(dict(zip(arrays, inputs.common_dtype(*floats), strict=True)), size, **options)
 
-        return checked
+        return programs.keeps_sharding()(checked)
 
     return decorate
 
@@ -142,6 +142,8 @@ def _recentred(arrays: dict[str, AnyArray], kinds: dict[str, Kind]) -> dict[str,
     narrowed = max(widths, default=0) > inputs.default_float().itemsize
     if not narrowed or not inputs.is_concrete(*locations.values()) or arrays["y"].size == 0:
         return arrays
+    if programs.is_spread(*locations.values()) and all(map(_survives_narrowing, locations.values())):
+        return arrays
     centre = np.asarray(arrays["y"], np.float64)
     for forecast in locations.values():
         if forecast.ndim > centre.ndim and forecast[..., 0].size < centre.size:
@@ -150,3 +152,9 @@ def _recentred(arrays: dict[str, AnyArray], kinds: dict[str, Kind]) -> dict[str,
         name: np.asarray(np.asarray(x) - inputs.with_trailing(centre, x.ndim - centre.ndim))
         for name, x in locations.items()
     }
+
+
+def _survives_narrowing(array: AnyArray) -> bool:
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return array.dtype.itemsize <= 4
+    return not programs.is_staging() and bool((abs(array.astype(np.float32)) < 2**24).all())

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
-from lal_jax._core import inputs
+from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.scores._arguments import SPREAD, Kind, score
 
@@ -47,6 +47,7 @@ def log_poisson(y: ArrayLike, rate: ArrayLike) -> jax.Array:
     return jnp.where(y == 0, rate, jnp.where(rate > 0, positive, jnp.inf))
 
 
+@programs.keeps_sharding()
 def log_negative_binomial(y: ArrayLike, size: ArrayLike, probability: ArrayLike) -> jax.Array:
     """The log score for y failures before `size` successes of this probability, as in SciPy's `nbinom`.
 

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import inputs, order
+from lal_jax._core import inputs, order, programs
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.scores._arguments import FINITE, PROBABILITY, score
 
 
+@programs.keeps_sharding()
 def crps_ensemble(
     y: ArrayLike, members: ArrayLike, *, fair: bool = False, where: ArrayLike | None = None
 ) -> jax.Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import inputs
+from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.scores._arguments import FINITE, LEVEL, LOCATION, score
 
@@ -45,6 +45,7 @@ def pinball(y: ArrayLike, quantile: ArrayLike, beta: ArrayLike) -> jax.Array:
     return jnp.where(y > quantile, beta, beta - 1) * (y - quantile)
 
 
+@programs.keeps_sharding()
 def interval(y: ArrayLike, low: ArrayLike, high: ArrayLike, alpha: ArrayLike) -> jax.Array:
     """The width, plus 2 / alpha times y's distance from the interval: least at the central 1 - alpha one.
 

@@ -16,6 +16,7 @@ class Average(NamedTuple):
     standard_error: jax.Array
 
 
+@programs.keeps_sharding(reduces=True)
 def mean(scores: ArrayLike, *, axis: inputs.Axis = -1, where: ArrayLike | None = None) -> Average:
     """The mean of independent scores. The error is inf for a single score, or if one is infinite.
 
@@ -25,6 +26,7 @@ def mean(scores: ArrayLike, *, axis: inputs.Axis = -1, where: ArrayLike | None =
     return _average(scores, axis, where, "scores")
 
 
+@programs.keeps_sharding(reduces=True)
 def difference(
     scores_a: ArrayLike, scores_b: ArrayLike, *, axis: inputs.Axis = -1, where: ArrayLike | None = None
 ) -> Average:

@@ -48,6 +48,7 @@ class History(NamedTuple):
     def correction(self, name: str) -> Correction:
         return Correction(name, self.steps.shape[-1], self.judge.seed, self.judge.cut)
 
+    @programs.keeps_sharding(reduces=True)
     def add(
         self, sample: Sample, levels: Levels, correction: str, patience: int, step: Any, due: Any = True
     ) -> tuple[History, jax.Array]:
@@ -102,6 +103,7 @@ def as_scalar_levels(alpha: ArrayLike, beta: ArrayLike, m: ArrayLike) -> Levels:
     return levels
 
 
+@programs.keeps_sharding()
 def as_evaluation(losses: Any, where: ArrayLike | None, name: str) -> Sample:
     if isinstance(losses, LossBuffer):
         if where is not None:

@@ -5,7 +5,7 @@ import pytest
 from jax.sharding import PartitionSpec
 
 import lal_jax as lal
-from lal_jax._core.order import order_statistics, sort
+from lal_jax._core.order import _sorting, order_statistics, sort
 from lal_jax._core.programs import map_blocks
 
 
@@ -61,3 +61,11 @@ def test_map_blocks_equals_vmap_and_traces_once(size):
     items = jnp.arange(14).reshape(7, 2), jnp.arange(7)
     np.testing.assert_array_equal(map_blocks(double, items, size)["twice"], 2 * items[0] + items[1][:, None])
     assert len(traces) == 1
+
+
+@pytest.mark.parametrize(("bits", "passes"), [(2, 16), (4, 8)])
+def test_the_accelerators_count_several_bits_in_a_pass(bits, passes):
+    values, indices = awkward((3, 200)), np.tile(np.int32([0, 17, 100, 199]), (3, 1))
+    search = jax.jit(lambda x: _sorting._from_keys(_sorting.search_by_counting(x, indices, bits), x.dtype))
+    np.testing.assert_array_equal(search(values), np.sort(values)[:, indices[0]])
+    assert f"length={passes}" in str(search.trace(values).jaxpr)

@@ -10,6 +10,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import lal_jax as lal
 
@@ -26,6 +27,14 @@ def results(folder=None):
     )
     estimate = lal.monte_carlo(key, limit, 1001, 1.0, batch_size=100, progress=True, checkpoint=folder)
     check = lal.check_coverage(key, lambda key: limit(key, 1.0) > 1.2, 1001, target=0.5)
+    losses, sharded = np.where(np.arange(100) % 7, np.arange(100, dtype=np.float32) % 30, np.nan), []
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        rows = NamedSharding(jax.make_mesh((jax.device_count(),), ("rows",), (kind,)), PartitionSpec("rows"))
+        values, mask = (
+            jax.make_array_from_callback(x.shape, rows, x.__getitem__) for x in (losses, losses < 25)
+        )
+        sharded += lal.limit(values, [0.1, 0.3, 0.5], where=mask).tolist()
+    assert sharded == 2 * lal.limit(losses, [0.1, 0.3, 0.5], where=losses < 25).tolist()
     floats = [
         *swept.tolist(),
         float(estimate.mean),

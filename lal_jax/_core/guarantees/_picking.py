@@ -94,7 +94,7 @@ def as_seed(key: jax.Array | None, correction: str) -> jax.Array | None:
 def _sides(seed: AnyArray, n: int) -> AnyArray:
     """A coin sends one example of each pair to either side."""
     if not inputs.is_concrete(seed) or programs.is_staging():
-        return _paired_coins(seed, n // 2 + 1)[:n]
+        return _paired_coins(seed, (n + 1) // 2)[:n]
     return np.asarray(_paired_coins(seed, 1 << (n // 2).bit_length()))[:n]  # one program serves many lengths
 
 

@@ -40,8 +40,9 @@ class Sample(NamedTuple):
         *batch, n = self.losses.shape
         if self.mask is None:
             return np.full((1,) * (len(batch) + level_ndim), n)
-        mask = np.asarray(self.mask) if inputs.is_concrete(self.mask) else self.mask
-        return inputs.with_trailing(mask.sum(axis=-1) * (n if mask.shape[-1] == 1 else 1), level_ndim)
+        readable = inputs.is_concrete(self.mask) and not programs.is_spread(self.mask)
+        marked = (np.asarray(self.mask) if readable else self.mask).sum(axis=-1)
+        return inputs.with_trailing(marked * n if self.mask.shape[-1] == 1 else marked, level_ndim)
 
     def filled(self) -> jax.Array:
         """The losses, with masked ones moved past all others."""

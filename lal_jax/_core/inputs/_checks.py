@@ -6,8 +6,10 @@ import numbers
 from collections.abc import Callable, Collection
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from lal_jax._core import programs
 from lal_jax._core.inputs._arrays import AnyArray, is_concrete
 
 
@@ -28,12 +30,23 @@ def require(test: Callable[..., Any], message: str, *arrays: AnyArray, where: An
 
 def require_no_nan(array: AnyArray, name: str, where: AnyArray | None = None) -> None:
     message = f"{name} must not hold NaN or missing values: fix them, or leave those entries out."
+    if _passes_on_devices(lambda x: x == x, array, where):
+        return
     require(lambda x: x == x, message, array, where=where)
 
 
 def require_finite(array: AnyArray, name: str, where: AnyArray | None = None) -> None:
     message = f"{name} must be finite, with no NaN or missing values: fix them, or leave those rows out."
+    if _passes_on_devices(jnp.isfinite, array, where):
+        return
     require(np.isfinite, message, array, where=where)
+
+
+def _passes_on_devices(test: Callable[[Any], Any], array: AnyArray, where: AnyArray | None) -> bool:
+    """Sharded data go to the host only to show what is wrong with them."""
+    if not programs.is_spread(array) or not is_concrete(array, where) or programs.is_staging():
+        return False
+    return bool(jnp.all(test(array), where=None if where is None else jnp.broadcast_to(where, array.shape)))
 
 
 def check_option(value: object, options: Collection[str], name: str) -> None:

@@ -14,6 +14,8 @@ from lal_jax._core.native._library import has_kernels
 
 def on_cpu_or(xla: Callable[..., Any], kernel: Callable[..., Any], *arrays: jax.Array) -> Any:
     """`kernel(*arrays)` when compiled for a CPU, and `xla(*arrays)` elsewhere. Kernels count in 32 bits."""
+    if programs.is_spread(*arrays):  # the compiler would gather a kernel's operands
+        return xla(*arrays)
     if not has_kernels() or any(x.size == 0 or max(x.shape, default=0) >= 2**31 for x in arrays):
         return xla(*arrays)
     return lax.platform_dependent(*arrays, cpu=kernel, default=xla)

@@ -89,7 +89,7 @@ def _select_jvp(
 
 def count_at_most(values: jax.Array, thresholds: jax.Array) -> jax.Array:
     """How many of values (..., n) are <= each of thresholds (L,). NaN values are not counted."""
-    if thresholds.size <= _FEW_THRESHOLDS:
+    if thresholds.size <= _FEW_THRESHOLDS or programs.is_spread(values):
         columns = thresholds.reshape((1,) * (values.ndim - 1) + (-1, 1))
         return jnp.sum(values[..., None, :] <= columns, axis=-1)
     search = jnp.vectorize(lambda row: jnp.searchsorted(row, thresholds, "right"), signature="(n)->(l)")
@@ -117,21 +117,32 @@ def _xla_sort(values: jax.Array) -> jax.Array:
 
 
 def _xla_select(values: jax.Array, indices: jax.Array) -> jax.Array:
-    if indices.shape[-1] > _FEW_RANKS:
+    if indices.shape[-1] > _FEW_RANKS and not programs.is_spread(values):
         selected = jnp.take_along_axis(_xla_sort(values), indices, axis=-1)
-    else:
-        selected = _from_keys(_search_bits(_to_keys(values), indices), values.dtype)
+    else:  # a CPU is bound by the comparisons, and an accelerator by its passes over memory
+        bits = 4 if indices.shape[-1] <= _FEW_RANKS else 2
+        keys = programs.for_each_platform(
+            lambda on_cpu: search_by_counting(values, indices, 1 if on_cpu else bits)
+        )
+        selected = _from_keys(keys, values.dtype)
     return jnp.where(jnp.isnan(values).any(axis=-1, keepdims=True), jnp.nan, selected)
 
 
-def _search_bits(keys: jax.Array, indices: jax.Array) -> jax.Array:
-    """The largest key with at most `indices` keys below it, found one bit at a time."""
+def search_by_counting(values: jax.Array, indices: jax.Array, bits: int) -> jax.Array:
+    """The largest key with at most `indices` keys below it, `bits` bits in a pass. Shards exchange only
+    counts.
+    """
+    keys = _to_keys(values)
     info = jnp.iinfo(keys.dtype)
+    digits = jnp.arange(1, 2**bits, dtype=keys.dtype).reshape((1,) * indices.ndim + (-1,))
 
-    def refine(found: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
-        trial = found + step  # the first step wraps the least integer round to zero
-        below = jnp.sum(keys[..., None, :] < trial[..., None], axis=-1, dtype=indices.dtype)
-        return jnp.where(below <= indices, trial, found), None
+    def refine(found: jax.Array, shift: jax.Array) -> tuple[jax.Array, None]:
+        trials = found[..., None] + (digits << shift)  # the first pass wraps round from the least integer
+        below = jnp.sum(
+            keys[..., None, :] < trials.reshape(*found.shape[:-1], -1, 1), axis=-1, dtype=indices.dtype
+        )
+        digit = jnp.sum(below.reshape(trials.shape) <= indices[..., None], axis=-1, dtype=keys.dtype)
+        return found + (digit << shift), None
 
-    start = jnp.full_like(keys[..., :1] + indices.astype(keys.dtype), info.min)
-    return lax.scan(refine, start, 1 << jnp.arange(info.bits, dtype=keys.dtype)[::-1])[0]
+    start = programs.varying_together(jnp.full(indices.shape, info.min, keys.dtype), keys, indices)
+    return lax.scan(refine, start, jnp.arange(0, info.bits, bits, dtype=keys.dtype)[::-1])[0]

@@ -24,6 +24,7 @@ from lal_jax._core.programs._platform import (
     stop_gradient,
 )
 from lal_jax._core.programs._pytree import public, pytree, static_field
+from lal_jax._core.programs._sharding import by_shards, is_spread, keeps_sharding
 from lal_jax._core.programs._storing import from_stored, to_stored
 from lal_jax._core.programs._tracing import (
     Traced,
@@ -44,6 +45,7 @@ __all__ = [
     "array_module",
     "block_size",
     "block_size_for",
+    "by_shards",
     "can_run_in_threads",
     "check_fits",
     "check_function",
@@ -55,8 +57,10 @@ __all__ = [
     "from_stored",
     "integer_overflow",
     "is_pure_xla",
+    "is_spread",
     "is_staging",
     "jit_traced",
+    "keeps_sharding",
     "like",
     "map_batches",
     "map_blocks",
