@@ -99,7 +99,7 @@ def test_scan(case):
     assert_same(row(results, 1), case.call(*case.arguments))
 
 
-@cases(quick=(), slow=QUICK)
+@cases(quick=(), slow={"limit", "rank", "sweep", "LossBuffer"})
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
 def test_sharded_input(case, kind, both_paths):
     mesh = jax.make_mesh((4,), ("data",), (kind,))

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from lal_jax._core import guarantees, inputs, order, programs
 from lal_jax._core.inputs import AnyArray, ArrayLike
@@ -16,6 +17,7 @@ from lal_jax.conformal import _groups
 
 METHODS = ("lac", "aps", "raps")
 _SCORES_A_BLOCK = 1 << 21
+_MOST_COMPARED = 2048  # classes; the pairs grow with the square
 
 
 @programs.public("lal_jax.conformal")
@@ -152,16 +154,37 @@ def _scores(rule: LabelRule, probabilities: jax.Array, uniforms: jax.Array | Non
     )
     if rule.method == "lac":
         return jnp.where(valid, -probabilities, jnp.nan)
-    by_probability = order.argsort(probabilities)
-    rising = jnp.take_along_axis(probabilities, by_probability, axis=-1)
-    rarer = jnp.concatenate([jnp.zeros_like(rising[..., :1]), jnp.cumsum(rising[..., :-1], axis=-1)], axis=-1)
-    places = inputs.with_ndim(jnp.arange(rule.n_classes, 0, -1, dtype=rising.dtype), rising.ndim)
-    scores = rule.penalty.astype(rising.dtype) * jnp.maximum(places - rule.free_labels, 0) - rarer
+    if rule.n_classes > _MOST_COMPARED:
+        rarer, places = _ranked_by_sorting(probabilities)
+    else:
+        rarer, places = lax.platform_dependent(
+            probabilities, cpu=_ranked_by_sorting, default=_ranked_by_pairs
+        )
+    scores = -rarer
+    if rule.method == "raps":
+        scores += rule.penalty.astype(rarer.dtype) * jnp.maximum(places - rule.free_labels, 0)
     if uniforms is not None:
-        scores -= uniforms[..., None] * rising
-    return jnp.where(
-        valid, jnp.put_along_axis(scores, by_probability, scores, axis=-1, inplace=False), jnp.nan
-    )
+        scores -= uniforms[..., None] * probabilities
+    return jnp.where(valid, scores, jnp.nan)
+
+
+def _ranked_by_sorting(probabilities: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """For each label in each row, the mass of the rarer labels, and its place from the top."""
+    by_probability, count = order.argsort(probabilities), probabilities.shape[1]
+    rising = jnp.take_along_axis(probabilities, by_probability, axis=1)
+    rarer = jnp.pad(jnp.cumsum(rising[:, :-1], axis=1), ((0, 0), (1, 0)))
+    places = jnp.broadcast_to(jnp.arange(count, 0, -1, dtype=rising.dtype), rising.shape)
+    first, second = (jnp.put_along_axis(x, by_probability, x, axis=1, inplace=False) for x in (rarer, places))
+    return first, second
+
+
+def _ranked_by_pairs(probabilities: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The same by comparing all pairs, which an accelerator fuses into one pass, with no sort or gather."""
+    count = probabilities.shape[1]
+    own, other = probabilities[:, None, :], probabilities[:, :, None]
+    earlier = (jnp.arange(count)[:, None] < jnp.arange(count)[None])[None]
+    is_rarer = (other < own) | ((other == own) & earlier)
+    return jnp.where(is_rarer, other, 0).sum(axis=1), count - is_rarer.sum(axis=1, dtype=probabilities.dtype)
 
 
 @jax.jit

@@ -11,7 +11,7 @@ from jax import lax
 
 from lal_jax._core import native, order, programs
 
-_DRAWS_A_BLOCK = 1 << 24
+_DRAWS_A_BLOCK = 1 << 21
 
 
 def seeds(key: jax.Array, count: int) -> jax.Array:
@@ -67,30 +67,35 @@ def resample(seed: jax.Array, data: tuple[jax.Array, ...], paired: bool) -> tupl
 
 def resampled_sums(seeds: jax.Array, values: jax.Array) -> jax.Array:
     """For each seed, the sum of its resample of the values."""
-    return _sums(lambda seed, values: resample(seed, (values,), True)[0].sum(), seeds, values, replace=True)
+
+    def block(seeds: jax.Array, values: jax.Array) -> jax.Array:
+        index = indices(seeds, len(values), len(values))
+        return take(values, index.ravel()).reshape(index.shape).sum(axis=1)  # a TPU compiles it sooner flat
+
+    return _sums(block, seeds, values, replace=True)
 
 
 def subset_sums(seeds: jax.Array, values: jax.Array) -> jax.Array:
     """For each seed, the sum of the values that a coin picks."""
     count = -(-len(values) // 32)
     return _sums(
-        lambda seed, values: marked_sum(native.random_words(seed, count), values),
+        lambda seeds, values: marked_sums(native.random_words(seeds, count), values),
         seeds,
         values,
         replace=False,
     )
 
 
-def marked_sum(words: jax.Array, values: jax.Array) -> jax.Array:
-    """The sum of the values i for which bit i % 32 of word i // 32 is set."""
-    bits = words[:, None] >> jnp.arange(min(len(values), 32), dtype=jnp.uint32)[None] & 1
-    return jnp.where(bits.ravel()[: len(values)] == 1, values, 0).sum()
+def marked_sums(words: jax.Array, values: jax.Array) -> jax.Array:
+    """For each row of words, the sum of the values i for which bit i % 32 of word i // 32 is set."""
+    bits = words[..., None] >> jnp.arange(min(len(values), 32), dtype=jnp.uint32)[None, None] & 1
+    return jnp.where(bits.reshape(len(words), -1)[:, : len(values)] == 1, values[None], 0).sum(axis=1)
 
 
-def _sums(one: Callable[..., jax.Array], seeds: jax.Array, values: jax.Array, replace: bool) -> jax.Array:
+def _sums(block: Callable[..., jax.Array], seeds: jax.Array, values: jax.Array, replace: bool) -> jax.Array:
     def xla(seeds: jax.Array, values: jax.Array) -> jax.Array:
-        return programs.map_blocks(
-            lambda seed: one(seed, values), seeds, max(1, _DRAWS_A_BLOCK // len(values))
+        return programs.map_batches(
+            lambda some: block(some, values), seeds, max(1, _DRAWS_A_BLOCK // len(values))
         )
 
     def kernel(seeds: jax.Array, values: jax.Array) -> jax.Array:

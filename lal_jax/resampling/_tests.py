@@ -204,7 +204,7 @@ def _flipped_sums(key: jax.Array, gaps: jax.Array, count: int, exact: bool) -> j
     if not exact:
         return _draws.subset_sums(_draws.seeds(key, count), gaps)
     words = jnp.arange(count, dtype=jnp.uint32)[:, None]
-    return programs.map_blocks(lambda word: _draws.marked_sum(word, gaps), words, 1 << 16)
+    return programs.map_batches(lambda some: _draws.marked_sums(some, gaps), words, 1 << 16)
 
 
 @native.on_host_or_jit

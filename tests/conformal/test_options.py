@@ -8,6 +8,7 @@ import pytest
 
 import lal_jax as lal
 from lal_jax import conformal as cf
+from lal_jax.conformal import _labels
 from tests.reference import binomial_room
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
@@ -102,3 +103,9 @@ def test_classes_give_the_order_of_text_labels():
 def test_jackknife_plus_names_the_folds_that_it_cannot_use():
     with pytest.raises(ValueError, match="leave_future_out"):
         cf.jackknife_plus(Y[:, 0], Y[:, 1], np.zeros(3), 0.1, folds=lal.resampling.leave_future_out(19, 3))
+
+
+def test_the_accelerators_rank_labels_as_a_sort_does():
+    probabilities = np.random.default_rng(0).multinomial(16, [1 / 7] * 7, 50).astype(np.float32) / 16
+    forms = _labels._ranked_by_pairs, _labels._ranked_by_sorting
+    np.testing.assert_array_equal(*(jax.jit(form)(probabilities) for form in forms))

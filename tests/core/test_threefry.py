@@ -66,6 +66,7 @@ def test_a_draw_keeps_the_layout_that_it_was_traced_with():
     np.testing.assert_array_equal(with_fast_draws(draw, random.key(0)), draw(random.key(0)))
 
 
+@pytest.mark.slow
 def test_monte_carlo_runs_without_jit():
     def mean():
         mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("devices",))

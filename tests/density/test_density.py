@@ -126,6 +126,7 @@ def test_far_queries_single_points_and_many_dimensions():
     assert model.p_value(np.zeros((0, 2000))).shape == (0,)
 
 
+@pytest.mark.slow
 def test_the_volume_of_two_far_discs():
     """Nine copies each of two points: the outer set has 9 K >= 8, a disc around each."""
     model = fit(np.repeat([[0.0, 0.0], [5e3, -2e3]], 9, axis=0), [1.0, 2.0])
@@ -157,6 +158,7 @@ def test_tuning_never_leaves_the_whole_space(kernel, d):
     assert lal.monte_carlo(KEY, far_point_is_inside, 100).mean.max() == 0
 
 
+@pytest.mark.slow
 def test_tuning_picks_the_least_volume_and_refits_on_the_other_half():
     points = np.random.default_rng(0).normal(size=(201, 2)) * [1, 100]
     tuned = tune(KEY, points, 0.1)

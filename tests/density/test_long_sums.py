@@ -21,6 +21,7 @@ def log_terms(kernel, queries, points, h):
         return -squared / 2 if kernel == "gaussian" else np.log(np.maximum(1 - squared, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize(("n", "d"), [(607, 1), (600, 2), (601, 5), (600, 40)])
 def test_sums_equal_the_formula(kernel, n, d, both_paths):
@@ -49,6 +50,7 @@ def test_far_and_invalid_queries_leave_the_others_alone():
     np.testing.assert_allclose(jax.jit(fit(points, 1).log_density)(queries), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("h", [0.05, 0.21, 0.7, 2.9])
 def test_ties_survive_for_one_query_and_for_many(kernel, h, both_paths):

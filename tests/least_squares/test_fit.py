@@ -58,6 +58,7 @@ def test_x64_is_accurate_to_its_own_precision():
         assert_costs(ridge_path(x, y, 2.0).modified_costs, literal_ridge(x, y, 2.0)[1], 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1.0, 0.1, 3.0, 1e-3, 7e4])
 def test_example_2_switches_between_7_and_8_points(scale):
     y = np.random.default_rng(0).random((8, 2)) * scale
@@ -76,6 +77,7 @@ def test_example_3_has_no_margin():
     assert plain <= result.limit(0.2) == result.limit(0.2, tight=False) <= plain * (1 + 2e-6)  # rounded up
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "expected"), [(19, [0.2828, 0.5118, 0.6903, 0.8559]), (39, [0.2418, 0.4451, 0.6429, 0.8286])]
 )
@@ -85,6 +87,7 @@ def test_stock_price_tables(n, expected, data_folder):
     np.testing.assert_allclose(coverages(n)[0], expected, atol=5e-5)
 
 
+@pytest.mark.slow
 def test_masked_rows_have_no_effect():
     x, y = draw(2, (60, 3))
     keep = np.arange(60) % 4 != 0
@@ -99,6 +102,7 @@ def test_masked_rows_have_no_effect():
     assert fit(x, y, where=np.zeros(60, bool)).limit(0.5) == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["copy", "sum", "zero", "wide", "square", "all zero"])
 def test_deficient_x_gives_infinite_costs_and_the_shortest_coefficients(kind):
     x, y = draw(3, {"wide": (5, 9), "square": (5, 5)}.get(kind, (60, 4)))
@@ -142,6 +146,7 @@ def limits_in_both_precisions(x, y, alpha=(0.5, 0.1, 0.02)):
             yield bool(narrow.trusted), limit, np.asarray(solver(x, y).limit(alpha))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("low", "noise"), [(-1, 0.1), (0, 0.1), (0, 1e-5), (1, 0.1), (100, 0.1)])
 def test_a_polynomial_is_accurate_or_says_so_and_errs_upward(low, noise):
     rng = np.random.default_rng(0)
@@ -188,6 +193,7 @@ def test_bad_input(call, message):
         call(*draw(0, (60, 3)))
 
 
+@pytest.mark.slow
 def test_bad_traced_values_give_nan():
     x, y = draw(0, (60, 3))
     assert np.isnan(jax.jit(lambda y: fit(x, y).limit(0.2))(np.r_[np.inf, y[1:]]))
@@ -237,6 +243,7 @@ def test_the_margin_shrinks():
     assert margins[0] > 3 * margins[1] > 9 * margins[2] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [3, 40])
 @pytest.mark.parametrize("power", [4, 8])
 def test_scale_alone_does_not_upset_the_ridge_path(d, power):

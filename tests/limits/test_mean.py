@@ -58,6 +58,7 @@ def test_gaffke_equals_the_exact_recursion(seed, n, alpha, power):
     assert gaffke_p(losses[:n], limit) <= alpha < gaffke_p(losses[:n], limit * (1 - 2e-3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ones", [0, 1, 10, 999])
 def test_binary_losses_give_clopper_and_pearson(ones):
     limit = lal.mean_limit(2.0 + 3 * (np.arange(1000) < ones), 0.05, lower=2, upper=5)

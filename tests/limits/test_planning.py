@@ -87,6 +87,7 @@ def test_traced_min_calibration_size_equals_concrete():
     assert size(0.1, 1.0, math.inf) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "alpha", "m", "expected"),
     [

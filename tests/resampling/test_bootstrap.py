@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import lal_jax as lal
-from lal_jax._core import programs
+from lal_jax._core import native
 from lal_jax.resampling import _draws, bootstrap, parametric_bootstrap, residual_bootstrap
 from tests.reference import binomial_room
 
@@ -22,7 +22,7 @@ def test_indices_equal_exact_arithmetic_and_are_uniform(n):
     seed = _draws.seeds(KEY, 1)[0]
     drawn = np.asarray(_draws.indices(seed, 30_000, n))
     first, second = (
-        np.asarray(programs.random_words(seed, 30_000, stream)).astype(object) for stream in (0, 1)
+        np.asarray(native.random_words(seed, 30_000, stream)).astype(object) for stream in (0, 1)
     )
     assert (drawn == ((first << 32) + second * (n > 2**16)) * n >> 64).all()
     for cells in (drawn % 3, drawn.astype(int) * 3 // n):

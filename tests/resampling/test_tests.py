@@ -51,6 +51,7 @@ def test_exact_p_values_equal_scipy_on_integers(alternative, seed):
         assert float(ours.p_value) == pytest.approx(theirs.pvalue, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_random_p_values_lie_near_the_exact_ones(both_paths):
     a, b = np.random.default_rng(0).normal(size=(2, 16))
     for test in (
@@ -70,7 +71,7 @@ def test_one_random_arrangement_never_gives_zero():
     assert paired_test(KEY, a + 1, a, n_resamples=1).p_value == 0.5 and paired_test(KEY, a, a).p_value == 1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_both_hold_their_level():
     def rejects(key):
         a, b = jax.random.exponential(jax.random.fold_in(key, 999), (2, 40))

@@ -142,6 +142,7 @@ PROPER = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROPER)
 def test_the_true_distribution_scores_best(name):
     def score(t):

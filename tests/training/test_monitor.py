@@ -96,6 +96,7 @@ def test_a_step_holds_no_host_callback():
     assert exported.call(w) == (lal.limit(BASE, 0.1 / 4), 0)
 
 
+@pytest.mark.slow
 def test_the_best_limit_keeps_its_level():
     def covered(key):
         candidates = jax.random.uniform(key, (20, 100))

@@ -58,6 +58,7 @@ WRAPPERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRAPPERS)
 def test_outside_a_wrapper_it_is_right(name):
     assert_right(train(optax.chain(WRAPPERS[name](SGD), watch())), 12)
@@ -94,6 +95,7 @@ def test_debug_nans(correction):
         assert report(jax.jit(Tracker.update)(tracker, BASE, PARAMS)).evaluations == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 @pytest.mark.parametrize("n", [1000, 10], ids=["plain limit", "largest loss"])
 def test_with_no_finite_limit_it_keeps_the_best_parameters_stops_and_warns(wrap, n):

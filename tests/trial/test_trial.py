@@ -30,6 +30,7 @@ def by_quadrature(function, x, ratio, k, null):
     return total[0] / np.sqrt(2 * np.pi) / special.ndtr(sign * k)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("null", [True, False])
 def test_distribution_equals_float64_quadrature(null):
     probabilities = np.array([1e-4, 0.05, 0.5, 0.9, 0.999], np.float32)
@@ -61,6 +62,7 @@ def test_the_posts_design():
     np.testing.assert_allclose(trial.outcomes(150, 399, 1.5, 0.05), expected, atol=2e-6)
 
 
+@pytest.mark.slow
 def test_sample_sizes_are_the_least():
     k, power = np.array([[0.0], [1.0], [3.0]]), np.array([0.5, 0.9])
     sizes = trial.sample_size(80, k, 0.05, power)

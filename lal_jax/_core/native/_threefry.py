@@ -13,6 +13,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from jax.extend.random import threefry2x32_p
 
+from lal_jax._core import programs
 from lal_jax._core.native._calls import call, on_cpu_or
 from lal_jax._core.native._library import has_kernels
 
@@ -27,7 +28,7 @@ def random_words(seeds: jax.Array, count: int, stream: int = 0) -> jax.Array:
         first, second = (jnp.broadcast_to(seeds[..., i : i + 1], shape) for i in range(2))
         places = jnp.zeros_like(first) + lax.broadcasted_iota(jnp.uint32, shape, seeds.ndim - 1)
         x, y = threefry2x32_p.bind(first, second, jnp.full_like(first, np.uint32(stream)), places)
-        return x ^ y
+        return programs.varying_together(x ^ y, seeds)
 
     def kernel(seeds: jax.Array) -> jax.Array:
         return call(
