@@ -2,12 +2,12 @@
 
 import runpy
 import shutil
-import sysconfig
 import tempfile
 from pathlib import Path
 from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+from packaging.tags import sys_tags
 
 PACKAGE = "lal_jax/_core/native"
 kernels = runpy.run_path(str(Path(__file__).parent / PACKAGE / "build.py"))
@@ -28,7 +28,11 @@ class KernelsHook(BuildHookInterface):
             return
         if version != "editable":
             build_data["force_include"].update({str(path): f"{PACKAGE}/{path.name}" for path in libraries})
-            system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+            system = next(
+                tag.platform
+                for tag in sys_tags()
+                if "manylinux" not in tag.platform and "musl" not in tag.platform
+            )
             build_data.update(pure_python=False, tag=f"py3-none-{system}")  # they use no Python API
 
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
