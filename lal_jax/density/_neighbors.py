@@ -84,7 +84,7 @@ def _fit(points: jax.Array, k: int) -> NeighborModel:
         result = jax.ShapeDtypeStruct((len(points), 2), points.dtype)
         return native.call("nearest", result, points, points, jnp.array([k - 1, k], jnp.int32))
 
-    found = jnp.sqrt(native.on_cpu_or(xla, native.with_derivative_of(xla, kernel), points))
+    found = jnp.sqrt(native.on_cpu_or(xla, kernel, points))
     found = found.at[:, 1].set(jnp.inf) if k == len(points) else found
     return NeighborModel(points, jnp.where(jnp.isfinite(points).all(), found, jnp.nan), k)
 
@@ -121,7 +121,7 @@ def _compare(model: NeighborModel, queries: jax.Array) -> tuple[jax.Array, jax.A
             native.call("neighbor_counts", results, rows, *arrays, k=np.int64(model.k), room=np.float64(room))
         )
 
-    forms, radii = (xla, native.with_derivative_of(xla, kernel)), lax.stop_gradient(jnp.square(model.radii.T))
+    forms, radii = (xla, kernel), lax.stop_gradient(jnp.square(model.radii.T))
     own, counts = by_rows(functools.partial(native.on_cpu_or, *forms), queries, model.points, *radii)
     distances = jnp.where(own == 0, 0, jnp.sqrt(jnp.where(own == 0, 1, own)))  # a finite gradient at 0
     valid = jnp.isfinite(queries).all(axis=-1) & ~jnp.isnan(model.radii[0, 0])

@@ -48,7 +48,7 @@ class Sums(NamedTuple):
             return native.call("log_sums", result, *arrays, compact=self.kernel.compact)
 
         arrays = queries, self.columns.T, self.scale, own
-        return native.on_cpu_or(xla, native.with_derivative_of(xla, kernel), *arrays)
+        return native.on_cpu_or(xla, kernel, *arrays)
 
     def _terms(self, profile: Any, queries: jax.Array, skip: jax.Array | None, nothing: float) -> jax.Array:
         values = profile(squared_distances(queries, self.columns, self.scale))
@@ -95,6 +95,34 @@ class Sums(NamedTuple):
         if which != "conformal":
             return self._sandwich(scores, self.log_sums(queries))[which == "outer"]
 
+        def xla(
+            queries: jax.Array, points: jax.Array, scale: jax.Array, scores: jax.Array, *levels: jax.Array
+        ) -> jax.Array:
+            return Sums(self.kernel, points.T, scale)._counts_in_blocks(scores, queries, *levels)
+
+        def kernel(
+            queries: jax.Array, points: jax.Array, scale: jax.Array, scores: jax.Array, *_: jax.Array
+        ) -> jax.Array:
+            result, (constant, slope) = (
+                jax.ShapeDtypeStruct(queries.shape[:1], np.int32),
+                map(np.float64, self._rounding()),
+            )
+            arrays = queries, points, scale, scores, jnp.logaddexp(scores, 0)
+            return native.call(
+                "conformal_counts",
+                result,
+                *arrays,
+                compact=self.kernel.compact,
+                constant=constant,
+                slope=slope,
+            )
+
+        levels = () if needed is None else (needed,)
+        return native.on_cpu_or(xla, kernel, queries, self.columns.T, self.scale, scores, *levels)
+
+    def _counts_in_blocks(
+        self, scores: jax.Array, queries: jax.Array, needed: jax.Array | None = None
+    ) -> jax.Array:
         def exact(queries: jax.Array) -> jax.Array:
             return map_queries(lambda block: self._counts(scores, block, needed), queries, self.columns.T)
 
@@ -105,27 +133,8 @@ class Sums(NamedTuple):
             is_open = (least[:, None] < needed[None]) & (needed[None] <= most[:, None])
             return _screening.settle(exact, block, is_open.any(axis=1), most)
 
-        def xla(queries: jax.Array, points: jax.Array, *_: jax.Array) -> jax.Array:
-            wide = len(queries) and points.shape[1] >= _screening.FEWEST_DIMENSIONS
-            return _screening.map_screened(screened, queries, points) if wide else exact(queries)
-
-        def kernel(*arrays: jax.Array) -> jax.Array:
-            result, (constant, slope) = (
-                jax.ShapeDtypeStruct(queries.shape[:1], np.int32),
-                map(np.float64, self._rounding()),
-            )
-            return native.call(
-                "conformal_counts",
-                result,
-                *arrays,
-                compact=self.kernel.compact,
-                constant=constant,
-                slope=slope,
-            )
-
-        return native.on_cpu_or(
-            xla, kernel, queries, self.columns.T, self.scale, scores, jnp.logaddexp(scores, 0)
-        )
+        wide = len(queries) and len(self.columns) >= _screening.FEWEST_DIMENSIONS
+        return _screening.map_screened(screened, queries, self.columns.T) if wide else exact(queries)
 
     def _count_bounds(self, scores: jax.Array, queries: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The least and the most that `_counts` could give, from bounds on the distances."""

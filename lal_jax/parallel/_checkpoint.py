@@ -22,6 +22,7 @@ from lal_jax.parallel._jobs import Job, Layout, Piece
 FORMAT = 1
 _MANIFEST = "lal_jax.json"
 _PIECE = re.compile(r"piece-(\d+)-(\d+)-(\d+)\.npz")
+_RESULT, _ARRAYS, _TYPES = "the function's result", "the arrays that the function closes over", "their shapes"
 _TRACED_LIBRARIES = ("lal_jax", "jax", "flax", "optax")
 
 
@@ -45,7 +46,11 @@ class Checkpoint:
         if not upgraded:
             self._check_same(self.manifest["function"], ours["function"])
         for job, start, stop in self._listed():
-            if self._read(job, start, stop) is not None:
+            if (
+                job < len(jobs)
+                and start < stop <= jobs[job].length
+                and self._read(job, start, stop) is not None
+            ):
                 self.stored[job][start] = max(stop, self.stored[job].get(start, 0))
         self._agree(programs.digest([self.stored, ours]))
         if upgraded and self.manifest["function"] != ours["function"]:
@@ -114,19 +119,22 @@ class Checkpoint:
 
     def _check_by_recomputing(self, function: dict[str, str]) -> None:
         """Other versions of the libraries trace the same function differently, so compare what it gives."""
-        self._check_same({_RESULT: self.manifest["function"][_RESULT]}, {_RESULT: function[_RESULT]})
+        stored = self.manifest["function"]
+        comparable = [_RESULT, _ARRAYS] if stored[_TYPES] == function[_TYPES] else [_RESULT]
+        self._check_same(*({name: digests[name] for name in comparable} for digests in (stored, function)))
         for number, job in enumerate(self.jobs):
-            for start, stop in list(self.stored[number].items())[:1]:
+            spans = list(self.stored[number].items())
+            for start, stop in spans[:: max(len(spans) - 1, 1)]:
                 usual = job.in_pieces()
                 layout = Layout(job.mesh, usual.steps * -(-(stop - start) // usual.per_piece), usual.block)
                 pair = job.run(layout, start, stop).first(stop - start), self.load(number, start, stop)
-                if not all(map(_are_close, *map(jax.tree.leaves, pair))):
+                if not all(map(_are_close, *map(_numbers, pair))):
                     raise self._refusal(
                         "other versions of the libraries wrote it, and the function now gives other results"
                     )
         inputs.warn(
             f"Other versions of the libraries wrote {self.folder}, so the function could be checked only by "
-            "recomputing a piece, which agreed. If you have edited it, use a new folder."
+            "recomputing its first and last pieces, which agreed. If you have edited it, use a new folder."
         )
 
     def _agree(self, view: str) -> None:
@@ -145,9 +153,6 @@ class Checkpoint:
         )
 
 
-_RESULT = "the function's result"
-
-
 def _manifest(jobs: list[Job], named: dict[str, Any]) -> dict[str, Any]:
     if not all(isinstance(job.function, programs.Traced) for job in jobs):
         raise ValueError(
@@ -156,7 +161,8 @@ def _manifest(jobs: list[Job], named: dict[str, Any]) -> dict[str, Any]:
     results = [jax.tree.leaves_with_path(job.function.program.results) for job in jobs]
     function = {
         "the function": [job.function.program.jaxpr for job in jobs],
-        "the arrays that the function closes over": [job.function.arrays for job in jobs],
+        _ARRAYS: [job.function.arrays for job in jobs],
+        _TYPES: [list(map(jax.typeof, job.function.arrays)) for job in jobs],
         _RESULT: [[(jax.tree_util.keystr(path), kind) for path, kind in result] for result in results],
     }
     given = {
@@ -164,6 +170,7 @@ def _manifest(jobs: list[Job], named: dict[str, Any]) -> dict[str, Any]:
         for name, tree in named.items()
         for path, x in jax.tree.leaves_with_path(tree)
     }
+    given["jax_threefry_partitionable"] = jax.config.values["jax_threefry_partitionable"]
     return {
         "format": FORMAT,
         "inputs": {name: programs.digest(_plain(x)) for name, x in given.items()},
@@ -205,3 +212,9 @@ def _are_close(first: Any, second: Any) -> bool:
     a, b = (programs.to_host(x).astype(np.complex128) for x in (first, second))
     size = np.max(np.abs(b), initial=0, where=np.isfinite(b))
     return a.shape == b.shape and np.allclose(a, b, rtol=1e-3, atol=1e-5 * size, equal_nan=True)
+
+
+def _numbers(piece: Piece) -> list[Any]:
+    """A compensated sum's two parts depend on rounding, but their total does not."""
+    nodes = jax.tree.leaves(piece, is_leaf=lambda node: hasattr(node, "lost"))
+    return [node.value + node.lost if hasattr(node, "lost") else node for node in nodes]

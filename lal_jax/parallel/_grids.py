@@ -85,9 +85,19 @@ def _as_axis(axis: Any, name: str) -> Points:
     """A list is one value after another, whatever they are. As a pytree it would be read across."""
     if _is_distribution(axis):
         raise TypeError(f"{name} is a distribution. Use random_grid, or list its values.")
-    if np.isscalar(axis) or axis is None or callable(axis) or hasattr(axis, "rvs") or isinstance(axis, set):
+    if (
+        np.isscalar(axis)
+        or axis is None
+        or (callable(axis) and not any(hasattr(x, "shape") for x in jax.tree.leaves(axis)))
+        or hasattr(axis, "rvs")
+        or isinstance(axis, set)
+    ):
         raise TypeError(f"{name} must be a list of values, got {axis!r}. Put a single value in brackets.")
-    if isinstance(axis, list) and axis and all(hasattr(x, "shape") and not isinstance(x, str) for x in axis):
+    if (
+        isinstance(axis, list)
+        and axis
+        and all(hasattr(x, "shape") and not isinstance(x, str | type) for x in axis)
+    ):
         axis = jnp.stack(axis) if any(isinstance(x, jax.Array) for x in axis) else inputs.as_array(axis, name)
     elif isinstance(axis, tuple) and np.isscalar(next(iter(axis), 0)):
         axis = list(axis)

@@ -68,14 +68,9 @@ class Job:
         batch_size: int | None,
         **options: Any,
     ) -> None:
-        self.kernel, self.function, self.length, self.mesh, self.options = (
-            kernel,
-            function,
-            length,
-            mesh,
-            options,
-        )
+        self.kernel, self.length, self.mesh, self.options = kernel, length, mesh, options
         self.arguments = share(mesh, (function, *arguments))
+        self.function = self.arguments[0]
         self.needs = programs.needs_of(function)
         self.per_device = -(-length // (1 if mesh is None else mesh.size))
         self.chosen = batch_size is not None

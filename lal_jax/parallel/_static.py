@@ -99,6 +99,8 @@ def _needs_marking(node: Any) -> bool:
             isinstance(x, Static) or (np.ndim(x) if hasattr(x, "shape") else 0) for x in jax.tree.leaves(node)
         ):
             return False
+        if isinstance(node, tuple) and _holds_columns(node) and not isinstance(next(iter(node)), tuple):
+            return False
         if all(isinstance(x, list) for x in node):  # a table, unless ragged; in a tuple, they are columns
             return isinstance(node, list) and (len(set(map(len, node))) > 1 or any(map(_needs_marking, node)))
         return not all(map(_is_number, node)) and not all(map(_holds_columns, node))
@@ -116,7 +118,7 @@ def _is_numeric_column(node: Any) -> bool:
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Number) or (
-        hasattr(value, "shape") and not isinstance(value, str | bytes)
+        hasattr(value, "shape") and not isinstance(value, str | bytes | type)
     )
 
 

@@ -43,15 +43,24 @@ def sweep(
     points, shared = as_points(grid, "grid"), inputs.as_shared(shared)
     chosen, groups = choose_mesh(mesh, (points.arrays, shared)), points.by_program()
     placed = functools.cache(lambda used: share(used, shared))  # one copy for all programs
-    jobs = []
+    jobs: list[Job] = []
     for rows in groups:
         own = points.take(rows) if len(groups) > 1 else points
         used, traced = _trace(fn, own, shared, chosen)
         inputs.warn_if_integers_wrap(traced, own.arrays, shared)
+        traced = _reusing_arrays(traced, jobs[-1].function) if jobs and jobs[-1].mesh == used else traced
         jobs.append(Job(_run_piece, traced, (own.arrays, placed(used)), own.length, used, batch_size))
     _check_results(points, groups, jobs)
     pieces = run(
-        jobs, progress, checkpoint, {"the kind of run": "sweep", "grid": points.whole(), "shared": shared}
+        jobs,
+        progress,
+        checkpoint,
+        {
+            "the kind of run": "sweep",
+            "grid": points.whole(),
+            "shared": shared,
+            "the grid's static values": np.concatenate([[len(groups), *map(len, groups)], *groups]),
+        },
     )
     return joined(
         [piece.rows for _, piece in pieces], np.argsort(np.concatenate(groups)) if len(groups) > 1 else None
@@ -69,6 +78,31 @@ def _trace(fn: Callable[..., Any], points: Points, shared: Any, mesh: Any) -> tu
                 "If an axis sets a shape or a Python branch, mark it, as in grid(width=lal.static([16, 32]))."
             )
         raise
+
+
+def _reusing_arrays(traced: Any, earlier: Any) -> Any:
+    """Each trace copies the NumPy arrays that the function closes over, but one copy serves all."""
+    if not isinstance(traced, programs.Traced):
+        return traced
+
+    def reused(array: Any) -> Any:
+        alike = (
+            x
+            for x in earlier.arrays
+            if inputs.is_concrete(x) and isinstance(x, jax.Array) and jax.typeof(array).shape == x.shape
+        )
+        if isinstance(array, jax.Array | jax.Ref) or np.size(array) < 1 << 16:
+            return array
+        return next(
+            (
+                x
+                for x in alike
+                if programs.digest(x) == programs.digest(np.asarray(array, jax.typeof(array).dtype))
+            ),
+            array,
+        )
+
+    return programs.Traced(list(map(reused, traced.arrays)), traced.program)
 
 
 def _check_results(points: Points, groups: list[np.ndarray], jobs: list[Job]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from matplotlib.colors import LogNorm
 from lal_jax._core import inputs
 from lal_jax._core.guarantees import Selection
 from lal_jax._core.inputs import ArrayLike
+from lal_jax.parallel import static
 from lal_jax.plot._axes import add_legend, axes_or_new, line_with_gaps, mark_pick, one_label_each
 
 _MOST_CELLS = 30  # along one side of a heat map
@@ -35,11 +37,22 @@ def sweep(
     whose pick is then marked; `pick` marks any index. Name the lines by their `beta`, or by `labels`. `log`
     makes an axis logarithmic if all its values are positive. Infinite and NaN limits are marked.
     """
+    leading: tuple[int, ...] = ()
     if isinstance(limits, Selection):
         pick = limits.index if pick is None else pick
+        leading = np.shape(limits.limits)[: np.ndim(limits.limits) - np.ndim(limits.index)]
         limits = np.reshape(limits.limits, (-1, *np.shape(limits.index)))
     inputs.check_aligned({"values": values, "limits": limits})
     limits, columns = np.asarray(inputs.as_array(limits, "limits"), float), _columns(values, by)
+    if len(leading) > 1:  # as from `group`, whose order is not the flat grid's
+        if len(columns[0].places) != leading[0]:
+            raise ValueError(
+                f"limits has the leading axes {leading}, so values must have {leading[0]} rows, as `group` "
+                f"gives them."
+            )
+        columns = [
+            column._replace(places=np.repeat(column.places, math.prod(leading[1:]))) for column in columns
+        ]
     for column in columns:
         if column.places.ndim != 1 or limits.ndim not in (1, 2) or len(limits) != len(column.places):
             raise ValueError(
@@ -110,9 +123,10 @@ def _column(name: str, values: Any) -> _Column:
         return _Column(name, np.asarray(listed, float))
     if all(hasattr(x, "dtype") and not isinstance(x, str) for x in listed):
         return _Column(name, np.asarray(inputs.as_array(listed, name), float))
-    shown = [str(getattr(x, "__name__", x)) for x in listed]
-    ticks = list(dict.fromkeys(shown))
-    return _Column(name, np.array(list(map(ticks.index, shown)), float), ticks)
+    column = static(listed)
+    return _Column(
+        name, column.codes.astype(float), [str(getattr(x, "__name__", x)) for x in column.distinct]
+    )
 
 
 def _draw_plane(ax: Axes, x: _Column, y: _Column, limits: np.ndarray, picks: list[int], log: bool) -> None:

@@ -107,4 +107,4 @@ def _sums(block: Callable[..., jax.Array], seeds: jax.Array, values: jax.Array, 
             replace=replace,
         )
 
-    return native.on_cpu_or(xla, native.with_derivative_of(xla, kernel), seeds, values)
+    return native.on_cpu_or(xla, kernel, seeds, values)

@@ -19,8 +19,7 @@ def to_plain(scheme: MeanScheme | StatisticScheme) -> dict[str, Any] | None:
             programs.to_stored, (scheme.statistic.whole, *scheme.statistic.jackknives)
         )
     except (ValueError, NotImplementedError) as error:
-        advice = "If it uses lal_jax's CPU kernels, as limits do, bootstrap it under lal.pure_xla()."
-        inputs.warn(f"The statistic cannot be stored ({error}), {_LOST} {advice}")
+        inputs.warn(f"The statistic cannot be stored ({error}), {_LOST}")
         return None
     return {**vars(scheme), "statistic": statistic, "jackknives": jackknives}
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from typing import Any, NamedTuple
 
 import jax
@@ -54,9 +53,7 @@ class History(NamedTuple):
     ) -> tuple[History, jax.Array]:
         """The history with this evaluation if it is `due`, and whether that is the best so far."""
         sample = sample._replace(losses=lax.stop_gradient(sample.losses))
-        # Without the CPU kernels, a training step that holds a hook can still be exported.
-        with contextlib.nullcontext() if inputs.is_concrete(sample.losses) else programs.pure_xla():
-            limit, standing, cut = self.correction(correction).apply(sample, levels)
+        limit, standing, cut = self.correction(correction).apply(sample, levels)
         return _add(self, limit, standing, cut, patience, step, due)
 
 

@@ -142,9 +142,8 @@ def _recall_judge(history: History, best_sample: Callable[[], Sample], levels: L
         return Standing(jnp.where(found, 0, 3).astype(jnp.int32), jnp.where(found, limit, 0))
 
     def scored() -> Standing:
-        with programs.pure_xla():
-            sample = best_sample()
-            again = guarantees.standing_of(limit.astype(sample.losses.dtype), sample, levels)
+        sample = best_sample()
+        again = guarantees.standing_of(limit.astype(sample.losses.dtype), sample, levels)
         return jax.tree.map(lambda a, b: jnp.where(infinite, a, b), again, stored())
 
     infinite = found & (limit == jnp.inf)

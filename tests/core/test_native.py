@@ -1,6 +1,8 @@
 """Each CPU kernel against NumPy. test_native_builds.py runs this file on the other builds."""
 
+import dataclasses
 import itertools
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -10,6 +12,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
+from jax.sharding import PartitionSpec
+from scipy.linalg import hadamard
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
@@ -230,3 +234,32 @@ def test_host_data_of_a_new_length_compile_nothing(compilations):
     compilations.clear()
     calls(302)
     assert compilations == []
+
+
+@pytest.mark.slow
+def test_ties_survive_between_the_forms_in_many_dimensions():
+    rows = ((hadamard(2048)[1:25] > 0) * 0.1).astype(np.float32)  # all equally far apart
+    for fitting in (True, False):
+        with lal.pure_xla(fitting):
+            models = lal.density.fit_neighbors(rows[:20], 3), lal.density.fit(rows[:20], 0.5)
+        with lal.pure_xla(not fitting):
+            assert [model.p_value(rows[20:]).min() for model in models] == [1, 1]
+
+
+@pytest.mark.slow
+def test_what_a_kernel_cannot_take_goes_to_xla():
+    points = rows_of("normal", (40, 2), np.float32)
+    model = lal.density.fit(points, 0.5)
+    expected = model.log_density(points)
+    halved = jax.tree.map(lambda x: x.astype(jnp.bfloat16), model)
+    np.testing.assert_allclose(halved.log_density(points).astype(float), expected, atol=0.1)
+    with jax.enable_x64():
+        np.testing.assert_allclose(
+            dataclasses.replace(model, bandwidth=jnp.array(0.5)).log_density(points), expected, 1e-5
+        )
+    with jax.set_mesh(jax.make_mesh((4,), ("rows",))):
+        found = jax.jit(jax.vmap(model.log_density))(jax.device_put(points, PartitionSpec("rows")))
+    np.testing.assert_allclose(found, expected, 1e-5)
+    exported = jax.export.export(jax.jit(lambda x: lal.limit(model.log_density(x), 0.5)))(points)
+    assert "lal_" not in re.sub(r"loc\(.*", "", exported.mlir_module())
+    assert exported.call(points) == pytest.approx(np.sort(expected)[20], 1e-5)

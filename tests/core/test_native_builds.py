@@ -50,7 +50,12 @@ def test_under_the_sanitisers(flags, tmp_path):
 
 @pytest.mark.slow
 def test_without_kernels_all_works_and_the_user_is_told_once():
-    code = "import lal_jax as lal; print(lal.limit(range(1, 20), 0.1), lal.curve([2, 1]).limit)"
+    code = """
+import jax, lal_jax as lal
+with jax.disable_jit():
+    lal.limit([1, 2], 0.5)
+print(lal.limit(range(1, 20), 0.1), lal.curve([2, 1]).limit)
+"""
     done = run("-Walways", "-c", code, LAL_JAX_KERNELS=str(ROOT / "missing.so"))
     assert done.stdout == "18.0 [ 1.  2. inf]\n"
     assert done.stderr.count("UsageWarning: The CPU kernels") == 1

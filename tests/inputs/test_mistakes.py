@@ -133,3 +133,8 @@ def test_all_axes_or_several():
     np.testing.assert_array_equal(lal.limit(values, 0.2, axis=(0, -1)), lal.limit(rows, 0.2))
     with pytest.raises(ValueError, match="none twice"):
         lal.limit(values, 0.2, axis=(2, -1))
+
+
+def test_a_missing_label_in_a_list_of_text_is_no_category():
+    with pytest.raises(ValueError, match="missing"):
+        lal.resampling.leave_group_out(["a", "b", float("nan")])

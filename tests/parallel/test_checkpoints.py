@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 
 import lal_jax as lal
+from lal_jax._core import programs
 from lal_jax.parallel import _checkpoint, _files
 from tests.parallel.test_sweep import mesh_of
 
@@ -125,10 +126,37 @@ def test_a_lost_manifest_is_restored_only_by_the_same_run(tmp_path, written):
 def test_after_an_upgrade_the_function_is_checked_by_its_results(tmp_path, monkeypatch):
     expected = swept(tmp_path)
     monkeypatch.setattr(_checkpoint, "_version", lambda name: "99")
-    with pytest.warns(lal.UsageWarning, match="recomputing a piece"):
+    with pytest.warns(lal.UsageWarning, match="recomputing its first"):
         assert swept(tmp_path, scaled_by(1.0)) == expected
     with pytest.raises(ValueError, match="gives other results"):
         swept(tmp_path, scaled_by(2.0))
+
+
+def test_static_functions_of_one_name_and_edited_callbacks_are_told_apart(tmp_path):
+    f, g = (lambda x, k=k: k * x for k in (1, 2))
+    lal.sweep(lambda p: p["f"](p["x"]), {"f": [f, f, g], "x": X[:3]}, checkpoint=tmp_path / "a")
+    with pytest.raises(ValueError, match="static values"):
+        lal.sweep(lambda p: p["f"](p["x"]), {"f": [f, g, g], "x": X[:3]}, checkpoint=tmp_path / "a")
+
+    def digest(callback):
+        return programs.digest(jax.make_jaxpr(lambda x: jax.pure_callback(callback, x, x))(X))
+
+    assert digest(lambda x: np.sin(x)) == digest(lambda x: np.sin(x)) != digest(lambda x: np.cos(x))
+
+
+def test_an_upgrade_accepts_other_rounding_but_not_other_data(tmp_path, monkeypatch):
+    def mean(x, one, size):
+        def trial(key):
+            return one * jax.random.choice(key, x) if one else jax.random.choice(key, x)
+
+        return lal.monte_carlo(KEY, trial, 400, batch_size=size, mesh=mesh_of(1), checkpoint=tmp_path).mean
+
+    expected = mean(X, None, 100)
+    monkeypatch.setattr(_checkpoint, "_version", lambda name: "99")
+    with pytest.warns(lal.UsageWarning, match="recomputing"):
+        assert mean(X, 1.0, 30) == expected
+    with pytest.raises(ValueError, match="closes over"):
+        mean(X + np.float32(1e-6), 1.0, 30)
 
 
 class Trap:

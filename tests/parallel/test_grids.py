@@ -1,6 +1,7 @@
 import itertools
 import math
 import pickle
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import lal_jax as lal
+from lal_jax.parallel import _sweep
 
 KEY = jax.random.key(0)
 
@@ -140,3 +142,33 @@ def test_pictures_of_a_grid_and_of_a_random_search_mark_the_pick():
     ax = lal.plot.sweep(points, best, by="a")
     assert ax.lines[0].get_linestyle() == "None"
     assert ax.lines[-1].get_xydata().tolist() == [[points["a"][4], 1]]
+
+
+class Pair(NamedTuple):
+    a: list
+    b: None
+
+
+def test_pytrees_with_none_or_a_call_stay_arrays():
+    assert lal.sweep(lambda p: 2 * p["c"].a, lal.grid(c=Pair([1, 2, 3], None))).tolist() == [2, 4, 6]
+    models = jax.tree_util.Partial(jnp.multiply, jnp.arange(3))
+    assert lal.sweep(lambda p: p["model"](2), lal.grid(model=models)).tolist() == [0, 2, 4]
+
+
+def test_a_pick_among_grouped_results_is_drawn_at_its_settings():
+    grid = lal.grid(seed=range(2), rate=[1.0, 2.0, 3.0])
+    settings, losses = lal.group(grid, np.float32([5, 2, 6, 4, 1, 7])[:, None] * np.ones(99))
+    best = lal.select(losses, 0.1)
+    assert lal.plot.sweep(settings, best).lines[-1].get_xydata().tolist() == [[2, 1]]
+    with pytest.raises(ValueError, match="3 rows"):
+        lal.plot.sweep(grid, best, by="rate")
+
+
+def test_closed_over_data_are_placed_once_for_all_programs(monkeypatch):
+    data, jobs, run = np.ones(1 << 16, np.float32), [], _sweep.run
+    monkeypatch.setattr(_sweep, "run", lambda made, *rest: jobs.extend(made) or run(made, *rest))
+    assert lal.sweep(
+        lambda p: (p["r"] * data).sum() * p["k"], lal.grid(r=[1.0], k=lal.static([1, 2]))
+    ).tolist() == [2**16, 2**17]
+    first, second = (job.function.arrays[0].addressable_data(0).unsafe_buffer_pointer() for job in jobs)
+    assert first == second

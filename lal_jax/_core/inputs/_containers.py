@@ -22,7 +22,10 @@ def to_numpy(value: Any, name: str) -> tuple[np.ndarray, np.ndarray | None]:
         return (tensor.float() if lacking else tensor).numpy(), None
     if hasattr(value, "collect") and hasattr(value, "collect_schema") and not hasattr(value, "shape"):
         raise TypeError(f"{name} is a lazy frame. Call its collect() first.")
-    array = np.asarray(value)
+    mixed = isinstance(value, list | tuple) and {str} < set(
+        map(type, value)
+    )  # NumPy would write NaN as "nan"
+    array = np.asarray(value, object if mixed else None)
     if array.dtype == object and hasattr(value, "isna"):
         array = np.where(value.isna(), np.nan, array)
     return array, None

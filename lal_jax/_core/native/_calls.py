@@ -1,24 +1,36 @@
-"""Kernels inside compiled programs. Each has a form in XLA, which is its reference and its derivative."""
+"""Kernels inside compiled programs. Each has a form in XLA, which is its reference and its derivative.
+
+The choice between the two is a primitive, so that it is made only when the program is lowered.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
 
 from lal_jax._core import programs
 from lal_jax._core.native._library import has_kernels
 
+_Forms = tuple[ClosedJaxpr, ClosedJaxpr]  # XLA's, and the kernel's
+_choice = Primitive("on_cpu_or")
+_choice.multiple_results = True
+
 
 def on_cpu_or(xla: Callable[..., Any], kernel: Callable[..., Any], *arrays: jax.Array) -> Any:
-    """`kernel(*arrays)` when compiled for a CPU, and `xla(*arrays)` elsewhere. Kernels count in 32 bits."""
-    if programs.is_spread(*arrays):  # the compiler would gather a kernel's operands
+    """`kernel(*arrays)` when compiled for a CPU, and `xla(*arrays)` elsewhere. Neither may close over a
+    tracer.
+    """
+    if not (_suits_kernels(arrays) and has_kernels()):
         return xla(*arrays)
-    if not has_kernels() or any(x.size == 0 or max(x.shape, default=0) >= 2**31 for x in arrays):
-        return xla(*arrays)
-    return lax.platform_dependent(*arrays, cpu=kernel, default=xla)
+    traced, results = jax.make_jaxpr(xla, return_shape=True)(*arrays)
+    outputs = _choice.bind(*arrays, forms=(traced, jax.make_jaxpr(kernel)(*arrays)))
+    return jax.tree.unflatten(jax.tree.structure(results), outputs)
 
 
 def call(name: str, results: Any, *arrays: jax.Array, by_rows: bool = False, **options: Any) -> Any:
@@ -28,7 +40,39 @@ def call(name: str, results: Any, *arrays: jax.Array, by_rows: bool = False, **o
     return programs.varying_together(outputs, arrays)
 
 
-def with_derivative_of(xla: Callable[..., Any], kernel: Callable[..., Any]) -> Callable[..., Any]:
-    differentiable = jax.custom_jvp(kernel)
-    differentiable.defjvp(lambda primals, tangents: jax.jvp(xla, primals, tangents))
-    return differentiable
+def _suits_kernels(arrays: Sequence[jax.Array]) -> bool:
+    """Kernels trust their operands' types, and count in 32 bits. The compiler would gather sharded ones."""
+    floats = {x.dtype for x in arrays if jnp.issubdtype(x.dtype, jnp.floating)}
+    fit = all(x.dtype.itemsize >= 4 and x.size and max(x.shape, default=0) < 2**31 for x in arrays)
+    sharded = programs.is_spread(*arrays) or any(any(jax.typeof(x).sharding.spec) for x in arrays)
+    return len(floats) <= 1 and fit and not sharded
+
+
+def _run(*arrays: jax.Array, forms: _Forms) -> Any:
+    with jax.disable_jit(False):
+        return jax.jit(functools.partial(_choice.bind, forms=forms))(*arrays)
+
+
+def _lower(context: Any, *operands: Any, forms: _Forms, on_cpu: bool) -> Any:
+    """An exported program must run where the kernels are not installed."""
+    exporting = getattr(getattr(context.module_context, "lowering_parameters", None), "for_export", False)
+    form = forms[1] if on_cpu and not exporting else forms[0]
+    return mlir.lower_fun(jaxpr_as_fun(form), multiple_results=True)(context, *operands)
+
+
+def _batch(arrays: Sequence[jax.Array], axes: Sequence[int | None], *, forms: _Forms) -> Any:
+    batched_xla, batched_kernel = (jax.vmap(jaxpr_as_fun(form), tuple(axes)) for form in forms)
+    outputs = on_cpu_or(batched_xla, batched_kernel, *arrays)
+    return outputs, [0] * len(outputs)
+
+
+def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, forms: _Forms) -> Any:
+    return jax.jvp(jaxpr_as_fun(forms[0]), tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
+
+
+_choice.def_impl(_run)
+_choice.def_abstract_eval(lambda *_, forms: forms[0].out_avals)
+mlir.register_lowering(_choice, functools.partial(_lower, on_cpu=False))
+mlir.register_lowering(_choice, functools.partial(_lower, on_cpu=True), platform="cpu")
+batching.primitive_batchers[_choice] = _batch
+ad.primitive_jvps[_choice] = _differentiate

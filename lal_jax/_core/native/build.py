@@ -28,6 +28,9 @@ _FLAGS = [
     "-fvisibility=hidden",
     "-pthread",
 ]
+_PROBE = b"""#include <variant>
+typedef int V __attribute__((vector_size(16)));
+V probe(V a, V b) { return __builtin_convertvector(a < b ? a : b, V); }"""
 INSTRUCTION_SETS: dict[str, list[str]] = {"baseline": []} | (
     {"avx2": ["-mavx2", "-mfma", "-mpopcnt"]} if platform.machine() == "x86_64" else {}
 )
@@ -38,12 +41,12 @@ def is_supported() -> bool:
 
 
 def system_compiler() -> list[str] | None:
-    """The first that builds a line of C++. A Mac without Xcode has a `c++` that does not."""
+    """The first that takes the kernels' C++. GCC 8 does not, nor the `c++` of a Mac without Xcode."""
     for name in filter(None, (os.environ.get("CXX"), "c++", "g++", "clang++")):
         command = shlex.split(name)
         if shutil.which(command[0]):
             check = [*command, "-std=c++17", "-fsyntax-only", "-x", "c++", "-"]
-            if subprocess.run(check, input=b"#include <variant>", capture_output=True).returncode == 0:
+            if subprocess.run(check, input=_PROBE, capture_output=True).returncode == 0:
                 return command
     return None
 

@@ -21,7 +21,15 @@ def sort(values: Any) -> Any:
     """Floats or signed integers in ascending order, NaN last."""
     if values.size == 0:
         return values
-    return native.host_call("sort", values) if isinstance(values, np.ndarray) else _sort(values)
+    return (
+        native.host_call("sort", values)
+        if isinstance(values, np.ndarray) and _suits_host(values)
+        else _sort(jnp.asarray(values))
+    )
+
+
+def _suits_host(values: np.ndarray) -> bool:
+    return values.dtype in (np.float32, np.float64) and native.has_kernels()
 
 
 def _by_rows(
@@ -64,9 +72,9 @@ def order_statistics(values: Any, ranks: Any) -> Any:
         return xp.full(shape, np.inf, values.dtype)
     indices = xp.minimum(xp.maximum(ranks, 1), values.shape[-1]) - 1
     indices = indices if indices.shape == shape else xp.broadcast_to(indices, shape)
-    if xp is np:
+    if xp is np and _suits_host(values):
         return native.host_call("select", values, indices)
-    return _select(values, indices.astype(np.int32) if values.shape[-1] < 2**31 else indices)
+    return _select(jnp.asarray(values), indices.astype(np.int32) if values.shape[-1] < 2**31 else indices)
 
 
 @jax.custom_jvp

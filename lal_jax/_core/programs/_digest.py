@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import hashlib
 import re
+from types import CodeType
 from typing import Any
 
 import jax
@@ -19,7 +21,7 @@ _ONLY_PLACE = {"mesh_cast", "pvary", "reshard", "sharding_constraint"}
 
 
 def digest(value: Any) -> str:
-    """Of arrays, jaxprs and plain values. A Python function counts by its name alone."""
+    """Of arrays, jaxprs and plain values. A callback counts by its code, but not by what that reads."""
     return _Reader().value(value)
 
 
@@ -63,6 +65,12 @@ class _Reader:
             return _hash(array.shape, str(array.dtype), hashlib.sha256(data.data).hexdigest())
         if isinstance(value, functools.partial):
             return self.value([value.func, value.args, value.keywords])
+        if isinstance(value, CodeType):
+            return self.value([value.co_code, value.co_consts, value.co_names])
+        if (
+            callable(value) and dataclasses.is_dataclass(value) and hasattr(value, "callback_func")
+        ):  # JAX's wrapper
+            return self.value(getattr(value.callback_func, "__code__", value.callback_func))
         if hasattr(value, "call_wrapped"):  # a derivative rule that has not been applied
             return ""
         return _hash(getattr(value, "__qualname__", None) or re.sub(r" at 0x[0-9a-f]+", "", repr(value)))

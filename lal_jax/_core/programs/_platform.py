@@ -15,10 +15,9 @@ _pure_xla = jax.make_user_context(os.environ.get("LAL_JAX_PURE_XLA", "0") not in
 
 
 def pure_xla(enabled: bool = True) -> AbstractContextManager[None]:
-    """Run the accelerators' code on the CPU too, with none of the library's C++ kernels.
+    """Run on XLA alone, with none of the library's C++ kernels for the CPU.
 
-    Results are the same, to rounding. Use it to `jax.export` for the CPU, or set `LAL_JAX_PURE_XLA=1` for a
-    whole program.
+    Results are the same, to rounding. `LAL_JAX_PURE_XLA=1` does this for a whole program.
 
     >>> with lal.pure_xla():
     ...     float(lal.limit(jnp.arange(1, 20), 0.1))

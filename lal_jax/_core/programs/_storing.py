@@ -12,7 +12,7 @@ from lal_jax._core.programs._tracing import Program, Traced, trace
 
 
 def to_stored(function: Traced) -> tuple[bytes, list[Any]]:
-    """The program for every platform, and its arrays. JAX refuses one with callbacks or CPU kernels."""
+    """The program for every platform, and its arrays. JAX refuses one that calls back to Python."""
     jaxpr = function.program.jaxpr
     kinds: list[Any] = [variable.aval for variable in jaxpr.invars]
     run = jax.jit(lambda *x: jax.core.eval_jaxpr(jaxpr, [], *x)[0])

@@ -62,19 +62,25 @@ class Distances {
   void fill_tiles(const T* (&queries)[kQueries], Size start, Size stop, T* squared) const {
     const Size d = d_, padded = padded_;
     const T *tile = tiles_.data() + start * d, *scale = scale_, factor = factor_;
+    // One long sum would round by more than the comparisons allow for, so coordinates are added in runs.
+    const Size run = max<Size>(32, std::sqrt(double(d)));
     for (; start < stop; start += kTile) {
-      Vector<T> totals[kQueries * kVectors] = {};
-      for (Size j = 0; j < d; ++j, tile += kTile) {
+      for (Size first = 0; first < d; first += run) {
+        Vector<T> totals[kQueries * kVectors] = {};
+        for (Size j = first, last = min(first + run, d); j < last; ++j, tile += kTile) {
+#pragma GCC unroll 8
+          for (Size k = 0; k < kQueries * kVectors; ++k) {
+            auto gap = load(tile + k % kVectors * kLanes<T>) - queries[k / kVectors][j];
+            if constexpr (kScaled) gap *= scale[j];
+            totals[k] += gap * gap;
+          }
+        }
 #pragma GCC unroll 8
         for (Size k = 0; k < kQueries * kVectors; ++k) {
-          auto gap = load(tile + k % kVectors * kLanes<T>) - queries[k / kVectors][j];
-          if constexpr (kScaled) gap *= scale[j];
-          totals[k] += gap * gap;
+          T* target = squared + k / kVectors * padded + start + k % kVectors * kLanes<T>;
+          store(target, first ? totals[k] * factor + load(target) : totals[k] * factor);
         }
       }
-#pragma GCC unroll 8
-      for (Size k = 0; k < kQueries * kVectors; ++k)
-        store(squared + k / kVectors * padded + start + k % kVectors * kLanes<T>, totals[k] * factor);
     }
   }
 

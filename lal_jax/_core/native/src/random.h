@@ -2,6 +2,8 @@
 // draw.
 #pragma once
 
+#include <cmath>
+
 #include "threads.h"
 
 namespace lal {
@@ -32,6 +34,16 @@ inline void draw_run(const Word* seed, Word stream, Size first, Word* out) {
   for (Size v = 0; v < kVectorsAtOnce; ++v) store(out + v * kLanes<Word>, x[v] ^ y[v]);
 }
 
+// Kahan's sum, whose rounding does not grow with the number of terms.
+struct Total {
+  double value = 0, lost = 0;
+
+  void operator+=(double term) {
+    double next = value + (term += lost);
+    lost = std::isfinite(next) ? term - (next - value) : 0, value = next;
+  }
+};
+
 struct Run {
   Word words[kRun];
 };
@@ -61,7 +73,7 @@ void resampled_sums(const Pool& pool, const Word* seeds, Size rows, const T* val
     return extended && any(most > Word(-n));
   };
   parallel_for<std::array<Run, 2>>(pool, rows, 6 * n, [&](auto& runs, Size row) {
-    double total = 0;
+    Total total;
     for (Size first = 0; first < n; first += kRun) {
       draw_run(seeds + 2 * row, 0, first, runs[0].words);
       const Word *words = runs[0].words, *extension = runs[1].words;
@@ -78,7 +90,7 @@ void resampled_sums(const Pool& pool, const Word* seeds, Size rows, const T* val
         total +=
             values[(words[i] * std::uint64_t(n) + extended * (extension[i] * std::uint64_t(n) >> 32)) >> 32];
     }
-    out[row] = total;
+    out[row] = total.value;
   });
 }
 
@@ -87,7 +99,7 @@ template <class T>
 void subset_sums(const Pool& pool, const Word* seeds, Size rows, const T* values, Size n, T* out) {
   const auto lane_bits = splat<Bits<T>>(1) << lane_numbers<Bits<T>>();
   parallel_for<Run>(pool, rows, n / 2 + 200, [&](Run& run, Size row) {
-    double total = 0;
+    Total total;
     for (Size word = 0; 32 * word < n; ++word) {
       if (word % kRun == 0) draw_run(seeds + 2 * row, 0, word, run.words);
       Vector<T> part{};
@@ -99,7 +111,7 @@ void subset_sums(const Pool& pool, const Word* seeds, Size rows, const T* values
       }
       total += sum(part);
     }
-    out[row] = total;
+    out[row] = total.value;
   });
 }
 
