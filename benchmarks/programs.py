@@ -1,5 +1,7 @@
 """Every public array function at a realistic size, as a call and the shapes of its arguments."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +49,28 @@ def class_scores(y, p):
 def vector_scores(y, means, covariance):
     mixtures = [f(y, means, means) for f in (scores.log_normal_mixture, scores.crps_normal_mixture)]
     return mixtures, scores.log_multivariate_normal(means, means[0], covariance)
+
+
+def family_scores(y, members):
+    names = [
+        f"{kind}_{family}"
+        for kind in ("crps", "log")
+        for family in ("logistic", "laplace", "lognormal", "gamma")
+    ]
+    first = members[:, 0]
+    vectors = (
+        scores.energy(first, members),
+        scores.variogram(first, members),
+        scores.ranked_probability(y, first),
+    )
+    others = scores.threshold_crps(y, first, low=0.0), scores.weighted_interval(y, y, first, first, first)
+    return (
+        [getattr(scores, name)(y, y, y) for name in names],
+        scores.crps_t(y, y, y, y),
+        scores.log_t(y, y, y, y),
+        vectors,
+        others,
+    )
 
 
 def planning(alpha):
@@ -138,6 +162,19 @@ PROGRAMS = {
         LOSSES,
     ),
     "`mean_limit`, 10^6": (lambda x: lal.mean_limit(x, 0.05, upper=1.0), MILLION),
+    "`cluster_limit`, `lower_limit`, `two_sided_limits`, 1,000 x 100": (
+        lambda x: (
+            lal.cluster_limit(x, 0.1, clusters="rows", beta=0.9, m=math.inf),
+            lal.lower_limit(x, 0.1),
+            lal.two_sided_limits(x, 0.1),
+        ),
+        floats(1000, 100),
+    ),
+    "`risk.certify`, `risk.calibrate`, 100 x 5,000": (
+        lambda x: (lal.risk.certify(x, 0.1, 0.05), lal.risk.calibrate(x, 0.1)),
+        floats(100, 5000),
+    ),
+    "Scores of other families and of ensembles, 10^5": (family_scores, floats(10**5), floats(10**5, 8, 4)),
     "`weighted_limit`, 10^4": (
         lambda x, w: lal.weighted_limit(x, 0.1, weights=w, test_weight=w),
         floats(10**4),

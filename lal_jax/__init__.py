@@ -14,15 +14,18 @@ from lal_jax.limits import (
     NamedSelection,
     Selection,
     band,
+    cluster_limit,
     curve,
     cvar_limit,
     exceedance,
     limit,
+    lower_limit,
     mean_limit,
     min_calibration_size,
     miscoverage,
     rank,
     select,
+    two_sided_limits,
     weighted_limit,
 )
 from lal_jax.parallel import (
@@ -45,6 +48,7 @@ if TYPE_CHECKING:
     from lal_jax import least_squares as least_squares
     from lal_jax import plot as plot
     from lal_jax import resampling as resampling
+    from lal_jax import risk as risk
     from lal_jax import scores as scores
     from lal_jax import training as training
     from lal_jax import trial as trial
@@ -62,12 +66,14 @@ __all__ = [
     "UsageWarning",
     "band",
     "check_coverage",
+    "cluster_limit",
     "curve",
     "cvar_limit",
     "exceedance",
     "grid",
     "group",
     "limit",
+    "lower_limit",
     "mean_limit",
     "min_calibration_size",
     "miscoverage",
@@ -79,11 +85,22 @@ __all__ = [
     "static",
     "sweep",
     "table",
+    "two_sided_limits",
     "weighted_limit",
 ]
 
 # These load on first use, which keeps flax, optax and matplotlib out of `import lal_jax`.
-_SUBPACKAGES = ("conformal", "density", "least_squares", "plot", "resampling", "scores", "training", "trial")
+_SUBPACKAGES = (
+    "conformal",
+    "density",
+    "least_squares",
+    "plot",
+    "resampling",
+    "risk",
+    "scores",
+    "training",
+    "trial",
+)
 
 _old_paths.register()
 

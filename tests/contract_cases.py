@@ -91,6 +91,20 @@ REAL_SCORES = {
     **dict.fromkeys(["squared_error", "absolute_error", "overshoot", "undershoot"], (X, data(24))),
     **dict.fromkeys(["dawid_sebastiani", "log_normal", "crps_normal"], (X, data(24), data(24))),
     **dict.fromkeys(["log_normal_mixture", "crps_normal_mixture"], (X, data(24, 3), data(3), data(3))),
+    **dict.fromkeys(
+        [
+            f"{kind}_{family}"
+            for kind in ("crps", "log")
+            for family in ("logistic", "laplace", "lognormal", "gamma")
+        ],
+        (X, X[::-1] / 4, X / 4 + 1),
+    ),
+    **dict.fromkeys(["crps_t", "log_t"], (X, X[::-1] + 1, X / 2, X / 4 + 1)),
+    **dict.fromkeys(
+        ["energy", "variogram"], (POINTS, np.stack([POINTS / 2, POINTS[::-1], POINTS[:, ::-1] + 1], axis=1))
+    ),
+    "weighted_interval": (X, X[::-1], POINTS / 4, POINTS + 2, np.float32([0.25, 0.5])),
+    "threshold_crps": (X, POINTS),
     "pinball": (X, data(24), ALPHA),
     "interval": (X, data(24) / 4, data(24) + 2, ALPHA),
     "crps_ensemble": (X, data(24, 5)),
@@ -198,7 +212,7 @@ CASES = {
             True,
             False,
         )
-        for name in ("brier_categorical", "misclassification")
+        for name in ("brier_categorical", "misclassification", "ranked_probability")
     },
     "scores.log_negative_binomial": Case(
         lambda x, y: lal.scores.log_negative_binomial(y, x, 0.4), (X, LABELS)
@@ -263,6 +277,20 @@ CASES = {
     "conformal.p_value": Case(conformal.p_value, (X, data(40)), False),
     "conformal.summarize": Case(
         lambda y, p: conformal.summarize(y, conformal.Interval(p - 2, p + 2)).coverage, (X, data(24)), False
+    ),
+    "lower_limit": Case(lambda x, a, w: lal.lower_limit(x, a, where=w), (X, ALPHA, MASK)),
+    "two_sided_limits": Case(lambda x, a: lal.two_sided_limits(x, a, beta=0.5, m=9), (X, ALPHA)),
+    "cluster_limit": Case(
+        lambda x, a, c: lal.cluster_limit(x, a, clusters=c, beta=0.25, m=math.inf), (X, ALPHA, LABELS)
+    ),
+    "risk.calibrate": Case(
+        lambda x: lal.risk.calibrate(x, 8.5, upper=9.0).bounds, (np.sort(POINTS)[:, ::-1].T.copy(),)
+    ),
+    "risk.certify": Case(
+        lambda x, a: lal.risk.certify(x, 7.0, a, upper=9.0).p_values,
+        (POINTS.T.copy(), ALPHA),
+        False,
+        refuses_nan=False,
     ),
     "LossBuffer": Case(lambda x, w: lal.LossBuffer.empty(30).update(x, w).limit(0.2), (X, MASK)),
 }

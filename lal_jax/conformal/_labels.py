@@ -207,7 +207,7 @@ def _in_blocks(function: Callable[..., jax.Array], rule: LabelRule, *rows: jax.A
 
     def on_a_device(rows: Any, rule: LabelRule) -> jax.Array:
         size = len(rows[0]) if rule.method == "lac" else _SCORES_A_BLOCK // rule.n_classes
-        return programs.map_batches(lambda block: function(rule, *block), rows, max(size, 1))
+        return programs.map_slices(lambda block: function(rule, *block), rows, max(size, 1))
 
     return programs.by_shards(on_a_device, rows, rule)
 

@@ -3,10 +3,12 @@
 from lal_jax._core.guarantees import Curve, Selection
 from lal_jax.limits._band import Band, band, cvar_limit
 from lal_jax.limits._buffer import LossBuffer
+from lal_jax.limits._clusters import cluster_limit
 from lal_jax.limits._limit import curve, exceedance, limit
 from lal_jax.limits._mean import mean_limit
 from lal_jax.limits._planning import min_calibration_size, miscoverage, rank
 from lal_jax.limits._select import NamedSelection, select
+from lal_jax.limits._sides import lower_limit, two_sided_limits
 from lal_jax.limits._weighted import weighted_limit
 
 __all__ = [
@@ -16,14 +18,17 @@ __all__ = [
     "NamedSelection",
     "Selection",
     "band",
+    "cluster_limit",
     "curve",
     "cvar_limit",
     "exceedance",
     "limit",
+    "lower_limit",
     "mean_limit",
     "min_calibration_size",
     "miscoverage",
     "rank",
     "select",
+    "two_sided_limits",
     "weighted_limit",
 ]

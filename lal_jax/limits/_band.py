@@ -11,6 +11,7 @@ import numpy as np
 
 from lal_jax._core import guarantees, inputs, programs
 from lal_jax._core.inputs import ArrayLike
+from lal_jax.limits._tail import tail_bound
 
 
 @programs.public("lal_jax")
@@ -69,12 +70,19 @@ def band(
 
 
 def cvar_limit(
-    losses: ArrayLike, alpha: ArrayLike, *, beta: ArrayLike, upper: ArrayLike, axis: inputs.Axis = -1
+    losses: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    beta: ArrayLike,
+    upper: ArrayLike,
+    axis: inputs.Axis = -1,
+    method: str = "band",
 ) -> jax.Array:
     """A bound, with probability 1 - alpha, on the mean of the worst 1 - beta of future losses.
 
     The losses must be iid and at most `upper`. beta = 0 bounds the mean loss. alpha and beta must be
-    concrete; they broadcast, and their axes follow the batch's.
+    concrete; they broadcast, and their axes follow the batch's. `method="gaffke"` is tighter for thousands of
+    losses, and rests on `mean_limit`.
 
     >>> round(float(lal.cvar_limit(jnp.linspace(0, 1, 1000), 0.05, beta=0.9, upper=1.0)), 2)
     0.97
@@ -86,6 +94,13 @@ def cvar_limit(
     )
     inputs.require(lambda b: (b >= 0) & (b < 1), "beta must lie in [0, 1): 0.9 is the worst 10%.", beta)
     shape, n = inputs.broadcast_shape(alpha=alpha, beta=beta), sample.losses.shape[-1]
+    inputs.check_option(method, ("band", "gaffke"), "method")
+    if method == "gaffke" and sample.upper is not None:
+        inputs.require(
+            lambda b: b > 0, 'With method="gaffke", beta must be above 0. For the mean, use mean_limit.', beta
+        )
+        bounds = [tail_bound(sample, float(a), float(b)) for a, b in np.broadcast(alpha, beta)]
+        return jnp.stack(bounds, axis=-1).reshape(sample.losses.shape[:-1] + shape)
     weights = [
         np.diff(np.maximum(_levels(n, float(a), float(b), 1.0), b), prepend=b) / (1 - b)
         for a, b in np.broadcast(alpha, beta)

@@ -6,7 +6,6 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from lal_jax._core import guarantees, inputs
 from lal_jax._core.inputs import ArrayLike
@@ -22,6 +21,8 @@ def mean_limit(
     axis: inputs.Axis = -1,
     where: ArrayLike | None = None,
     key: jax.Array | None = None,
+    clusters: ArrayLike | None = None,
+    max_size: ArrayLike | None = None,
 ) -> jax.Array:
     """A value that the true mean loss stays under, with probability 1 - alpha.
 
@@ -30,55 +31,41 @@ def mean_limit(
     "hoeffding_bentkus" and "betting" are refereed. "betting" needs a `key`, with which it shuffles the
     losses.
 
-    The result has the other axes of `losses`, then alpha's.
+    `clusters` and `max_size` are as in `cluster_limit`. The result has the other axes of `losses`, then
+    alpha's.
 
     >>> f"{lal.mean_limit(jnp.arange(1000) < 10, 0.05, upper=1):.4f}"
     '0.0169'
     """
-    inputs.check_option(method, guarantees.MEAN_BOUNDS, "method")
-    if method == "betting" and key is None:
-        raise TypeError('method="betting" needs key=, since sorted losses would void its guarantee.')
+    guarantees.check_mean_method(method, key, max_size)
     if method != "betting" and key is not None:
         inputs.warn(f'key has no effect with method="{method}". Only "betting" draws anything.')
-    inputs.require_finite(inputs.as_array(upper, "upper"), "upper")
-    sample = guarantees.as_sample(losses, axis=axis, where=where, upper=upper)
-    lower = inputs.as_floats(lower, "lower", rounding="down")
-    inputs.require_finite(lower, "lower")
-    inputs.check_broadcasts_to(lower, sample.losses.shape[:-1], "lower")
-    lower = inputs.with_ndim(lower[..., None], sample.losses.ndim)
-    inputs.require(np.less, "lower must be below upper.", lower, sample.upper)
-    message = "lower must bound every loss, but losses falls below it."
-    inputs.require(np.greater_equal, message, sample.losses, lower, where=sample.mask)
+    bounded = guarantees.as_bounded(losses, lower, upper, clusters, max_size, axis=axis, where=where)
     alpha = guarantees.as_alpha(alpha)
     alpha = inputs.as_floats(
         alpha.astype(float) if inputs.is_concrete(alpha) else alpha, "alpha", rounding="down"
     )
-    return _mean_limit(sample, lower, alpha, inputs.as_key(key) if method == "betting" else None, method)
+    return _mean_limit(bounded, alpha, inputs.as_key(key) if method == "betting" else None, method)
 
 
 @functools.partial(jax.jit, static_argnames="method")
 def _mean_limit(
-    sample: guarantees.Sample, lower: jax.Array, alpha: jax.Array, key: jax.Array | None, method: str
+    bounded: guarantees.Bounded, alpha: jax.Array, key: jax.Array | None, method: str
 ) -> jax.Array:
-    losses, dtype = sample.losses, sample.losses.dtype
-    used = jnp.broadcast_to(True if sample.mask is None else sample.mask, losses.shape)
-    lower, upper = lower.astype(dtype), sample.bound()
-    valid = (
-        jnp.all(losses >= lower, axis=-1, keepdims=True, where=used)
-        & (lower < upper)
-        & jnp.isfinite(upper - lower)
+    losses, dtype = bounded.sample.losses, bounded.sample.losses.dtype
+    (shares, used, valid), lower, upper = (
+        bounded.shares(),
+        bounded.lower.astype(dtype),
+        bounded.sample.bound(),
     )
-    shares = jnp.where(used & valid, jnp.clip((losses - lower) / (upper - lower), 0, 1), 0)
-    if key is not None:
-        shuffled = jax.random.permutation(key, losses.shape[-1])
-        shares, used = shares[..., shuffled], used[..., shuffled]
 
-    def one_row(shares: jax.Array, counts: jax.Array) -> jax.Array:
-        padded = [jnp.pad(x, (0, 1)) for x in (shares, counts)]  # so that no row is empty
-        return jax.lax.map(lambda level: guarantees.MEAN_BOUNDS[method](*padded, level), levels)
+    def one_row(shares: jax.Array, used: jax.Array) -> jax.Array:
+        return jax.lax.map(
+            functools.partial(guarantees.Units.of(shares, used, bounded.grouping, key).bound, method), levels
+        )
 
     levels = alpha.astype(dtype).ravel()
-    bounds = jnp.vectorize(one_row, signature="(n),(n)->(l)")(shares, used.astype(dtype))
+    bounds = jnp.vectorize(one_row, signature="(n),(n)->(l)")(shares, used)
     room = 16 * jnp.finfo(dtype).eps
     limits = lower + (upper - lower) * bounds * (1 + room)
     limits = jnp.minimum(limits + room * jnp.abs(lower), upper)

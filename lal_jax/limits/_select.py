@@ -44,6 +44,8 @@ def select(
     where: ArrayLike | None = None,
     correction: str = "bonferroni",
     key: jax.Array | None = None,
+    clusters: ArrayLike | None = None,
+    max_size: ArrayLike | None = None,
 ) -> Any:
     """Pick the candidate with the least limit, with a guarantee that survives the picking.
 
@@ -58,7 +60,8 @@ def select(
 
     losses is (H, n), which gives a `Selection`: `index` and `limit` have the levels' shape, and `limits` has
     H in front of it. With several leading axes, `limits` keeps them and `index` is flat. A dict of named
-    candidates, each (n,) with any n, gives a `NamedSelection`.
+    candidates, each (n,) with any n, gives a `NamedSelection`. `clusters` and `max_size` are as in
+    `cluster_limit`, with "bonferroni".
 
     >>> best = lal.select([jnp.arange(1.0, 40) * 2, jnp.arange(1.0, 40)], 0.1)
     >>> int(best.index), float(best.limit)
@@ -67,10 +70,18 @@ def select(
     inputs.check_option(correction, guarantees.CORRECTIONS, "correction")
     if correction == "split" and key is None:
         raise TypeError('correction="split" needs key=, such as jax.random.key(0), to draw the halves.')
-    if isinstance(losses, Mapping):
-        sample = _padded(losses, where)
+    if clusters is not None:
+        if correction != "bonferroni":
+            raise ValueError('With clusters the correction must be "bonferroni".')
+        stacked = list(losses.values()) if isinstance(losses, Mapping) else losses
+        masks = [where[name] for name in losses] if isinstance(where, Mapping) else where
+        sample, grouping = guarantees.as_clustered(stacked, clusters, max_size, where=masks, allow_nan=True)
     else:
-        sample = guarantees.as_sample(losses, where=where, allow_nan=True)
+        guarantees.refuse_unclustered(max_size)
+        is_named = isinstance(losses, Mapping)
+        sample = (
+            _padded(losses, where) if is_named else guarantees.as_sample(losses, where=where, allow_nan=True)
+        )
     *grid, n = sample.losses.shape
     if not grid or 0 in grid:
         raise ValueError(f"losses must be (candidates, n), one row a candidate; got {sample.losses.shape}.")
@@ -78,10 +89,24 @@ def select(
         mask = None if sample.mask is None else jnp.broadcast_to(sample.mask, (*grid, n)).reshape(-1, n)
         sample = Sample(sample.losses.reshape(math.prod(grid), n), mask)
     rule = guarantees.Correction(correction, math.prod(grid), guarantees.as_seed(key, correction))
-    index, limit, limits = guarantees.select_of(sample, guarantees.as_levels(alpha, beta, m), rule)
+    levels = guarantees.as_levels(alpha, beta, m)
+    if clusters is None:
+        index, limit, limits = guarantees.select_of(sample, levels, rule)
+    else:
+        index, limit, limits = _select_clustered(sample, grouping, levels)
     if isinstance(losses, Mapping):
         return NamedSelection(index, limit, dict(zip(losses, limits, strict=True)), tuple(losses))
     return Selection(index, limit, limits.reshape(*grid, *limit.shape))
+
+
+def _select_clustered(sample: Sample, grouping: guarantees.Grouping, levels: guarantees.Levels) -> Selection:
+    count = len(sample.losses)
+    corrected, plain = (guarantees.clustered_limits(sample, grouping, levels, h) for h in (count, 1))
+    selection = guarantees.select_by(corrected, plain, sample)
+    if inputs.is_concrete(selection.limit) and np.isnan(selection.limit).any():
+        raise ValueError("Every candidate's losses hold NaN, so there is none to select.")
+    guarantees.warn_if_too_few_clusters(selection.limit, levels, count)
+    return selection
 
 
 def _padded(losses: Mapping[Any, ArrayLike], where: Any) -> Sample:

@@ -8,8 +8,9 @@ except ImportError as error:
 from lal_jax.plot._band import band
 from lal_jax.plot._curve import curve
 from lal_jax.plot._power import power
+from lal_jax.plot._risk import risk
 from lal_jax.plot._runs import coverage, history
 from lal_jax.plot._sets import sets, volumes
 from lal_jax.plot._sweep import sweep
 
-__all__ = ["band", "coverage", "curve", "history", "power", "sets", "sweep", "volumes"]
+__all__ = ["band", "coverage", "curve", "history", "power", "risk", "sets", "sweep", "volumes"]

@@ -17,6 +17,7 @@ from lal_jax._core import guarantees, inputs, native, programs
 from lal_jax._core.guarantees import Interval
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.resampling import _draws, _intervals, _stored
+from lal_jax.resampling._clusters import by_cluster
 from lal_jax.resampling._data import ALTERNATIVES, as_data, as_resample_count, spoilt_by_nan, trace_statistic
 from lal_jax.resampling._scheme import (
     MeanScheme,
@@ -117,18 +118,29 @@ def bootstrap(
     *data: ArrayLike,
     n_resamples: int = 9999,
     paired: bool = True,
+    clusters: ArrayLike | None = None,
+    where: ArrayLike | None = None,
 ) -> Bootstrap:
     """Recompute `statistic(*data)` on rows drawn with replacement. The rows must be iid.
 
     The statistic is any JAX function that returns an array. `jnp.mean` itself takes a fast path. With
     `paired=False` the arrays are independent samples, of any lengths.
 
+    With `clusters`, a label for each row or "rows" for padded data whose real entries `where` marks, whole
+    clusters are drawn. If their sizes differ, the statistic must take `where=`, as `jnp.mean` and `jnp.std`
+    do.
+
     >>> result = lal.resampling.bootstrap(jax.random.key(0), jnp.mean, jnp.arange(100))
     >>> f"{result.estimate} +- {result.standard_error:.1f}"
     '49.5 +- 2.9'
     """
     programs.check_function(statistic, "statistic")
-    arrays = as_data(data, paired=paired)
+    if clusters is None and where is None:
+        arrays = as_data(data, paired=paired)
+    elif clusters is None or not paired:
+        raise TypeError("where needs clusters, and clusters needs paired=True.")
+    else:
+        statistic, arrays = by_cluster(statistic, data, clusters, where)
     return warn_of_no_spread(resample_rows(key, statistic, arrays, n_resamples, bool(paired), jackknife=True))
 
 

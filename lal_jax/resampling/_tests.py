@@ -16,6 +16,7 @@ from jax import lax
 from lal_jax._core import inputs, native, numerics, order, programs
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.resampling import _draws
+from lal_jax.resampling._clusters import cluster_table
 from lal_jax.resampling._data import (
     ALTERNATIVES,
     as_data,
@@ -94,6 +95,8 @@ def paired_test(
     *,
     n_resamples: int = 9999,
     alternative: str = "greater",
+    clusters: ArrayLike | None = None,
+    where: ArrayLike | None = None,
 ) -> Significance:
     """Test that two models' scores, both (n,), are exchangeable within each pair, by flipping signs.
 
@@ -101,23 +104,34 @@ def paired_test(
     difference it can reject too often.
 
     The statistic is the mean of a - b, so "greater" asks whether b is the better model. Exactness and the
-    two-sided convention are as in `permutation_test`.
+    two-sided convention are as in `permutation_test`. With `clusters`, as in `bootstrap`, whole clusters flip
+    together.
 
     >>> float(lal.resampling.paired_test(jax.random.key(0), [2, 3, 5], [1, 1, 1]).p_value)
     0.125
     """
     key = inputs.as_key(key)
     inputs.check_option(alternative, ALTERNATIVES, "alternative")
-    a, b, present = inputs.as_paired_scores(scores_a, scores_b)
-    if present is not None and a.ndim == 1:
-        a, b = a[present], b[present]
+    a, b, present = inputs.as_paired_scores(scores_a, scores_b, where)
+    if clusters is not None:
+        table, real, ndim = cluster_table(clusters, present, scores_a, a.shape)
+        a, b = (x.reshape(-1, *x.shape[ndim:])[table[real]] for x in (a, b))
+    elif not inputs.is_concrete(present):
+        raise TypeError("where sets a shape here, so it cannot be traced. Close over it.")
+    elif present is not None and a.ndim == 1:
+        a, b = (x[np.broadcast_to(present, a.shape)] for x in (a, b))
     if a.ndim != 1 or a.size == 0:
         raise ValueError(f"scores_a and scores_b must be (n,), one score for each example; got {a.shape}.")
     inputs.require_finite(a, "scores_a")
     inputs.require_finite(b, "scores_b")
-    gaps = inputs.as_floats(a - b, "scores_a - scores_b")
-    rounding = jnp.finfo(a.dtype).eps * (abs(a) + abs(b))
-    count, exact = _plan(n_resamples, 2 ** min(len(a), 200))
+    gaps, rounding = a - b, jnp.finfo(a.dtype).eps * (abs(a) + abs(b))
+    if clusters is not None:  # scaled so that the clusters' mean is the examples'
+        places, xp = np.cumsum(real).reshape(real.shape) - 1, programs.array_module(gaps)
+        gaps, rounding = (
+            xp.sum(x[places], axis=1, where=real) * (len(real) / len(a)) for x in (gaps, rounding)
+        )
+    gaps = inputs.as_floats(gaps, "scores_a - scores_b")
+    count, exact = _plan(n_resamples, 2 ** min(len(gaps), 200))
     sums = _flipped_sums(key, gaps, count, exact)
     return _paired_test(gaps, rounding.astype(gaps.dtype), sums, exact=exact, alternative=alternative)
 

@@ -1,14 +1,35 @@
 """Proper scoring rules and plain losses: observation first, unreduced, and lower is better."""
 
 from lal_jax.scores._counts import log_negative_binomial, log_poisson
-from lal_jax.scores._ensemble import crps_ensemble
-from lal_jax.scores._errors import absolute_error, interval, overshoot, pinball, squared_error, undershoot
+from lal_jax.scores._ensemble import crps_ensemble, threshold_crps
+from lal_jax.scores._errors import (
+    absolute_error,
+    interval,
+    overshoot,
+    pinball,
+    squared_error,
+    undershoot,
+    weighted_interval,
+)
+from lal_jax.scores._families import (
+    crps_gamma,
+    crps_laplace,
+    crps_logistic,
+    crps_lognormal,
+    crps_t,
+    log_gamma,
+    log_laplace,
+    log_logistic,
+    log_lognormal,
+    log_t,
+)
 from lal_jax.scores._labels import (
     brier,
     brier_categorical,
     log_binary,
     log_categorical,
     misclassification,
+    ranked_probability,
     zero_one,
 )
 from lal_jax.scores._normal import (
@@ -20,6 +41,7 @@ from lal_jax.scores._normal import (
     log_normal_mixture,
 )
 from lal_jax.scores._summary import Average, difference, mean
+from lal_jax.scores._vectors import energy, variogram
 
 __all__ = [
     "Average",
@@ -27,23 +49,38 @@ __all__ = [
     "brier",
     "brier_categorical",
     "crps_ensemble",
+    "crps_gamma",
+    "crps_laplace",
+    "crps_logistic",
+    "crps_lognormal",
     "crps_normal",
     "crps_normal_mixture",
+    "crps_t",
     "dawid_sebastiani",
     "difference",
+    "energy",
     "interval",
     "log_binary",
     "log_categorical",
+    "log_gamma",
+    "log_laplace",
+    "log_logistic",
+    "log_lognormal",
     "log_multivariate_normal",
     "log_negative_binomial",
     "log_normal",
     "log_normal_mixture",
     "log_poisson",
+    "log_t",
     "mean",
     "misclassification",
     "overshoot",
     "pinball",
+    "ranked_probability",
     "squared_error",
+    "threshold_crps",
     "undershoot",
+    "variogram",
+    "weighted_interval",
     "zero_one",
 ]

@@ -26,6 +26,7 @@ class Kind(NamedTuple):
     event_ndim: int = 0  # trailing axes that belong to one forecast: members, components, classes
     is_location: bool = False  # only its distance from y matters
     is_class: bool = False  # may be text, or any labels, with `classes=`
+    member_axes: int = 0  # leading event axes that may have any length
 
     def along_last_axis(self) -> Kind:
         return self._replace(event_ndim=1)
@@ -34,6 +35,8 @@ class Kind(NamedTuple):
 FINITE = Kind(lambda x, _: abs(x) < math.inf, "be finite", is_location=True)
 LOCATION = Kind(lambda x, _: x == x, "be a number", is_location=True)
 SPREAD = Kind(lambda x, _: inputs.is_nonnegative(x), "be finite and at least 0")
+POSITIVE = Kind(lambda x, _: (x > 0) & (x < math.inf), "be finite and above 0")
+NUMBER = FINITE._replace(is_location=False)
 PROBABILITY = Kind(lambda x, _: (x >= 0) & (x <= 1), "lie in [0, 1]")
 LEVEL = Kind(lambda x, _: guarantees.is_probability(x), "lie strictly between 0 and 1")
 
@@ -120,7 +123,7 @@ def _check_shapes(arrays: dict[str, AnyArray], kinds: dict[str, Kind]) -> tuple[
                 f"{name} needs a last axis with one entry or more for each forecast; got {shapes}."
             )
         leading.append(array.shape[:split])
-        sizes.update(array.shape[split:])
+        sizes.update(array.shape[split + kinds[name].member_axes :])
     if len(sizes) > 1:
         raise ValueError(f"The forecast's last axes must have one length; got {shapes}.")
     ndim = max(map(len, leading))

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core import inputs, order, programs
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.scores._arguments import FINITE, PROBABILITY, score
+from lal_jax.scores._arguments import FINITE, LOCATION, PROBABILITY, score
 
 
 @programs.keeps_sharding()
@@ -51,3 +53,33 @@ def _crps(y: ArrayLike, members: ArrayLike, where: ArrayLike | None = None, *, f
     # As a sum of pinball losses of the sorted members, no term is negative and nothing cancels.
     total = jnp.sum(gaps * jnp.where(gaps > 0, others - below, -below), axis=-1, keepdims=True)
     return (total * (2 / (size * others)))[..., 0]
+
+
+@programs.keeps_sharding()
+def threshold_crps(
+    y: ArrayLike,
+    members: ArrayLike,
+    *,
+    low: ArrayLike = -math.inf,
+    high: ArrayLike = math.inf,
+    fair: bool = False,
+) -> jax.Array:
+    """The CRPS over the thresholds from `low` to `high` alone: that of y and the members, clipped to them."""
+    if fair and np.shape(members)[-1:] == (1,):
+        raise ValueError("fair=True needs at least 2 members along the last axis.")
+    inputs.require(
+        np.less_equal,
+        "low must be at most high, and neither may be NaN.",
+        inputs.as_array(low, "low"),
+        inputs.as_array(high, "high"),
+    )
+    return _threshold_crps(y, members, low, high, fair=fair)
+
+
+@score(y=FINITE, members=FINITE.along_last_axis(), low=LOCATION, high=LOCATION)
+def _threshold_crps(
+    y: ArrayLike, members: ArrayLike, low: ArrayLike, high: ArrayLike, *, fair: bool
+) -> jax.Array:
+    y, members = jnp.clip(y, low, high), jnp.clip(members, low[..., None], high[..., None])
+    clipped = _crps(y, members, fair=fair)
+    return jnp.where(low <= high, clipped, jnp.nan)

@@ -66,3 +66,19 @@ def interval(y: ArrayLike, low: ArrayLike, high: ArrayLike, alpha: ArrayLike) ->
 def _interval(y: ArrayLike, low: ArrayLike, high: ArrayLike, alpha: ArrayLike) -> jax.Array:
     distance = jnp.maximum(low - y, 0) + jnp.maximum(y - high, 0)
     return jnp.where(distance == jnp.inf, jnp.inf, high - low + 2 * distance / alpha)
+
+
+@score(
+    y=FINITE,
+    median=FINITE,
+    low=FINITE.along_last_axis(),
+    high=FINITE.along_last_axis(),
+    alpha=LEVEL.along_last_axis(),
+)
+def weighted_interval(
+    y: ArrayLike, median: ArrayLike, low: ArrayLike, high: ArrayLike, alpha: ArrayLike
+) -> jax.Array:
+    """Twice the mean pinball loss of the median and K central intervals, along the last axis."""
+    outside = jnp.maximum(low - y[..., None], 0) + jnp.maximum(y[..., None] - high, 0)
+    ends = jnp.sum(alpha / 2 * (high - low) + outside, axis=-1)
+    return (abs(y - median) / 2 + ends) / (low.shape[-1] + 0.5)

@@ -84,3 +84,12 @@ def zero_one(labels: ArrayLike, scores: ArrayLike, *, classes: ArrayLike | None 
     [0.0, 1.0]
     """
     return (jnp.argmax(scores, axis=-1).astype(labels.dtype) != labels).astype(labels.dtype)
+
+
+@score(labels=_LABEL, probabilities=_PROBABILITIES)
+def ranked_probability(
+    labels: ArrayLike, probabilities: ArrayLike, *, classes: ArrayLike | None = None
+) -> jax.Array:
+    """The sum over ordered classes k of (P(class <= k) - [label <= k])^2."""
+    gaps = probabilities - _is_own_class(labels, probabilities).astype(probabilities.dtype)
+    return jnp.square(jnp.cumsum(gaps, axis=-1)).sum(axis=-1)

@@ -5,6 +5,7 @@ import pytest
 from jax.sharding import PartitionSpec
 
 import lal_jax as lal
+from lal_jax._core import programs
 from lal_jax._core.order import _sorting, order_statistics, sort
 from lal_jax._core.programs import map_blocks
 
@@ -69,3 +70,9 @@ def test_the_accelerators_count_several_bits_in_a_pass(bits, passes):
     search = jax.jit(lambda x: _sorting._from_keys(_sorting.search_by_counting(x, indices, bits), x.dtype))
     np.testing.assert_array_equal(search(values), np.sort(values)[:, indices[0]])
     assert f"length={passes}" in str(search.trace(values).jaxpr)
+
+
+@pytest.mark.parametrize("size", [1, 3, 4, 10])
+def test_map_slices_equals_the_whole(size):
+    rows = jnp.arange(20).reshape(10, 2)
+    np.testing.assert_array_equal(programs.map_slices(lambda x: 2 * x, rows, size), 2 * rows)

@@ -6,7 +6,15 @@ import matplotlib.pyplot as plt
 import pytest
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("[a-z]*.py"))
-ALWAYS = {"quickstart", "hook_nnx", "housing", "label_sets", "score_forecasts", "stock_prices"}
+ALWAYS = {
+    "quickstart",
+    "false_negatives",
+    "hook_nnx",
+    "housing",
+    "label_sets",
+    "score_forecasts",
+    "stock_prices",
+}
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,13 @@
 """Levels and ranks, and the way from a sample to its limit."""
 
+from lal_jax._core.guarantees._bounded import Bounded, Units, as_bounded, check_mean_method
+from lal_jax._core.guarantees._clustered import (
+    Grouping,
+    as_clustered,
+    clustered_limits,
+    refuse_unclustered,
+    warn_if_too_few_clusters,
+)
 from lal_jax._core.guarantees._interval import Interval
 from lal_jax._core.guarantees._levels import (
     alpha_ratio,
@@ -10,13 +18,13 @@ from lal_jax._core.guarantees._levels import (
     is_fraction,
     is_probability,
 )
-from lal_jax._core.guarantees._means import MEAN_BOUNDS
 from lal_jax._core.guarantees._picking import (
     CORRECTIONS,
     Correction,
     Selection,
     Standing,
     as_seed,
+    select_by,
     select_of,
     standing_of,
     warn_if_too_few,
@@ -39,23 +47,29 @@ from lal_jax._core.guarantees._weighted import weigh, weighted_limits
 __all__ = [
     "BEST_CUT",
     "CORRECTIONS",
-    "MEAN_BOUNDS",
+    "Bounded",
     "Correction",
     "Curve",
+    "Grouping",
     "Interval",
     "Levels",
     "Sample",
     "Selection",
     "Standing",
+    "Units",
     "alpha_ratio",
     "as_alpha",
     "as_beta",
+    "as_bounded",
+    "as_clustered",
     "as_future",
     "as_levels",
     "as_m",
     "as_sample",
     "as_seed",
     "calibration_sizes",
+    "check_mean_method",
+    "clustered_limits",
     "curve_of",
     "is_fraction",
     "is_probability",
@@ -63,11 +77,14 @@ __all__ = [
     "limit_of",
     "limit_ranks",
     "miscoverage_at",
+    "refuse_unclustered",
+    "select_by",
     "select_of",
     "standing_of",
     "take_ranks",
     "warn_if_all_infinite",
     "warn_if_too_few",
+    "warn_if_too_few_clusters",
     "warn_if_transposed",
     "weigh",
     "weighted_limits",

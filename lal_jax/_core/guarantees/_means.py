@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +11,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import xlog1py, xlogy
 
-from lal_jax._core import numerics
+from lal_jax._core import numerics, programs
 from lal_jax._core.guarantees import _gaffke
 
 
 def gaffke(losses: jax.Array, counts: jax.Array, alpha: jax.Array) -> jax.Array:
     binned = _gaffke.on_a_grid(*lax.stop_gradient((losses, counts)))
-    bound = _least_rejected(
+    bound = least_rejected(
         lambda mean: _gaffke.log_p_value(losses, counts, mean),
         alpha,
         lambda mean: _gaffke.log_p_value(*binned, mean),
@@ -36,33 +37,73 @@ def clopper_pearson(ones: jax.Array, n: jax.Array, alpha: jax.Array) -> jax.Arra
 
 def hoeffding_bentkus(losses: jax.Array, counts: jax.Array, alpha: jax.Array) -> jax.Array:
     """Bates et al. (2021)."""
-    n, total = jnp.maximum(counts.sum(), 1), jnp.sum(counts * losses)
+    bentkus = clopper_pearson(_rounded_up_sum(losses, counts), counts.sum(), alpha / jnp.e)
+    return jnp.minimum(least_rejected(functools.partial(_hoeffding_log_p, losses, counts), alpha), bentkus)
 
-    def log_p(mean: jax.Array) -> jax.Array:
-        gap = jnp.maximum(mean - total / n, 0)
-        seen = mean - gap
-        return -n * (xlogy(seen, jnp.where(seen > 0, seen / mean, 1)) + xlog1py(1 - seen, gap / (1 - mean)))
 
-    return jnp.minimum(
-        _least_rejected(log_p, alpha), clopper_pearson(jnp.ceil(total), counts.sum(), alpha / jnp.e)
+def _rounded_up_sum(losses: jax.Array, counts: jax.Array) -> jax.Array:
+    return jnp.ceil(jnp.sum(counts * losses))
+
+
+def _hoeffding_log_p(losses: jax.Array, counts: jax.Array, mean: jax.Array) -> jax.Array:
+    n = jnp.maximum(counts.sum(), 1)
+    gap = jnp.maximum(mean - jnp.sum(counts * losses) / n, 0)
+    seen = mean - gap
+    return -counts.sum() * (
+        xlogy(seen, jnp.where(seen > 0, seen / mean, 1)) + xlog1py(1 - seen, gap / (1 - mean))
     )
 
 
 def betting(losses: jax.Array, counts: jax.Array, alpha: jax.Array) -> jax.Array:
     """Waudby-Smith and Ramdas (2024). The losses must be in random order."""
+    return least_rejected(_betting_log_p(losses, counts, alpha), alpha)
+
+
+def _betting_log_p(
+    losses: jax.Array, counts: jax.Array, alpha: jax.Array
+) -> Callable[[jax.Array], jax.Array]:
     seen = jnp.cumsum(counts) + 1
     means = (0.5 + jnp.cumsum(counts * losses)) / seen
     variances = (0.25 + jnp.cumsum(counts * jnp.square(losses - means))) / seen
     earlier = jnp.concatenate([jnp.full_like(variances[:1], 0.25), variances[:-1]])
     stakes = counts * jnp.minimum(jnp.sqrt(-2 * jnp.log(alpha) / (jnp.maximum(counts.sum(), 1) * earlier)), 1)
-    return _least_rejected(
-        lambda mean: -jnp.cumsum(jnp.log1p(stakes * (mean - losses))).max(initial=0), alpha
-    )
+    return lambda mean: -jnp.cumsum(jnp.log1p(stakes * (mean - losses))).max(initial=0)
 
 
-def _least_rejected(
-    log_p: Callable[[jax.Array], jax.Array], alpha: jax.Array, quick: Any = None
+def mean_log_p(
+    method: str, losses: jax.Array, counts: jax.Array, mean: jax.Array, alpha: jax.Array
 ) -> jax.Array:
+    """The log p-value for "the true mean is at least `mean`". alpha only tunes the bets."""
+    n, ones = counts.sum(), _rounded_up_sum(losses, counts)
+    inside = jnp.where((mean > 0) & (mean < 1), mean, 0.5)
+    if method == "betting":
+        log_p = _betting_log_p(losses, counts, alpha)(inside)
+    elif method == "hoeffding_bentkus":
+        log_p = jnp.minimum(_hoeffding_log_p(losses, counts, inside), 1 + binomial_log_p(ones, n, inside))
+    else:
+        binary, exact = (
+            jnp.all((losses == 0) | (losses == 1) | (counts == 0)),
+            binomial_log_p(ones, n, inside),
+        )
+
+        def general() -> jax.Array:
+            return jnp.where(binary, exact, _gaffke.log_p_value(*_gaffke.on_a_grid(losses, counts), inside))
+
+        log_p = lax.cond(programs.any_in_batch(~binary), general, lambda: exact)
+    raised = jnp.minimum(log_p * (1 - 32 * jnp.finfo(mean.dtype).eps), 0)
+    return jnp.where(mean <= 0, 0, jnp.where(mean >= 1, -jnp.inf, raised))
+
+
+def binomial_log_p(k: jax.Array, n: jax.Array, share: jax.Array) -> jax.Array:
+    """log P(Binomial(n, share) <= k), rounded up. Beyond the quadrature's reach it is Chernoff's bound."""
+    law, logit = numerics.LogitBeta(k + 1, jnp.maximum(n - k, 1), jnp), jnp.log(share) - jnp.log1p(-share)
+    x = logit - law.mode - 2 * jnp.finfo(share.dtype).eps * (1 + abs(logit) + abs(law.mode))
+    chernoff = _hoeffding_log_p((k / jnp.maximum(n, 1))[None], n[None], share)
+    near = (x < 24 * law.spread) & ((tail := law.survival(x)) > 1e-9)
+    return jnp.where(k >= n, 0, jnp.where(near, jnp.log(tail), chernoff))
+
+
+def least_rejected(log_p: Callable[[jax.Array], jax.Array], alpha: jax.Array, quick: Any = None) -> jax.Array:
     """The least mean with a p-value of at most alpha, or 1. `quick` stands in for `log_p` in the search."""
 
     def rejected(log_mean: jax.Array) -> jax.Array:

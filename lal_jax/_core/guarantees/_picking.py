@@ -121,6 +121,11 @@ def standing_of(limits: jax.Array, sample: Sample, levels: Levels) -> Standing:
     return _standing(limits, *(_fallbacks(sample, levels) if needed else (limits, limits)))
 
 
+def select_by(limits: jax.Array, plain: jax.Array, sample: Sample) -> Selection:
+    """Pick by limits that were corrected elsewhere, and failing those by the `plain` ones."""
+    return _pick_first(limits, _standing(*lax.stop_gradient((limits, plain, _largest(sample, plain)))))
+
+
 def _fallbacks(sample: Sample, levels: Levels) -> tuple[jax.Array, jax.Array]:
     plain = limit_of(sample, levels)
     return plain, _largest(sample, plain)

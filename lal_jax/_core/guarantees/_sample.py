@@ -74,6 +74,7 @@ def as_sample(
     name: str = "losses",
     allow_nan: bool = False,
     maskable: bool = True,
+    negated: bool = False,
 ) -> Sample:
     """If the caller is not `maskable`, it reads no mask, so a NumPy masked array is refused."""
     values, present = inputs.as_present(losses, name) if maskable else (inputs.as_array(losses, name), None)
@@ -87,7 +88,8 @@ def as_sample(
     warn_if_transposed(losses, shape, axis, name)
     where = None if where is None else inputs.as_array(where, "where")
     mask = inputs.both_masks(inputs.as_mask(where, shape), present)
-    values = inputs.as_floats(inputs.zero_masked(values, mask), name, rounding="up")
+    values = inputs.as_floats(inputs.zero_masked(values, mask), name, rounding="down" if negated else "up")
+    values = -values if negated else values
     if not allow_nan:
         inputs.require_no_nan(values, name, mask)
     if where is not None and where.dtype != bool and not inputs.is_concrete(where):
@@ -121,7 +123,11 @@ def _as_upper(upper: ArrayLike, losses: AnyArray, mask: AnyArray | None, name: s
         bound = xp.where(narrow.astype(bound.dtype) < bound, xp.nextafter(narrow, np.float32("inf")), narrow)
     bound = inputs.with_ndim(bound[..., None], losses.ndim)
     inputs.require(
-        np.less_equal, f"upper must bound every loss, but {name} exceeds it.", losses, bound, where=mask
+        lambda x, most: ~(x > most),
+        f"upper must bound every loss, but {name} exceeds it.",
+        losses,
+        bound,
+        where=mask,
     )
     return bound
 

@@ -38,6 +38,7 @@ from lal_jax._core.inputs._checks import (
     require_finite,
     require_no_nan,
 )
+from lal_jax._core.inputs._clusters import Clusters, as_clusters
 from lal_jax._core.inputs._containers import is_container, is_frame
 from lal_jax._core.inputs._floats import as_floats, common_dtype
 from lal_jax._core.inputs._folds import Folds
@@ -61,6 +62,7 @@ __all__ = [
     "AnyArray",
     "ArrayLike",
     "Axis",
+    "Clusters",
     "Folds",
     "UsageWarning",
     "as_array",
@@ -68,6 +70,7 @@ __all__ = [
     "as_categories",
     "as_class_indices",
     "as_classes",
+    "as_clusters",
     "as_floats",
     "as_key",
     "as_mask",

@@ -8,6 +8,7 @@ from lal_jax._core.programs._blocks import (
     even_blocks,
     map_batches,
     map_blocks,
+    map_slices,
     with_block_size,
 )
 from lal_jax._core.programs._compiling import Kernel, jit_traced
@@ -64,6 +65,7 @@ __all__ = [
     "like",
     "map_batches",
     "map_blocks",
+    "map_slices",
     "needs_of",
     "public",
     "pure_xla",

@@ -93,6 +93,22 @@ def _map_batches(function: Callable[[Any], Any], items: Any, size: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:length], lax.map(function, blocks))
 
 
+def map_slices(function: Callable[[Any], jax.Array], items: Any, size: int) -> jax.Array:
+    """As `map_batches`, with no copy of the items. A gradient would pass over them for each slice."""
+    length = len(jax.tree.leaves(items)[0])
+    count, size = even_blocks(length, size)
+    if count == 1:
+        return function(items)
+
+    def sliced(start: jax.Array) -> jax.Array:
+        return function(jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), items))
+
+    results = lax.map(sliced, jnp.minimum(size * jnp.arange(count), length - size))  # the last two overlap
+    return jnp.concatenate(
+        [results[:-1].reshape(-1, *results.shape[2:]), results[-1, count * size - length :]]
+    )
+
+
 @jax.custom_batching.custom_vmap
 def any_in_batch(flag: jax.Array) -> jax.Array:
     """The flag, or under `vmap` whether any is set. `lax.cond` on a batched flag would run both branches."""

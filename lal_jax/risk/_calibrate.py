@@ -1,0 +1,72 @@
+"""Conformal risk control (Angelopoulos, Bates, Fisch, Lei and Schuster)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from lal_jax._core import guarantees, inputs, programs
+from lal_jax._core.inputs import ArrayLike
+
+
+@programs.public("lal_jax.risk")
+class Calibration(NamedTuple):
+    """The first candidate whose entry of `bounds` meets the target. If none is `found`, `index` is -1."""
+
+    index: jax.Array  # type: ignore[assignment]
+    found: jax.Array
+    bounds: jax.Array
+
+
+def calibrate(
+    losses: ArrayLike, target: ArrayLike, *, upper: ArrayLike = 1.0, where: ArrayLike | None = None
+) -> Calibration:
+    """The first candidate whose expected loss on a new example is at most `target`.
+
+    losses is (candidates, n), held out, exchangeable and at most `upper`, with the safest candidate last. If
+    an example's loss rises again later on, it counts as that larger loss. The expectation is over these
+    examples too, so there is no confidence level: for one, use `certify`. `index` has the shape of `target`.
+
+    >>> int(lal.risk.calibrate(jnp.arange(9)[None] < jnp.array([[3], [1], [0]]), 0.2).index)
+    1
+    """
+    inputs.require_finite(inputs.as_scalar(inputs.as_array(upper, "upper"), "upper"), "upper")
+    sample, target = (
+        guarantees.as_sample(losses, where=where, upper=upper),
+        inputs.as_floats(target, "target"),
+    )
+    if sample.losses.ndim != 2 or not len(sample.losses):
+        raise ValueError(f"losses must be (candidates, n), one row a candidate; got {sample.losses.shape}.")
+    if sample.mask is not None and len(sample.mask) > 1:
+        raise ValueError("where must be (n,), since all candidates need the same examples.")
+    inputs.require_finite(target, "target")
+    result, rises = _calibrate(sample, target)
+    if inputs.is_concrete(rises) and rises:
+        inputs.warn(
+            "The last candidate has a higher mean loss than the first, but the safest must come last. "
+            "Reverse them."
+        )
+    elif inputs.is_concrete(result.found) and not np.all(result.found):
+        least = float(result.bounds[-1])
+        inputs.warn(
+            f"No candidate meets the target, so index is -1: the least bound is {least:.3g}. It needs more "
+            f"examples, or a safer candidate."
+        )
+    return result
+
+
+@jax.jit
+def _calibrate(sample: guarantees.Sample, target: jax.Array) -> tuple[Calibration, jax.Array]:
+    losses, dtype = jnp.where(sample.used(), sample.losses, 0), sample.losses.dtype
+    totals = lax.cummax(losses, axis=0, reverse=True).sum(axis=1)
+    bounds = (totals + sample.bound()[:, 0].max()) / (sample.counts() + 1).astype(dtype)
+    limit = inputs.with_ndim(target.astype(dtype), target.ndim + 1)
+    meets = inputs.with_trailing(bounds, target.ndim) <= limit + 2 * jnp.finfo(dtype).eps * abs(
+        limit
+    )  # a tie is met
+    index = jnp.where(meets.any(axis=0), meets.argmax(axis=0), -1)
+    return Calibration(index, index >= 0, bounds), losses[-1].sum() > losses[0].sum()

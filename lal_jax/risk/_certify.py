@@ -1,0 +1,218 @@
+"""Learn then Test (Angelopoulos, Bates, Candès, Jordan and Lei)."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from lal_jax._core import guarantees, inputs, order, programs
+from lal_jax._core.inputs import AnyArray, ArrayLike
+from lal_jax.risk import _procedures
+
+PROCEDURES = ("holm", "bonferroni", "fixed_sequence", "split")
+
+
+@programs.public("lal_jax.risk")
+class Certificate(NamedTuple):
+    """Which candidates are `certified`, and each one's p-value for "it breaks a constraint"."""
+
+    certified: jax.Array
+    p_values: jax.Array
+
+
+class _Constraint(NamedTuple):
+    """The mean of the bounded losses must be at most `target`."""
+
+    bounded: guarantees.Bounded
+    target: AnyArray
+
+
+def certify(
+    losses: Any,
+    target: Any,
+    alpha: ArrayLike,
+    *,
+    upper: Any = 1.0,
+    lower: Any = 0.0,
+    beta: Any = None,
+    procedure: str = "holm",
+    method: str = "gaffke",
+    key: jax.Array | None = None,
+    where: Any = None,
+    clusters: ArrayLike | None = None,
+    max_size: ArrayLike | None = None,
+) -> Certificate:
+    """The candidates whose true mean loss is at most `target`. With probability 1 - alpha, all of them are
+    right.
+
+    So any rule may then choose among them. losses is (candidates..., n), held out and iid, from `lower` to
+    `upper`. With `beta`, the constraint is that a fraction beta of losses is at most `target`, and they need
+    no bounds. A dict or tuple of losses gives several constraints; `target`, `upper`, `lower`, `beta` and
+    `where` may then be dicts or tuples too. A candidate whose losses hold NaN is never certified.
+
+    `procedure` is "holm", "bonferroni", "fixed_sequence", which tests the rows in order until one fails, or
+    "split", which learns that order on a half drawn by `key`. `method` is as in `mean_limit`, and `clusters`
+    and `max_size` are as in `cluster_limit`. `certified` has the candidates' axes, then alpha's.
+
+    >>> errors = jnp.arange(100)[None] < jnp.array([[30], [14], [3]])
+    >>> lal.risk.certify(errors, 0.15, 0.1).certified.tolist()
+    [False, False, True]
+    """
+    inputs.check_option(procedure, PROCEDURES, "procedure")
+    guarantees.check_mean_method(method, key, max_size)
+    if procedure == "split" and key is None:
+        raise TypeError('procedure="split" needs key=, such as jax.random.key(0), to draw the halves.')
+    if key is not None and procedure != "split" and method != "betting":
+        inputs.warn('key has no effect here. Only procedure="split" and method="betting" draw anything.')
+    settings = {"target": target, "upper": upper, "lower": lower, "beta": beta, "where": where}
+    constraints = [
+        _as_constraint(values, name, clusters, max_size, **own)
+        for name, values, own in _by_constraint(losses, settings)
+    ]
+    shapes = {constraint.bounded.sample.losses.shape[:-1] for constraint in constraints}
+    if len(shapes) != 1 or () in shapes or 0 in min(shapes):
+        raise ValueError(
+            f"losses must be (candidates, n), with the same candidates in every constraint; got "
+            f"{sorted(shapes)} of them."
+        )
+    if (
+        procedure == "split"
+        and clusters is None
+        and len({c.bounded.sample.losses.shape for c in constraints}) > 1
+    ):
+        raise ValueError(
+            'With procedure="split", constraints must have the same examples. Mark some by where.'
+        )
+    level = guarantees.alpha_ratio(guarantees.as_alpha(alpha)).value
+    result = _certify(constraints, level, None if key is None else inputs.as_key(key), procedure, method)
+    if inputs.is_concrete(result.certified) and result.certified.size and not np.any(result.certified):
+        least = np.fmin.reduce(np.ravel(result.p_values))
+        inputs.warn(
+            f"No candidate is certified: the least p-value is {least:.3g}. It needs more examples, a safer "
+            f"candidate, or a looser target."
+        )
+    return result
+
+
+def _by_constraint(losses: Any, settings: dict[str, Any]) -> Iterator[tuple[str, Any, dict[str, Any]]]:
+    if not isinstance(losses, Mapping) and not (
+        isinstance(losses, tuple) and losses and np.ndim(losses[0]) > 1
+    ):
+        yield "losses", losses, settings
+        return
+    named = losses if isinstance(losses, Mapping) else dict(enumerate(losses))
+    given = {option: dict(enumerate(x)) if isinstance(x, tuple) else x for option, x in settings.items()}
+    for option, values in given.items():
+        if isinstance(values, Mapping) and (
+            set(values) - set(named) or (option == "target" and set(values) != set(named))
+        ):
+            raise ValueError(f"{option} must name the constraints {list(named)}, but names {list(values)}.")
+    defaults = {"upper": 1.0, "lower": 0.0}
+    for name, values in named.items():
+        own = {
+            option: x.get(name, defaults.get(option)) if isinstance(x, Mapping) else x
+            for option, x in given.items()
+        }
+        yield f"losses[{name!r}]", values, own
+
+
+def _as_constraint(
+    losses: ArrayLike,
+    name: str,
+    clusters: Any,
+    max_size: Any,
+    *,
+    target: Any,
+    upper: Any,
+    lower: Any,
+    beta: Any,
+    where: Any,
+) -> _Constraint:
+    options = {"where": where, "name": name, "allow_nan": True}
+    exact = inputs.as_scalar(inputs.as_array(target, "target"), "target")
+    inputs.require_finite(exact, "target")
+    if beta is None:
+        bounded = guarantees.as_bounded(losses, lower, upper, clusters, max_size, **options)
+        target = inputs.as_floats(exact, "target", rounding="down")
+        message = (
+            "target must lie strictly between lower and upper. For a quantile of unbounded losses, pass beta."
+        )
+        inputs.require(
+            lambda t, low, high: (low < t) & (t < high), message, target, bounded.lower, bounded.sample.upper
+        )
+        return _Constraint(bounded, target)
+    inputs.check_aligned({name: losses, "where": where, "clusters": clusters}, {})
+    values, present = inputs.as_present(losses, name)
+    if not (isinstance(values, np.ndarray) and inputs.is_concrete(exact) and values.dtype.itemsize == 8):
+        values, exact = inputs.common_dtype(
+            inputs.as_floats(values, name, rounding="up"), inputs.as_floats(exact, "target", rounding="down")
+        )
+    xp = programs.array_module(values, exact)
+    above = xp.where(
+        xp.isnan(values) | xp.isnan(exact), np.float32("nan"), (values > exact).astype(np.float32)
+    )
+    options["where"] = inputs.both_masks(inputs.as_mask(where, values.shape), present)
+    share = inputs.as_scalar(guarantees.as_alpha(beta, "beta"), "beta")
+    share = 1 - (share.astype(float) if inputs.is_concrete(share) else share)
+    return _Constraint(
+        guarantees.as_bounded(above, 0.0, 1.0, clusters, max_size, **options),
+        inputs.as_floats(share, "beta", rounding="down"),
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("procedure", "method"))
+def _certify(
+    constraints: list[_Constraint], alpha: jax.Array, key: jax.Array | None, procedure: str, method: str
+) -> Certificate:
+    grid = constraints[0].bounded.sample.losses.shape[:-1]
+    tuned_for = alpha.min() / (math.prod(grid) if procedure in ("holm", "bonferroni") else 1)
+
+    def log_p(half: int | None) -> jax.Array:
+        each = [
+            _log_p(c, method, tuned_for, key, half).astype(alpha.dtype)
+            for c in lax.stop_gradient(constraints)
+        ]
+        return jnp.stack(each).max(axis=0).ravel()
+
+    p = jnp.maximum(jnp.exp(log_p(1 if procedure == "split" else None)), jnp.finfo(alpha.dtype).tiny)
+    if procedure == "split":
+        decide = functools.partial(_procedures.fixed_sequence, sequence=order.argsort(log_p(0)))
+    else:
+        decide = getattr(_procedures, procedure)
+    certified = jax.vmap(lambda level: decide(p, level) & guarantees.is_probability(level), out_axes=1)(
+        alpha.ravel()
+    )
+    return Certificate(certified.reshape(grid + alpha.shape), p.reshape(grid))
+
+
+def _log_p(constraint: _Constraint, method: str, alpha: jax.Array, key: Any, half: int | None) -> jax.Array:
+    (sample, lower, grouping), (shares, used, valid) = constraint.bounded, constraint.bounded.shares()
+    lower = lower.astype(shares.dtype)
+    mean = ((constraint.target.astype(shares.dtype) - lower) / (sample.bound() - lower))[..., 0]
+    if half is not None:  # whole clusters go to one side
+        sides = (
+            jax.random.permutation(
+                jax.random.fold_in(key, 0), shares.shape[-1] if grouping is None else grouping.size
+            )
+            % 2
+            == half
+        )
+        used &= inputs.with_ndim(sides if grouping is None else sides[grouping.codes], used.ndim)
+    shuffle = jax.random.fold_in(key, 1) if method == "betting" else None
+
+    def one_row(shares: jax.Array, used: jax.Array, mean: jax.Array) -> jax.Array:
+        units = guarantees.Units.of(jnp.where(used, shares, 0), used, grouping, shuffle)
+        return units.log_p(method, mean, alpha.astype(mean.dtype))
+
+    return jnp.where(
+        valid[..., 0] & ~jnp.isnan(mean),
+        jnp.vectorize(one_row, signature="(n),(n),()->()")(shares, used, mean),
+        jnp.nan,
+    )
