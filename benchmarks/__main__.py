@@ -8,7 +8,17 @@ import numpy as np
 
 from benchmarks.harness import print_table
 
-GROUPS = ["limits", "risk", "parallel", "least_squares", "density", "resampling", "trial", "conformal"]
+GROUPS = [
+    "limits",
+    "risk",
+    "parallel",
+    "least_squares",
+    "density",
+    "resampling",
+    "trial",
+    "conformal",
+    "online",
+]
 
 parser = argparse.ArgumentParser(description="Time lal_jax beside its peers.")
 parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; all by default")

@@ -174,6 +174,32 @@ PROGRAMS = {
         lambda x: (lal.risk.certify(x, 0.1, 0.05), lal.risk.calibrate(x, 0.1)),
         floats(100, 5000),
     ),
+    "`limit_sequence`, `mean_sequence`, `track`, 64 x 10,000": (
+        lambda x: (
+            lal.online.limit_sequence(x, 0.05, beta=0.9),
+            lal.online.mean_sequence(x, 0.05, upper=1),
+            lal.online.track(x, 0.1),
+            lal.online.track_intervals(x[0], x[1], 0.1, method="aci"),
+        ),
+        floats(64, 10_000),
+    ),
+    "`detect_drift`, `detect_change`, `detect_risk`, 10^4": (
+        lambda x: (
+            lal.online.detect_drift(key(), x, 0.05),
+            lal.online.detect_change(key(), x, mean_time=1e6),
+            lal.online.detect_risk(x, 0.05, baseline=0.1, tolerance=0.1, upper=1),
+        ),
+        floats(10**4),
+    ),
+    "Block bootstrap, `diebold_mariano`, `model_confidence_set`, 10 x 10^4": (
+        lambda x: (
+            resampling.bootstrap(key(), jnp.std, x[0], block_length=20).bias,
+            resampling.optimal_block_length(x[0]),
+            resampling.diebold_mariano(x[0], x[1]),
+            resampling.model_confidence_set(key(), x, 0.1, block_length=20),
+        ),
+        floats(10, 10**4),
+    ),
     "Scores of other families and of ensembles, 10^5": (family_scores, floats(10**5), floats(10**5, 8, 4)),
     "`weighted_limit`, 10^4": (
         lambda x, w: lal.weighted_limit(x, 0.1, weights=w, test_weight=w),

@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from lal_jax import conformal as conformal
     from lal_jax import density as density
     from lal_jax import least_squares as least_squares
+    from lal_jax import online as online
     from lal_jax import plot as plot
     from lal_jax import resampling as resampling
     from lal_jax import risk as risk
@@ -94,6 +95,7 @@ _SUBPACKAGES = (
     "conformal",
     "density",
     "least_squares",
+    "online",
     "plot",
     "resampling",
     "risk",

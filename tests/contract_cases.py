@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import lal_jax as lal
-from lal_jax import conformal, density, resampling, trial
+from lal_jax import conformal, density, online, resampling, trial
 from lal_jax import least_squares as ls
 
 KEY = jax.random.key(0)
@@ -291,6 +291,41 @@ CASES = {
         (POINTS.T.copy(), ALPHA),
         False,
         refuses_nan=False,
+    ),
+    "online.limit_sequence": Case(
+        lambda x, w: online.limit_sequence(x, 0.2, beta=0.3, where=w)[12:], (X, MASK)
+    ),
+    "online.mean_sequence": Case(lambda x, a: online.mean_sequence(x, a, upper=9.0), (X, ALPHA)),
+    "online.mean_sequence, drifting": Case(
+        lambda x, a: online.mean_sequence(x, a, upper=9.0, method="drifting"), (X, ALPHA)
+    ),
+    "online.track": Case(lambda x, a, w: online.track(x, a, where=w, delay=1)[8:], (X, ALPHA, MASK)),
+    "online.track, a state": Case(
+        lambda x, a: online.AdaptiveLimit.start(a, method="aci", window=9).update(x).limit, (X, ALPHA)
+    ),
+    "online.track_intervals": Case(
+        lambda y, p, a: online.track_intervals(y, p, a, method="decay", window=9).high[8:],
+        (X, X[::-1] / 2, ALPHA),
+    ),
+    "online.detect_drift": Case(lambda x, a: online.detect_drift(KEY, x, a).log_evidence, (X, ALPHA), False),
+    "online.detect_change": Case(
+        lambda x: online.detect_change(KEY, x, mean_time=99).log_evidence, (X,), False
+    ),
+    "online.detect_risk": Case(
+        lambda x, a: online.detect_risk(x, a, baseline=X / 4, tolerance=0.1, upper=9.0).log_evidence,
+        (X, ALPHA),
+    ),
+    "resampling.bootstrap, blocks": Case(
+        lambda x: resampling.bootstrap(KEY, jnp.std, x, block_length="auto", n_resamples=50).bias, (X,)
+    ),
+    "resampling.optimal_block_length": Case(
+        lambda x: resampling.optimal_block_length(x), (np.sort(X),), False
+    ),
+    "resampling.diebold_mariano": Case(resampling.diebold_mariano, (X, X[::-1] * np.float32(0.75))),
+    "resampling.model_confidence_set": Case(
+        lambda x, a: resampling.model_confidence_set(KEY, x, a, n_resamples=50).p_values,
+        (POINTS.T.copy(), ALPHA),
+        False,
     ),
     "LossBuffer": Case(lambda x, w: lal.LossBuffer.empty(30).update(x, w).limit(0.2), (X, MASK)),
 }

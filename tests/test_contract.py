@@ -29,7 +29,7 @@ SLOW = QUICK | {
     "band", "conformal.fit_intervals", "conformal.fit_label_sets", "density.fit", "density.fit_neighbors",
     "least_squares.fit", "mean_limit", "monte_carlo", "resampling.bootstrap", "resampling.paired_test",
     "scores.crps_normal", "training.Tracker", "trial.power", "weighted_limit",
-    "cluster_limit", "risk.certify",
+    "cluster_limit", "risk.certify", "online.track", "online.detect_drift",
 }  # fmt: skip
 
 
@@ -175,7 +175,7 @@ def test_a_concrete_nan_is_refused(case):
 
 
 def test_every_public_function_has_a_case():
-    packages = ["conformal", "density", "least_squares", "resampling", "risk", "scores", "training", "trial"]
+    packages = set(lal._SUBPACKAGES) - {"plot"}
     names = [*lal.__all__, *(f"{p}.{name}" for p in packages for name in getattr(lal, p).__all__)]
     splits = ["k_fold", "leave_future_out", "leave_group_out", "leave_one_out", "random_splits"]
     take_no_data = {

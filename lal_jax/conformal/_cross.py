@@ -10,7 +10,6 @@ from lal_jax._core import guarantees, inputs, numerics, programs
 from lal_jax._core.guarantees import Interval
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.conformal._groups import as_indices
-from lal_jax.conformal._intervals import as_range, residuals
 
 
 def jackknife_plus(
@@ -38,12 +37,12 @@ def jackknife_plus(
         {"new_predictions": new_predictions} if folds is None else {"folds": getattr(folds, "_rows", folds)}
     )
     inputs.check_aligned({"y": y, "prediction": prediction} | by_point)
-    scores, levels = residuals(y, prediction, None, None)[0], guarantees.as_levels(alpha)
+    scores, levels = guarantees.residuals(y, prediction, None, None)[0], guarantees.as_levels(alpha)
     if scores.ndim != 1:
         raise ValueError(
             f"y and prediction must both be (n,), got {scores.shape}. Use jax.vmap over outputs."
         )
-    low, high = as_range(new_predictions, name="new_predictions")
+    low, high = guarantees.as_range(new_predictions, name="new_predictions")
     if low.ndim == 0 or (folds is None and len(low) != len(scores)):
         raise ValueError(
             f"new_predictions must have one row for each of the {len(scores)} points' models, or pass folds; "

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import functools
-
 import jax
-import jax.numpy as jnp
 
 from lal_jax._core import guarantees, inputs
 from lal_jax._core.inputs import ArrayLike
@@ -45,29 +42,4 @@ def mean_limit(
     alpha = inputs.as_floats(
         alpha.astype(float) if inputs.is_concrete(alpha) else alpha, "alpha", rounding="down"
     )
-    return _mean_limit(bounded, alpha, inputs.as_key(key) if method == "betting" else None, method)
-
-
-@functools.partial(jax.jit, static_argnames="method")
-def _mean_limit(
-    bounded: guarantees.Bounded, alpha: jax.Array, key: jax.Array | None, method: str
-) -> jax.Array:
-    losses, dtype = bounded.sample.losses, bounded.sample.losses.dtype
-    (shares, used, valid), lower, upper = (
-        bounded.shares(),
-        bounded.lower.astype(dtype),
-        bounded.sample.bound(),
-    )
-
-    def one_row(shares: jax.Array, used: jax.Array) -> jax.Array:
-        return jax.lax.map(
-            functools.partial(guarantees.Units.of(shares, used, bounded.grouping, key).bound, method), levels
-        )
-
-    levels = alpha.astype(dtype).ravel()
-    bounds = jnp.vectorize(one_row, signature="(n),(n)->(l)")(shares, used)
-    room = 16 * jnp.finfo(dtype).eps
-    limits = lower + (upper - lower) * bounds * (1 + room)
-    limits = jnp.minimum(limits + room * jnp.abs(lower), upper)
-    valid = valid & inputs.with_ndim(guarantees.is_probability(levels), valid.ndim)
-    return jnp.where(valid, limits, jnp.nan).reshape(losses.shape[:-1] + alpha.shape)
+    return guarantees.mean_limits(bounded, alpha, inputs.as_key(key) if method == "betting" else None, method)

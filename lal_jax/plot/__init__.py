@@ -11,6 +11,19 @@ from lal_jax.plot._power import power
 from lal_jax.plot._risk import risk
 from lal_jax.plot._runs import coverage, history
 from lal_jax.plot._sets import sets, volumes
+from lal_jax.plot._stream import evidence, stream
 from lal_jax.plot._sweep import sweep
 
-__all__ = ["band", "coverage", "curve", "history", "power", "risk", "sets", "sweep", "volumes"]
+__all__ = [
+    "band",
+    "coverage",
+    "curve",
+    "evidence",
+    "history",
+    "power",
+    "risk",
+    "sets",
+    "stream",
+    "sweep",
+    "volumes",
+]

@@ -2,7 +2,9 @@
 
 from lal_jax._core.guarantees import Interval
 from lal_jax._core.inputs import Folds
+from lal_jax.resampling._autocovariance import optimal_block_length
 from lal_jax.resampling._bootstrap import Bootstrap, bootstrap
+from lal_jax.resampling._confidence_set import ModelSet, model_confidence_set
 from lal_jax.resampling._cross_validate import CrossValidation, cross_validate
 from lal_jax.resampling._folds import (
     k_fold,
@@ -11,21 +13,27 @@ from lal_jax.resampling._folds import (
     leave_one_out,
     random_splits,
 )
+from lal_jax.resampling._forecasts import Comparison, diebold_mariano
 from lal_jax.resampling._model_based import parametric_bootstrap, residual_bootstrap
 from lal_jax.resampling._tests import Significance, paired_test, permutation_test
 
 __all__ = [
     "Bootstrap",
+    "Comparison",
     "CrossValidation",
     "Folds",
     "Interval",
+    "ModelSet",
     "Significance",
     "bootstrap",
     "cross_validate",
+    "diebold_mariano",
     "k_fold",
     "leave_future_out",
     "leave_group_out",
     "leave_one_out",
+    "model_confidence_set",
+    "optimal_block_length",
     "paired_test",
     "parametric_bootstrap",
     "permutation_test",

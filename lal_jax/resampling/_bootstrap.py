@@ -17,8 +17,16 @@ from lal_jax._core import guarantees, inputs, native, programs
 from lal_jax._core.guarantees import Interval
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.resampling import _draws, _intervals, _stored
+from lal_jax.resampling._blocks import Blocks, as_blocks
 from lal_jax.resampling._clusters import by_cluster
-from lal_jax.resampling._data import ALTERNATIVES, as_data, as_resample_count, spoilt_by_nan, trace_statistic
+from lal_jax.resampling._data import (
+    ALTERNATIVES,
+    as_data,
+    as_resample_count,
+    map_resamples,
+    spoilt_by_nan,
+    trace_statistic,
+)
 from lal_jax.resampling._scheme import (
     MeanScheme,
     Statistic,
@@ -107,7 +115,10 @@ class Bootstrap:
 
     def _resampler(self, purpose: str) -> AnyScheme:
         if self._scheme is None:
-            raise ValueError(f'{purpose} needs resampled rows. Use the method "basic" or "percentile" here.')
+            raise ValueError(
+                f"{purpose} needs resampled rows that are iid, which blocks and a model's draws are not. "
+                'Use the method "basic" or "percentile" here.'
+            )
         self._check_single()
         return self._scheme
 
@@ -120,6 +131,8 @@ def bootstrap(
     paired: bool = True,
     clusters: ArrayLike | None = None,
     where: ArrayLike | None = None,
+    block_length: float | str | None = None,
+    blocks: str = "stationary",
 ) -> Bootstrap:
     """Recompute `statistic(*data)` on rows drawn with replacement. The rows must be iid.
 
@@ -135,6 +148,17 @@ def bootstrap(
     '49.5 +- 2.9'
     """
     programs.check_function(statistic, "statistic")
+    if block_length is not None:
+        if clusters is not None or where is not None:
+            raise TypeError(
+                "block_length is for one unbroken series, so it takes neither clusters nor where."
+            )
+        arrays = as_data(data, paired=paired)
+        return warn_of_no_spread(
+            _resample_blocks(key, statistic, arrays, n_resamples, paired, block_length, blocks)
+        )
+    if blocks != "stationary":
+        raise TypeError('blocks has no use without block_length. Pass a number, or "auto".')
     if clusters is None and where is None:
         arrays = as_data(data, paired=paired)
     elif clusters is None or not paired:
@@ -155,11 +179,7 @@ def resample_rows(
 ) -> Bootstrap:
     """The bootstrap of checked data. Without `jackknife` it spares a trace, and has no BCa interval."""
     key, count = inputs.as_key(key), as_resample_count(n_resamples)
-    if statistic is jnp.mean or statistic is np.mean:
-        if len(data) > 1:
-            raise ValueError(
-                "jnp.mean takes one array. Pass the per-example losses, or your own function of all."
-            )
+    if _is_mean(statistic, data):
         return warn_of_nan(_of_mean(key, data, count))
     data = programs.varying_together(data, key)
     traced = trace_statistic(statistic, *data)
@@ -169,6 +189,54 @@ def resample_rows(
     )
     result, parts = _of_statistic(key, data, Statistic(traced, jackknives), count, paired)
     return warn_of_nan(dataclasses.replace(result, _scheme=StatisticScheme(*parts, paired, failure)))
+
+
+def _resample_blocks(
+    key: Any,
+    statistic: Any,
+    data: tuple[jax.Array, ...],
+    n_resamples: int,
+    paired: bool,
+    length: Any,
+    kind: str,
+) -> Bootstrap:
+    key, count = inputs.as_key(key), as_resample_count(n_resamples)
+    blocks = [as_blocks(length, kind, series) for series in ([data] if paired else [(x,) for x in data])]
+    if _is_mean(statistic, data):
+        return warn_of_nan(_of_mean_in_blocks(key, data[0], blocks[0], count))
+    data = programs.varying_together(data, key)
+    traced = trace_statistic(statistic, *data)
+    inputs.warn_if_integers_wrap(traced, *data)
+    return warn_of_nan(_of_statistic_in_blocks(key, data, traced, blocks, count))
+
+
+@jax.jit(static_argnames="count")
+def _of_mean_in_blocks(key: jax.Array, data: jax.Array, blocks: Blocks, count: int) -> Bootstrap:
+    _, mean, deviations = centred_copy(data)
+    errors = blocks.mean_errors(_draws.seeds(key, count), deviations)
+    return Bootstrap(mean, mean + errors, errors.mean(), spread(errors), errors, None)
+
+
+@programs.jit_traced("count")
+def _of_statistic_in_blocks(
+    key: jax.Array, data: tuple[jax.Array, ...], statistic: programs.Traced, blocks: list[Blocks], count: int
+) -> Bootstrap:
+    def replicate(seed: jax.Array) -> jax.Array:
+        rows = [own.indices(seed, stream) for stream, own in enumerate(blocks)]
+        return statistic(*(_draws.take(x, rows[i % len(rows)]) for i, x in enumerate(data)))
+
+    return summarized(
+        spoilt_by_nan(statistic(*data), data), map_resamples(replicate, _draws.seeds(key, count))
+    )
+
+
+def _is_mean(statistic: Any, data: tuple[jax.Array, ...]) -> bool:
+    is_mean = statistic is jnp.mean or statistic is np.mean
+    if is_mean and len(data) > 1:
+        raise ValueError(
+            "jnp.mean takes one array. Pass the per-example losses, or your own function of all."
+        )
+    return is_mean
 
 
 def _of_mean(key: jax.Array, data: tuple[jax.Array, ...], count: int) -> Bootstrap:

@@ -1,6 +1,6 @@
 """Levels and ranks, and the way from a sample to its limit."""
 
-from lal_jax._core.guarantees._bounded import Bounded, Units, as_bounded, check_mean_method
+from lal_jax._core.guarantees._bounded import Bounded, Units, as_bounded, check_mean_method, mean_limits
 from lal_jax._core.guarantees._clustered import (
     Grouping,
     as_clustered,
@@ -8,7 +8,8 @@ from lal_jax._core.guarantees._clustered import (
     refuse_unclustered,
     warn_if_too_few_clusters,
 )
-from lal_jax._core.guarantees._interval import Interval
+from lal_jax._core.guarantees._host_ranks import least
+from lal_jax._core.guarantees._interval import Interval, as_range, as_scale, residuals, widened
 from lal_jax._core.guarantees._levels import (
     alpha_ratio,
     as_alpha,
@@ -65,7 +66,9 @@ __all__ = [
     "as_future",
     "as_levels",
     "as_m",
+    "as_range",
     "as_sample",
+    "as_scale",
     "as_seed",
     "calibration_sizes",
     "check_mean_method",
@@ -73,11 +76,14 @@ __all__ = [
     "curve_of",
     "is_fraction",
     "is_probability",
+    "least",
     "limit_for_user",
     "limit_of",
     "limit_ranks",
+    "mean_limits",
     "miscoverage_at",
     "refuse_unclustered",
+    "residuals",
     "select_by",
     "select_of",
     "standing_of",
@@ -88,4 +94,5 @@ __all__ = [
     "warn_if_transposed",
     "weigh",
     "weighted_limits",
+    "widened",
 ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 
 from lal_jax._core import inputs
 from lal_jax._core.guarantees._clustered import Grouping, as_clustered, refuse_unclustered
+from lal_jax._core.guarantees._levels import is_probability
 from lal_jax._core.guarantees._means import MEAN_BOUNDS, least_rejected, mean_log_p
 from lal_jax._core.guarantees._sample import Sample, as_sample
 from lal_jax._core.inputs import AnyArray, ArrayLike
@@ -106,3 +108,27 @@ def check_mean_method(method: str, key: Any, max_size: Any) -> None:
         raise TypeError('method="betting" needs key=, since sorted losses would void its guarantee.')
     if max_size is not None and method != "gaffke":
         raise ValueError('max_size needs method="gaffke".')
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def mean_limits(bounded: Bounded, alpha: jax.Array, key: jax.Array | None, method: str) -> jax.Array:
+    """The bound on each row's mean, with alpha's axes after the batch's."""
+    losses, dtype = bounded.sample.losses, bounded.sample.losses.dtype
+    (shares, used, valid), lower, upper = (
+        bounded.shares(),
+        bounded.lower.astype(dtype),
+        bounded.sample.bound(),
+    )
+
+    def one_row(shares: jax.Array, used: jax.Array) -> jax.Array:
+        return jax.lax.map(
+            functools.partial(Units.of(shares, used, bounded.grouping, key).bound, method), levels
+        )
+
+    levels = alpha.astype(dtype).ravel()
+    bounds = jnp.vectorize(one_row, signature="(n),(n)->(l)")(shares, used)
+    room = 16 * jnp.finfo(dtype).eps
+    limits = lower + (upper - lower) * bounds * (1 + room)
+    limits = jnp.minimum(limits + room * jnp.abs(lower), upper)
+    valid = valid & inputs.with_ndim(is_probability(levels), valid.ndim)
+    return jnp.where(valid, limits, jnp.nan).reshape(losses.shape[:-1] + alpha.shape)

@@ -16,14 +16,19 @@ from lal_jax._core.guarantees import _gaffke
 
 
 def gaffke(losses: jax.Array, counts: jax.Array, alpha: jax.Array) -> jax.Array:
-    binned = _gaffke.on_a_grid(*lax.stop_gradient((losses, counts)))
-    bound = least_rejected(
-        lambda mean: _gaffke.log_p_value(losses, counts, mean),
-        alpha,
-        lambda mean: _gaffke.log_p_value(*binned, mean),
-    )
+    binary = jnp.all((losses == 0) | (losses == 1))
     exact = clopper_pearson(lax.stop_gradient(jnp.sum(counts * losses)), counts.sum(), alpha)
-    return jnp.where(jnp.all((losses == 0) | (losses == 1)), exact, bound)
+
+    def general() -> jax.Array:
+        binned = _gaffke.on_a_grid(*lax.stop_gradient((losses, counts)))
+        bound = least_rejected(
+            lambda mean: _gaffke.log_p_value(losses, counts, mean),
+            alpha,
+            lambda mean: _gaffke.log_p_value(*binned, mean),
+        )
+        return jnp.where(binary, exact, bound)
+
+    return lax.cond(programs.any_in_batch(~binary), general, lambda: exact)
 
 
 def clopper_pearson(ones: jax.Array, n: jax.Array, alpha: jax.Array) -> jax.Array:

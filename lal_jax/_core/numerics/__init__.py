@@ -1,6 +1,6 @@
 """Careful arithmetic, quadrature, bisection and factorisations."""
 
-from lal_jax._core.numerics._arithmetic import add_upward, exact_ratio, matmul
+from lal_jax._core.numerics._arithmetic import add_compensated, add_upward, exact_ratio, matmul
 from lal_jax._core.numerics._lapack import inverse_root, looped_on_cpu, svd, top_eigenvalue
 from lal_jax._core.numerics._logit_beta import LogitBeta, quadrature_nodes
 from lal_jax._core.numerics._solvers import bisect, integrate
@@ -13,6 +13,7 @@ from lal_jax._core.numerics._statistics import (
 
 __all__ = [
     "LogitBeta",
+    "add_compensated",
     "add_upward",
     "bisect",
     "euclidean_norm",

@@ -34,3 +34,10 @@ def add_upward(a: jax.Array, b: jax.Array) -> jax.Array:
     eps = float(jnp.finfo(s.dtype).eps)
     # Just over half a unit in the last place moves to the next float, at far less cost than nextafter.
     return total + xp.where(short, xp.abs(s) * (eps / 2 * (1 + 2 * eps)), 0)
+
+
+def add_compensated(total: jax.Array, term: jax.Array) -> jax.Array:
+    """Kahan's running sum. `total` stacks the sum and what rounding took from it, so it does not drift."""
+    value, owed = total[0], term + total[1]
+    after = value + owed
+    return jnp.stack([after, owed - (after - value)])

@@ -1,5 +1,13 @@
 """Sorting, selection and counting along the last axis, on any device."""
 
+from lal_jax._core.order._running import running_counts, running_order_statistics
 from lal_jax._core.order._sorting import argsort, count_at_most, order_statistics, sort
 
-__all__ = ["argsort", "count_at_most", "order_statistics", "sort"]
+__all__ = [
+    "argsort",
+    "count_at_most",
+    "order_statistics",
+    "running_counts",
+    "running_order_statistics",
+    "sort",
+]

@@ -1,0 +1,215 @@
+"""Conformal test martingales (Vovk et al., 2021), and their restarted forms (Shin et al., 2024)."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lal_jax._core import guarantees, inputs, numerics, order, programs
+from lal_jax._core.inputs import ArrayLike
+from lal_jax.online._alarms import Alarms, Detector
+from lal_jax.online._stream import Arrays, as_capacity, as_level, as_setting
+from lal_jax.online._whole import over_streams
+
+SLOPES = (-1.0, -0.5, 0.0, 0.5, 1.0)
+RESTARTS = ("shiryaev_roberts", "cusum")
+
+
+class _Jumper(Detector):
+    """Bets that the losses' p-values are not uniform, with wealth that jumps among slopes."""
+
+    @classmethod
+    def _start(
+        cls, method: str, key: Any, level: Any, valid: Any, capacity: int, slopes: Any, jump: Any
+    ) -> Self:
+        slopes = inputs.as_floats(slopes, "slopes").astype(inputs.default_float())
+        if slopes.ndim != 1 or not slopes.size:
+            raise ValueError(f"slopes must be a list of numbers, got shape {slopes.shape}.")
+        inputs.require(lambda x: abs(x) < 2, "slopes must lie strictly between -2 and 2.", slopes)
+        jump, is_jump = as_setting(jump, "jump", lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
+        seed = jax.random.bits(inputs.as_key(key), (2,), jnp.uint32)
+        memory = {
+            "losses": np.full(as_capacity(capacity), np.inf),
+            "shares": np.full(len(slopes), 1 / len(slopes)),
+            method: np.array([0.0 if method == "martingale" else -np.inf, 0.0]),
+            "alarm": np.zeros((), bool),
+        }
+        settings = {"level": level, "slopes": slopes, "jump": jump, "seed": seed}
+        return cls._new(method, settings, memory, valid & is_jump & (abs(slopes) < 2).all())
+
+    def _take(self, losses: jax.Array, taken: jax.Array) -> Arrays:
+        bets = self._scan(self._bets(), self._p_values(losses, taken, self.memory["losses"]), taken)[0]
+        return {**bets, "losses": self._stored(losses, taken)}
+
+    def _readings(self, losses: jax.Array, taken: jax.Array) -> Any:
+        return self._scan(self._bets(), self._p_values(losses, taken, None), taken)[1]
+
+    def _bets(self) -> Arrays:
+        return {name: value for name, value in self.memory.items() if name != "losses"}
+
+    def _p_values(self, losses: jax.Array, taken: jax.Array, stored: jax.Array | None) -> jax.Array:
+        """Iid and uniform for exchangeable losses. The t-th draw, which breaks ties, depends on t alone."""
+        counts, (below, equal) = self._counts(taken), order.running_counts(losses, taken)
+        if stored is not None:  # its empty places hold inf
+            at_most = jnp.minimum(order.count_at_most(stored, losses).astype(jnp.int32), self.count)
+            under = self.capacity - order.count_at_most(-stored, -losses).astype(jnp.int32)
+            below, equal = below + under, equal + at_most - under
+        key = jax.random.wrap_key_data(self.settings["seed"], impl="threefry2x32")
+        draws = jax.vmap(lambda t: jax.random.uniform(jax.random.fold_in(key, t), (), jnp.float32))(counts)
+        above, equal, t, draws = (
+            x.astype(losses.dtype) for x in (counts - below - equal, equal, counts, draws)
+        )
+        return (above + draws * equal) / t
+
+    def _step(self, memory: Arrays, p: jax.Array, count: jax.Array) -> Arrays:
+        slopes, jump = self.settings["slopes"], self.settings["jump"]
+        shares = (1 - jump) * memory["shares"] + jump / len(slopes)
+        gains = shares * slopes * (p - 0.5)
+        evidence = with_factor(self.method, memory[self.method], jnp.log1p(gains.sum()))
+        return {
+            "shares": (shares + gains) / (shares + gains).sum(),
+            self.method: evidence,
+            "alarm": memory["alarm"] | (evidence[0] >= self._threshold()),
+        }
+
+    def _read(self, memory: Arrays, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return memory["alarm"], memory[self.method][0]
+
+    def _finish(self, reading: Any) -> Alarms:
+        return self._verdict(*reading)
+
+
+def with_factor(method: str, log_evidence: jax.Array, log_factor: jax.Array) -> jax.Array:
+    """The martingale multiplies its factors. The others take the sum, or the largest, over all starts."""
+    if method == "martingale":
+        return numerics.add_compensated(log_evidence, log_factor)
+    restarted = (jnp.maximum if method == "cusum" else jnp.logaddexp)(log_evidence[0], 0)
+    return jnp.stack([restarted + log_factor, log_evidence[1]])
+
+
+@programs.public("lal_jax.online")
+@programs.pytree
+class DriftDetector(_Jumper):
+    """The state of `detect_drift`. It stores its losses.
+
+    Examples:
+        >>> state = lal.online.DriftDetector.start(jax.random.key(0), 0.01, capacity=1000)
+        >>> bool(state.update(jnp.arange(5)).alarm), bool(state.update(jnp.arange(50)).alarm)
+        (False, True)
+    """
+
+    @classmethod
+    def start(
+        cls,
+        key: jax.Array,
+        alpha: ArrayLike,
+        *,
+        capacity: int,
+        slopes: ArrayLike = SLOPES,
+        jump: ArrayLike = 0.01,
+    ) -> Self:
+        """A state with room for `capacity` losses. The other arguments are those of `detect_drift`."""
+        return cls._start("martingale", key, *as_level(alpha), capacity, slopes, jump)
+
+
+@programs.public("lal_jax.online")
+@programs.pytree
+class ChangeDetector(_Jumper):
+    """The state of `detect_change`. It stores its losses."""
+
+    @classmethod
+    def start(
+        cls,
+        key: jax.Array,
+        *,
+        mean_time: ArrayLike,
+        capacity: int,
+        method: str = "shiryaev_roberts",
+        slopes: ArrayLike = SLOPES,
+        jump: ArrayLike = 0.01,
+    ) -> Self:
+        """A state with room for `capacity` losses. The other arguments are those of `detect_change`."""
+        inputs.check_option(method, RESTARTS, "method")
+        condition = "finite and above 1: it is the mean number of losses before a false alarm"
+        time, valid = as_setting(mean_time, "mean_time", lambda t: (t > 1) & (t < np.inf), condition)
+        return cls._start(method, key, 1 / time, valid, capacity, slopes, jump)
+
+
+def detect_drift(
+    key: jax.Array,
+    losses: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    slopes: ArrayLike = SLOPES,
+    jump: ArrayLike = 0.01,
+    axis: int = -1,
+    where: ArrayLike | None = None,
+) -> Alarms:
+    """Raise an alarm when the losses stop being exchangeable, whether they rise or fall.
+
+    If they stay exchangeable, the chance of ever raising it is at most alpha. The evidence decays while
+    nothing happens, so after a long quiet spell `detect_change` reacts sooner.
+
+    Args:
+        key: Breaks ties among the losses.
+        losses: `(..., n)`, in the order of their arrival. Put held-out losses first, to compare with them.
+        alpha: The chance of a false alarm, over all time.
+        slopes: The bets, between -2 and 2. Negative ones bet on rising losses, and positive ones on falling.
+        jump: The share of the wealth that is spread afresh over the slopes at each step.
+        axis: The axis of time.
+        where: Marks the losses to use.
+
+    Returns:
+        `Alarms` for each loss, with one more axis for each of alpha's.
+
+    Examples:
+        >>> losses = jax.random.normal(jax.random.key(0), (400,)) + 3 * (jnp.arange(400) >= 300)
+        >>> lal.online.detect_drift(jax.random.key(1), losses, 0.01).alarm[299::100].tolist()
+        [False, True]
+    """
+
+    def start(n: int, alpha: Any) -> DriftDetector:
+        return DriftDetector.start(key, alpha, capacity=n, slopes=slopes, jump=jump)
+
+    return over_streams(start, losses, {"alpha": guarantees.as_alpha(alpha)}, axis, where)
+
+
+def detect_change(
+    key: jax.Array,
+    losses: ArrayLike,
+    *,
+    mean_time: ArrayLike,
+    method: str = "shiryaev_roberts",
+    slopes: ArrayLike = SLOPES,
+    jump: ArrayLike = 0.01,
+    axis: int = -1,
+    where: ArrayLike | None = None,
+) -> Alarms:
+    """As `detect_drift`, but as quick after a long quiet spell as after a short one.
+
+    **The promise is weaker**: a false alarm is certain in the end. It takes at least `mean_time` losses on
+    average, and comes within the first T with probability at most T / `mean_time`.
+
+    Args:
+        key: Breaks ties among the losses.
+        losses: `(..., n)`, in the order of their arrival.
+        mean_time: The least mean number of losses before a false alarm.
+        method: "shiryaev_roberts" sums the evidence over all times of change, and "cusum" takes the largest.
+        slopes: As in `detect_drift`.
+        jump: As in `detect_drift`.
+        axis: The axis of time.
+        where: Marks the losses to use.
+
+    Returns:
+        `Alarms` for each loss, with one more axis for each of `mean_time`'s.
+    """
+
+    def start(n: int, mean_time: Any) -> ChangeDetector:
+        return ChangeDetector.start(
+            key, mean_time=mean_time, capacity=n, method=method, slopes=slopes, jump=jump
+        )
+
+    return over_streams(start, losses, {"mean_time": inputs.as_array(mean_time, "mean_time")}, axis, where)

@@ -1,0 +1,245 @@
+"""Limits that follow a changing stream. docs/online.md gives their sources and bounds."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lal_jax._core import guarantees, inputs, programs
+from lal_jax._core.guarantees import Interval
+from lal_jax._core.inputs import ArrayLike
+from lal_jax.online import _rules
+from lal_jax.online._stream import Arrays, Stream, as_capacity, as_level, as_setting
+from lal_jax.online._whole import over_streams
+
+_OPTIONS = {
+    "quantile": ("step", "step_decay", "start"),
+    "aci": ("step", "step_decay", "window"),
+    "decay": ("decay", "window"),
+}
+
+
+@programs.public("lal_jax.online")
+@programs.pytree
+class AdaptiveLimit(Stream):
+    """The state of `track`. Its size does not grow with the stream.
+
+    Examples:
+        >>> state = lal.online.AdaptiveLimit.start(0.1, step=0.5, start=1.0)
+        >>> f"{state.limit}, then {state.update(1.8).limit:.2f}"
+        '1.0, then 1.45'
+    """
+
+    @classmethod
+    def start(
+        cls,
+        alpha: ArrayLike,
+        *,
+        method: str = "quantile",
+        delay: int = 0,
+        step: ArrayLike | None = None,
+        step_decay: ArrayLike | None = None,
+        start: ArrayLike | None = None,
+        decay: ArrayLike | None = None,
+        window: int | None = None,
+    ) -> Self:
+        """A state that has seen no loss. The arguments are those of `track`."""
+        inputs.check_option(method, _OPTIONS, "method")
+        given = {"step": step, "step_decay": step_decay, "start": start, "decay": decay, "window": window}
+        for name, value in given.items():
+            if value is not None and (name not in _OPTIONS[method] or (name == "start" and step is None)):
+                lacks = "without step" if name in _OPTIONS[method] else f'with method="{method}"'
+                inputs.warn(f"{name} has no effect {lacks}.")
+                given[name] = None
+        settings, valid = _as_settings(alpha, method, given)
+        if method == "quantile":
+            memory, first = (_rules.no_scale(), np.inf) if step is None else ({}, settings["start"])
+        else:
+            size = as_capacity(500 if window is None else window, name="window")
+            memory, first = _rules.empty_window(size), np.inf
+            _warn_if_always_infinite(settings, size)
+        issued = first * np.ones(as_capacity(delay, 0, "delay") + 1, inputs.default_float())
+        return cls._new(method, settings, {**memory, "position": np.zeros(2), "issued": issued}, valid)
+
+    @property
+    def limit(self) -> jax.Array:
+        """The limit to issue now, for a loss that has not been seen."""
+        return self._now()
+
+    def update(
+        self, losses: ArrayLike, where: ArrayLike | None = None, *, limits: ArrayLike | None = None
+    ) -> Self:
+        """The state after these losses. NaN raises; under `jit` it is counted instead.
+
+        Args:
+            losses: One loss, or `(batch,)` in the order of their arrival.
+            where: Marks the losses to use, so that batches can be padded to one length.
+            limits: The limits that were issued for these losses. Pass them if the delay varies, or if one
+                limit served a whole batch. By default, each is what `limit` was `delay` losses earlier.
+        """
+        if limits is None:
+            return super().update(losses, where)
+        inputs.check_aligned({"losses": losses, "limits": limits, "where": where})
+        (losses, mask), limits = self._as_batch(losses, where), inputs.as_floats(limits, "limits")
+        inputs.check_broadcasts_to(limits, losses.shape, "limits")
+        inputs.require_no_nan(limits, "limits", mask)
+        return self._judged_by(limits, losses, mask)
+
+    @jax.jit
+    def _judged_by(self, limits: jax.Array, losses: jax.Array, mask: jax.Array | None) -> Self:
+        losses, *kinds = self._sort_out(jnp.where(jnp.isnan(limits), jnp.nan, losses), mask)
+        items = losses, jnp.broadcast_to(limits, losses.shape).astype(losses.dtype)
+        return self._tallied(self._scan(self.memory, items, kinds[0])[0], *kinds)
+
+    def _step(self, memory: Arrays, item: Any, count: jax.Array) -> Arrays:
+        loss, issued = item if isinstance(item, tuple) else (item, memory["issued"][0])
+        settings, t = self.settings, count.astype(loss.dtype)
+        after = {"position": _rules.moved(memory["position"], loss > issued, settings, t)}
+        if "window" in memory:
+            after |= _rules.learn_window(memory, loss, count, settings["decay"])
+            limit = _rules.window_limit(after, settings["level"] - after["position"][0])
+        elif "spread" in memory:
+            after |= _rules.learn_scale(memory, loss, t)
+            limit = _rules.scaled_limit(after, settings["level"], t)
+        else:
+            limit = settings["start"] + after["position"][0]
+        return {**after, "issued": jnp.append(memory["issued"][1:], limit)}
+
+    def _read(self, memory: Arrays, count: jax.Array) -> jax.Array:
+        return memory["issued"][-1]
+
+    def _readings(self, losses: jax.Array, taken: jax.Array) -> jax.Array:
+        """Each loss's own limit, which was issued `delay` + 1 losses before it."""
+        counts, first = self._counts(taken), self.memory["issued"]
+        slots = jnp.where(taken, counts - 1, len(losses))
+        by_count = jnp.zeros_like(losses).at[slots].set(super()._readings(losses, taken), mode="drop")
+        return jnp.concatenate([first, by_count])[counts - taken.astype(counts.dtype)]
+
+    def _spoilt_from(self, invalid: jax.Array) -> jax.Array:
+        return jnp.pad(super()._spoilt_from(invalid), (1, 0))[:-1]
+
+
+def _as_settings(alpha: ArrayLike, method: str, given: dict[str, Any]) -> tuple[Arrays, Any]:
+    steps = {"quantile": _rules.DEFAULT_STEP, "aci": 0.005, "decay": 0.0}
+    options: dict[str, tuple[Any, ...]] = {
+        "step": (steps[method], inputs.is_nonnegative, "finite and at least 0"),
+        "step_decay": (0.0, lambda x: (x >= 0) & (x < 1), "at least 0 and below 1"),
+        "start": (0.0, lambda x: abs(x) < np.inf, "finite"),
+        "decay": (0.99 if method == "decay" else 1.0, guarantees.is_fraction, "above 0 and at most 1"),
+    }
+    settings = {}
+    settings["level"], valid = as_level(alpha)
+    for name, (default, *check) in options.items():
+        settings[name], passes = as_setting(default if given[name] is None else given[name], name, *check)
+        valid = valid & passes
+    return settings, valid
+
+
+def _warn_if_always_infinite(settings: Arrays, window: int) -> None:
+    alpha, decay = settings["level"], settings["decay"]
+    if (
+        inputs.is_concrete(alpha, decay)
+        and _rules.has_room(alpha, 1 + np.sum(float(decay) ** np.arange(1, window + 1))) < 1
+    ):
+        inputs.warn(
+            f"The limit at alpha = {alpha:g} is infinite, for want of data: the window's weights must sum "
+            f"to at least {1 / alpha - 1:.4g}. Pass a longer window, or a decay nearer 1."
+        )
+
+
+def track(
+    losses: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    method: str = "quantile",
+    delay: int = 0,
+    step: ArrayLike | None = None,
+    step_decay: ArrayLike | None = None,
+    start: ArrayLike | None = None,
+    decay: ArrayLike | None = None,
+    window: int | None = None,
+    axis: int = -1,
+    where: ArrayLike | None = None,
+) -> jax.Array:
+    """A limit for each loss, made before that loss is seen, that follows a changing stream.
+
+    With "quantile" and "aci", the share of losses above their limits tends to alpha on **every** stream. That
+    is a long-run share, and says nothing of a single step. "decay" has no such bound: each of its limits
+    holds with probability 1 - alpha, less a term that grows with the recent drift.
+
+    Args:
+        losses: `(..., n)`, in the order of time.
+        alpha: The share of losses that may exceed their limits.
+        method: "quantile" moves the limit up after a miss, and down otherwise. "aci", adaptive conformal
+            inference, moves the level of a window's limit. "decay" weighs a window's losses by their age.
+        delay: How many further limits are issued before a loss becomes known.
+        step: For "quantile", in the units of the loss; by default it follows the losses' own spread. For
+            "aci", in units of alpha; 0.005 by default.
+        step_decay: Makes the t-th step `step * t ** -step_decay`. With 0.6, the limit settles on iid losses.
+        start: The first limit, if "quantile" is given a step; 0 by default.
+        decay: For "decay", the factor by which a weight shrinks at each step; 0.99 by default.
+        window: How many of the latest losses "aci" and "decay" use; 500 by default.
+        axis: The axis of time.
+        where: Marks the losses to use. The others count as no step at all.
+
+    Returns:
+        A limit for each loss, with one more axis for each of alpha's. Early ones may be `inf`.
+
+    Examples:
+        >>> losses = jax.random.exponential(jax.random.key(0), (5000,)) * jnp.linspace(1, 100, 5000)
+        >>> f"{jnp.mean(losses > lal.online.track(losses, 0.1)):.2f}"
+        '0.10'
+    """
+    options = {"step": step, "step_decay": step_decay, "start": start, "decay": decay, "window": window}
+
+    def new_state(n: int, alpha: Any) -> AdaptiveLimit:
+        return AdaptiveLimit.start(alpha, method=method, delay=delay, **options)
+
+    limits = over_streams(new_state, losses, {"alpha": guarantees.as_alpha(alpha)}, axis, where)
+    if inputs.is_concrete(limits) and limits.size and np.all(np.asarray(limits) == np.inf):
+        needed = int(np.ceil(1 / float(np.max(guarantees.as_alpha(alpha))) - 1e-6)) + delay
+        inputs.warn(
+            f"Every limit is infinite, for want of data: this alpha needs at least {needed:,} finite losses."
+        )
+    return limits
+
+
+def track_intervals(
+    y: ArrayLike,
+    prediction: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    high: ArrayLike | None = None,
+    scale: ArrayLike | None = None,
+    **options: Any,
+) -> Interval:
+    """The intervals of `lal.conformal`, with a width that `track` adapts. Each is made before its y is seen.
+
+    Args:
+        y: `(n,)` or `(n, outputs...)`, with time along the first axis. Each output is tracked on its own.
+        prediction: The forecasts, in the shape of y; or the lower ends, for a model that predicts two
+            quantiles.
+        alpha: The share of intervals that may miss, in the long run.
+        high: The upper ends, for a model that predicts two quantiles.
+        scale: The model's own guess at the size of each error.
+        **options: `method`, `delay` and the other options of `track`.
+
+    Returns:
+        An `Interval` in the shape of y, with one more axis for each of alpha's. If low > high, it is empty.
+
+    Examples:
+        >>> y = jnp.cumsum(jax.random.normal(jax.random.key(0), (2000,)))
+        >>> intervals = lal.online.track_intervals(y[1:], y[:-1], 0.1)
+        >>> f"{lal.conformal.summarize(y[1:], intervals).coverage:.2f}"
+        '0.90'
+    """
+    inputs.check_aligned({"y": y, "prediction": prediction, "high": high, "scale": scale})
+    scores, room = guarantees.residuals(y, prediction, high, scale)
+    ends, scale = (
+        guarantees.as_range(prediction, high),
+        guarantees.as_scale(scale, scores.shape, scores.shape[1:]),
+    )
+    return guarantees.widened(track(scores, alpha, axis=0, **options), room, *ends, scale)

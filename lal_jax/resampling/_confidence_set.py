@@ -1,0 +1,145 @@
+"""The model confidence set (Hansen, Lunde and Nason, 2011)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from lal_jax._core import guarantees, inputs, numerics, programs
+from lal_jax._core.inputs import ArrayLike
+from lal_jax.resampling import _draws
+from lal_jax.resampling._blocks import Blocks, as_blocks
+from lal_jax.resampling._data import as_resample_count
+
+_TIE = 1 - 1e-5  # a resample that ties with the data, to rounding, counts as exceeding them
+
+
+@programs.public("lal_jax.resampling")
+class ModelSet(NamedTuple):
+    """The models that cannot be told from the best. Named models give a dict for each field.
+
+    Attributes:
+        included: Whether each model is in the set, with one more axis for each of alpha's.
+        p_values: The largest alpha at which each model is in it.
+    """
+
+    included: Any
+    p_values: Any
+
+
+def model_confidence_set(
+    key: jax.Array,
+    losses: Any,
+    alpha: ArrayLike,
+    *,
+    method: str = "range",
+    block_length: float | str = "auto",
+    blocks: str = "stationary",
+    n_resamples: int = 9999,
+) -> ModelSet:
+    """A set that holds every model with the least expected loss, with probability about 1 - alpha.
+
+    The differences between the models' losses must be stationary.
+
+    Args:
+        key: Draws the resamples.
+        losses: `(models, n)` in the order of time, or a dict from each model's name to its `(n,)`.
+        alpha: The chance of leaving out a best model.
+        method: "range" compares all pairs of models, and "max" each model with the mean of those left.
+        block_length: As in `bootstrap`. Pass 1 for iid examples.
+        blocks: As in `bootstrap`.
+        n_resamples: The number of resamples.
+
+    Examples:
+        >>> losses = jax.random.normal(jax.random.key(0), (3, 500)) + jnp.array([[0], [0], [1]])
+        >>> lal.resampling.model_confidence_set(jax.random.key(1), losses, 0.01).included.tolist()
+        [True, True, False]
+    """
+    inputs.check_option(method, ("range", "max"), "method")
+    key, count, level = inputs.as_key(key), as_resample_count(n_resamples), guarantees.as_alpha(alpha)
+    values = inputs.as_array(list(losses.values()) if isinstance(losses, Mapping) else losses, "losses")
+    if values.ndim != 2 or not len(values) or values.shape[1] < 2:
+        raise ValueError(f"losses must be (models, n), one row a model, with n >= 2; got {values.shape}.")
+    if inputs.is_frame(losses) and values.shape[0] > values.shape[1]:
+        inputs.warn(
+            f"losses has shape {values.shape}, and each row was taken for a model. If its columns are, "
+            "transpose it."
+        )
+    inputs.require_finite(values, "losses")
+    values = values.astype(float) if isinstance(values, np.ndarray) else inputs.as_floats(values, "losses")
+    gaps = inputs.as_floats((values - values[:1]).T, "The difference of losses")
+    drawn = as_blocks(block_length, blocks, (gaps - gaps.mean(axis=1, keepdims=True),))
+    if inputs.is_concrete(level) and level.size and len(values) > 1 and float(level.max()) * (count + 1) <= 1:
+        inputs.warn(f"No model can be left out: this alpha needs n_resamples >= {int(1 / level.max()):,}.")
+    result = _confidence_set(key, gaps, drawn, guarantees.alpha_ratio(level).value, count, method)
+    return (
+        ModelSet(*(dict(zip(losses, x, strict=True)) for x in result))
+        if isinstance(losses, Mapping)
+        else result
+    )
+
+
+@jax.jit(static_argnames=("count", "method"))
+def _confidence_set(
+    key: jax.Array, gaps: jax.Array, blocks: Blocks, alpha: jax.Array, count: int, method: str
+) -> ModelSet:
+    gaps = lax.stop_gradient(gaps / numerics.largest_magnitude(gaps.ravel(), 0)[0])
+    means = gaps.mean(axis=0)
+    errors = blocks.mean_errors(_draws.seeds(key, count), gaps - means[None])
+    dropped, hits = eliminate(means, errors.T, method)
+    p = jnp.zeros(len(means), float).at[dropped].set(lax.cummax(numerics.exact_ratio(hits + 1, count + 1)))
+    p = jnp.where(jnp.isfinite(gaps).all(), p, jnp.nan)
+    alpha = inputs.with_ndim(alpha, alpha.ndim + 1)
+    return ModelSet(~(inputs.with_trailing(p, alpha.ndim - 1) < alpha) | ~guarantees.is_probability(alpha), p)
+
+
+def eliminate(means: jax.Array, errors: jax.Array, method: str) -> tuple[jax.Array, jax.Array]:
+    """The models from worst to best, and how many resamples exceed the data as each is dropped.
+
+    `errors` is (models, resamples): each resample's means less the observed ones.
+    """
+    models = jnp.arange(len(means))
+    if method == "max":
+
+        def drop(left: jax.Array, _: Any) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+            observed, drawn = _studentized(*(_less_their_mean(x, left) for x in (means, errors)))
+            worst = jnp.argmax(jnp.where(left, observed, -jnp.inf))
+            largest = jnp.where(left[:, None], drawn, -jnp.inf).max(axis=0)
+            return left & (models != worst), (worst, jnp.sum(largest >= _TIE * observed[worst]))
+
+        return lax.scan(drop, jnp.ones_like(means, bool), models)[1]
+
+    def against_all(model: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return _studentized(means[model] - means, errors[model][None] - errors)
+
+    def drop_by_pairs(left: jax.Array, _: Any) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        largest = jnp.where(left[:, None] & left[None], pairs, -jnp.inf).max(axis=1)
+        worst = jnp.argmax(largest)
+        return left & (models != worst), (worst, largest[worst], left)
+
+    def restore(largest: jax.Array, step: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        """From the best model back, so that each pair's resamples are visited once."""
+        model, observed, left = step
+        largest = jnp.maximum(largest, jnp.where(left[:, None], abs(against_all(model)[1]), 0).max(axis=0))
+        return largest, jnp.sum(largest >= _TIE * observed)
+
+    pairs = lax.map(lambda model: against_all(model)[0], models)
+    steps = lax.scan(drop_by_pairs, jnp.ones_like(means, bool), models)[1]
+    return steps[0], lax.scan(restore, jnp.zeros_like(errors[0]), steps, reverse=True)[1]
+
+
+def _less_their_mean(values: jax.Array, left: jax.Array) -> jax.Array:
+    """One model is subtracted first, so that equal ones give exactly 0."""
+    shifted = values - values[jnp.argmax(left)][None]
+    return shifted - shifted.mean(axis=0, keepdims=True, where=inputs.with_trailing(left, values.ndim - 1))
+
+
+def _studentized(gaps: jax.Array, errors: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Both over the errors' root mean square. 0 / 0 is 0."""
+    size = numerics.euclidean_norm(errors, 1) / errors.shape[1] ** 0.5
+    return jnp.where(gaps == 0, 0, gaps / size), jnp.where(errors == 0, 0, errors / size[:, None])
