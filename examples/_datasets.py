@@ -29,9 +29,12 @@ class Source(NamedTuple):
     columns: str
     text_columns: tuple[str, ...] = ()
     has_gaps: bool = False
+    mirrors: tuple[str, ...] = ()
 
 
 def _parse_housing(raw):
+    if not raw.startswith(b"\x1f\x8b"):  # the mirror holds the file that is in the archive
+        return pd.read_csv(io.BytesIO(raw), header=None)
     with tarfile.open(fileobj=io.BytesIO(raw)) as archive:
         return pd.read_csv(archive.extractfile("CaliforniaHousing/cal_housing.data"), header=None)
 
@@ -48,6 +51,9 @@ SOURCES = {
         20_640,
         "longitude latitude housing_median_age total_rooms total_bedrooms population households "
         "median_income median_house_value",
+        mirrors=(
+            f"{GITHUB}/lapets/course-data-science/de59926b097817c130050161bee9d276c850f0ef/cal_housing.data",
+        ),
     ),
     "penguins": Source(
         f"{GITHUB}/allisonhorst/palmerpenguins/main/inst/extdata/penguins.csv",
@@ -95,7 +101,7 @@ def load(name):
         table = source.parse(raw).set_axis(source.columns.split(), axis=1)
         return _checked(table, source).to_csv(index=False).encode()
 
-    path = _locate(f"{name}.csv", source.url, to_csv)
+    path = _locate(f"{name}.csv", [source.url, *source.mirrors], to_csv)
     try:
         return _checked(_read_table(path.read_bytes()), source)
     except ValueError as error:
@@ -107,13 +113,13 @@ def load_mnist(part):
 
     def read(kind, header):
         name = f"{part}-{kind}-ubyte.gz"
-        path = _locate(f"mnist/{name}", f"{MNIST}/{name}", lambda raw: gzip.decompress(raw) and raw)
+        path = _locate(f"mnist/{name}", [f"{MNIST}/{name}"], lambda raw: gzip.decompress(raw) and raw)
         return np.frombuffer(gzip.decompress(path.read_bytes()), np.uint8, offset=header)
 
     return read("images-idx3", 16).reshape(-1, 784) / np.float32(255), read("labels-idx1", 8).astype(np.int32)
 
 
-def _locate(name, url, convert):
+def _locate(name, urls, convert):
     if folder := os.environ.get("LAL_JAX_DATA"):
         path = Path(folder).expanduser() / name
         if not path.is_file():
@@ -121,9 +127,20 @@ def _locate(name, url, convert):
         return path
     path = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lal_jax" / name
     if not path.is_file():
+        content = _download(name, urls, convert)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_suffix(".part")  # an interrupted write must not look like a cached file
+        partial.write_bytes(content)
+        partial.replace(path)
+    return path
+
+
+def _download(name, urls, convert):
+    failures = []
+    for url in urls:
         try:
             with urllib.request.urlopen(url, timeout=120) as response:
-                content = convert(response.read())
+                return convert(response.read())
         except (
             OSError,
             http.client.HTTPException,
@@ -132,15 +149,10 @@ def _locate(name, url, convert):
             KeyError,
             EOFError,
         ) as error:
-            raise SystemExit(
-                f"Could not download {url} ({error}).\n"
-                f"If you are offline, set LAL_JAX_DATA to a folder that holds {name}."
-            ) from None
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_suffix(".part")  # an interrupted write must not look like a cached file
-        partial.write_bytes(content)
-        partial.replace(path)
-    return path
+            failures.append(f"Could not download {url} ({error}).\n")
+    raise SystemExit(
+        f"{''.join(failures)}If you are offline, set LAL_JAX_DATA to a folder that holds {name}."
+    )
 
 
 def _read_table(raw):

@@ -50,5 +50,5 @@ def pretrained(name):
             modules = ("_".join(parts[:2]), "_".join(parts[2:])) if parts[0] == "h" else (parts[0],)
             weight = {"w": "embedding", "l": "scale"}.get(modules[-1][0], "kernel")
             params[*modules, weight if kind == "weight" else kind] = jnp.asarray(array)
-    tokenizer = Tokenizer.from_file(hf_hub_download(name, "tokenizer.json"))
+    tokenizer = Tokenizer.from_file(hf_hub_download(name, "tokenizer.json")).compile()
     return {"params": traverse_util.unflatten_dict(params)}, lambda text: tokenizer.encode(text).ids

@@ -42,15 +42,13 @@ verdict = "consistent with" if check.consistent else "below"
 print(f"The claim held in {check.coverage:.1%} of 2,000 random draws, {verdict} the promise.")
 
 left, right = panels(2)
-betas = [0.8, BETA, 0.95]
-lal.plot.sweep(
-    grid["weight_decay"],
-    lal.select(losses, ALPHA, beta=betas, m=M, correction=CORRECTION).limits,
-    beta=betas,
-    ax=left,
-)
-left.set(xlabel="weight decay", ylabel="limit on the cross-entropy", yscale="log", title="All models")
-curves = lal.curve(losses[best.index], beta=betas, m=M)
-lal.plot.curve(curves, labels=[rf"$\beta$ = {beta}" for beta in betas], log=True, ax=right)
-right.set(xlabel="cross-entropy", xlim=(1e-3, None), title="The picked model, without the correction")
+lal.plot.sweep(grid["weight_decay"], best, ax=left)
+left.set(xlabel="weight decay", ylabel=f"limit for {BETA:.0%} of the next {M} losses", title="Ten models")
+left.set(yscale="log")
+picked = np.asarray(losses[best.index])
+right.hist(picked.clip(1e-6), np.geomspace(1e-6, 20, 40), color="0.7")
+right.axvline(picked.mean(), color="black", linestyle="--", linewidth=1, label=f"mean: {picked.mean():.3f}")
+right.axvline(best.limit, color="red", label=f"limit: {best.limit:.3f}")
+right.set(xlabel="cross-entropy", xscale="log", ylabel="held-out digits", title="The pick's losses")
+right.legend(fontsize="small")
 save(arguments)

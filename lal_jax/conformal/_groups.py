@@ -151,3 +151,7 @@ def look_up(threshold: jax.Array, groups: jax.Array | None, ndim: int) -> jax.Ar
         return inputs.with_ndim(threshold, ndim + threshold.ndim)
     rows = threshold[jnp.minimum(groups, len(threshold) - 1)]
     return jnp.where(inputs.with_trailing(groups >= 0, threshold.ndim - 1), rows, jnp.nan)
+
+
+def shown(threshold: Any) -> Any:
+    return "set by each new input's weight" if isinstance(threshold, dict) else threshold

@@ -69,6 +69,10 @@ class IntervalRule:
         threshold, ndim = (self.threshold, len(examples)) if own is None else (own, 0)
         return _widen(threshold, self.room, low, high, scale, groups, ndim)
 
+    def _shown(self) -> dict[str, Any]:
+        options = {name: True for name in ("grouped", "scaled", "quantiles") if getattr(self, name)}
+        return {"threshold": _groups.shown(self.threshold), "group_names": self.group_names, **options}
+
 
 @programs.keeps_sharding(reduces=None)
 def fit_intervals(

@@ -60,6 +60,17 @@ class LabelRule:
         own = _groups.weighted_thresholds(self.threshold, weights, probabilities.shape[:-1])
         return _predict(self, probabilities, groups, _uniforms(key, 1, probabilities), own)
 
+    def _shown(self) -> dict[str, Any]:
+        options = {name: True for name in ("randomized", "grouped", "by_class") if getattr(self, name)}
+        names = {"classes": self.classes, "group_names": self.group_names}
+        return {
+            "method": self.method,
+            "n_classes": self.n_classes,
+            "threshold": _groups.shown(self.threshold),
+            **names,
+            **options,
+        }
+
 
 @programs.keeps_sharding(reduces=None)
 def fit_label_sets(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -76,6 +77,15 @@ class LossBuffer:
     def curve(self, *, beta: ArrayLike = 1.0, m: ArrayLike = 1, upper: ArrayLike = math.inf) -> Curve:
         """`lal.curve` of the losses so far, padded to `capacity + 1` steps."""
         return guarantees.curve_of(self._sample(upper), beta, m)
+
+    def _shown(self) -> dict[str, Any]:
+        if not programs.is_readable(self.losses, self.count) or self.count.ndim:
+            return {"count": self.count, "losses": self.losses}
+        return {
+            "count": self.count,
+            "capacity": self.capacity,
+            "losses": np.asarray(self.losses)[: int(self.count)],
+        }
 
     def _filled(self) -> jax.Array:
         count = np.asarray(self.count) if inputs.is_concrete(self.count) else inputs.replicated(self.count)

@@ -30,6 +30,10 @@ class NamedSelection:
         """The pick's name, or nested lists of them for several levels. It cannot be read under `jit`."""
         return jax.tree.map(self.names.__getitem__, np.asarray(self.index).tolist())
 
+    def _shown(self) -> dict[str, Any]:
+        name = self.name if programs.is_readable(self.index) and self.index.dtype.kind == "i" else None
+        return {"name": name, "index": self.index, "limit": self.limit, "limits": self.limits}
+
     def __iter__(self) -> Iterator[Any]:
         return iter((self.index, self.limit, self.limits))
 

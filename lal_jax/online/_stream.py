@@ -156,6 +156,19 @@ class Stream:
                 where=sample.mask,
             )
 
+    def _shown(self) -> dict[str, Any]:
+        rows = {"method": self.method, "count": self.count}
+        if not programs.is_readable(*jax.tree.leaves(self)):
+            return rows
+        reading = _present(self)
+        troubles = {name: n for name in ("n_invalid", "n_dropped") if np.any(n := getattr(self, name))}
+        return {
+            **rows,
+            "capacity": self.capacity if "losses" in self.memory else None,
+            **(reading._asdict() if isinstance(reading, tuple) else {"limit": reading}),
+            **troubles,
+        }
+
     def _now(self) -> Any:
         """The present reading, of one state or a batch of them."""
         if inputs.is_concrete(self.n_invalid, self.n_dropped):

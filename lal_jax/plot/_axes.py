@@ -42,5 +42,7 @@ def line_with_gaps(ax: Axes, x: np.ndarray, y: np.ndarray, label: str | None, st
             ax.plot([], [], marker, color="gray", label=name)
 
 
-def mark_pick(ax: Axes, x: float, y: float, label: str) -> None:
+def mark_pick(ax: Axes, x: float, y: float, limit: float | None = None) -> None:
+    """A star, with its limit in the legend. That is y, unless both axes are hyperparameters."""
+    label = f"pick: limit {y if limit is None else limit:.3g}"
     ax.plot(x, y, "*", color="red", markeredgecolor="white", markersize=16, label=label, zorder=5)

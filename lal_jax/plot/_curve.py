@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from lal_jax._core import guarantees, inputs
 from lal_jax._core.guarantees import Curve
 from lal_jax.plot._axes import add_legend, axes_or_new, one_label_each
 
@@ -20,6 +21,8 @@ def curve(
     mean: bool = True,
     log: bool = False,
     histogram: bool = False,
+    alpha: float | None = None,
+    max_alpha: float = 1.0,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw limits across and alpha up, as steps.
@@ -34,7 +37,8 @@ def curve(
     if isinstance(curves, Mapping):
         labels = list(curves) if labels is None else labels
         curves = list(curves.values())
-    rows = _rows(curves)
+    rows, guide = _rows(curves), None if alpha is None else _as_share(alpha, "alpha")
+    top_alpha = 1.0 if max_alpha == 1 else _as_share(max_alpha, "max_alpha")
     names = one_label_each(labels, len(rows))
     ax = axes_or_new(ax)
     if log:
@@ -49,6 +53,8 @@ def curve(
         (line,) = ax.step(np.r_[x[:1], x], np.r_[[top][: len(x)], y], where="post", label=name)
         if limits[-1] == np.inf:
             tails.append((x[-1] if len(x) else None, y[-1] if len(x) else top, line.get_color()))
+        if guide is not None:
+            _mark_limit(ax, limits[np.argmax(alphas <= guide * (1 + 1e-6))], guide, line.get_color())
         losses = limits[alphas > 0]  # alpha is 0 only at the bound and at masked steps
         if not any(np.array_equal(losses, other) for other in drawn):
             drawn.append(losses)
@@ -56,11 +62,40 @@ def curve(
 
     if mean and any(len(losses) and np.isfinite(losses).all() for losses in drawn):
         ax.plot([], [], color="gray", linestyle="--", linewidth=1, label="mean loss")
+    if top_alpha < 1:
+        _zoom(ax, np.concatenate([limits[alphas <= top_alpha] for limits, alphas in rows]))
+    if guide is not None:
+        ax.axhline(guide, color="black", linewidth=0.8, label=rf"$\alpha$ = {100 * guide:.3g}%")
+    if histogram:
+        shares = ax.secondary_yaxis("right")
+        shares.set_ylabel("share of the losses in a bar")
+        shares.yaxis.set_major_formatter(PercentFormatter(1.0))
     _mark_infinite(ax, tails)
-    ax.set(xlabel="loss", ylabel=r"$\alpha$: chance that the limit is exceeded", ylim=(-0.02, 1.02))
+    ax.set(
+        xlabel="loss",
+        ylabel=r"$\alpha$: chance that the limit fails",
+        ylim=(-0.02 * top_alpha, 1.02 * top_alpha),
+    )
     ax.yaxis.set_major_formatter(PercentFormatter(1.0))
     add_legend(ax)
     return ax
+
+
+def _as_share(value: float, name: str) -> float:
+    return float(inputs.as_scalar(guarantees.as_alpha(value, name), name))
+
+
+def _mark_limit(ax: Axes, limit: float, alpha: float, color: Any) -> None:
+    """The legend holds the figure, where several curves' figures cannot overlap."""
+    place = ([limit], [alpha]) if np.isfinite(limit) else ([], [])
+    ax.plot(*place, "o", color=color, markeredgecolor="black", zorder=5, label=f"limit: {limit:.3g}")
+
+
+def _zoom(ax: Axes, limits: np.ndarray) -> None:
+    scale = ax.xaxis.get_transform()
+    places = scale.transform(limits[np.isfinite(limits)])
+    if len(places) and (margin := 0.08 * np.ptp(places)):
+        ax.set_xlim(*scale.inverted().transform([places.min() - margin, places.max() + margin]))
 
 
 def _rows(curves: Curve | Sequence[Curve]) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -105,4 +140,4 @@ def _mark_infinite(ax: Axes, tails: list[tuple[Any, float, Any]]) -> None:
             [1], [alpha], ">", color=color, transform=ax.get_yaxis_transform(), clip_on=False, scalex=False
         )
     if tails:
-        ax.plot([], [], ":>", color="gray", label="limit is infinite below", scalex=False)
+        ax.plot([], [], ":>", color="gray", label=r"no finite limit at a smaller $\alpha$", scalex=False)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from lal_jax.parallel import CoverageCheck
-from lal_jax.plot._axes import add_legend, axes_or_new, line_with_gaps
+from lal_jax.plot._axes import add_legend, axes_or_new, line_with_gaps, mark_pick
 
 
 def coverage(check: CoverageCheck, *, ax: Axes | None = None) -> Axes:
@@ -42,7 +42,7 @@ def history(report: Any, *, label: str = "limit", ax: Axes | None = None) -> Axe
     ax, count = axes_or_new(ax), int(report.evaluations)
     line_with_gaps(ax, np.asarray(report.steps)[:count], np.asarray(report.limits)[:count], label)
     if np.isfinite(report.best_limit):
-        ax.plot(report.best_step, report.best_limit, "k*", markersize=12, label="best")
+        mark_pick(ax, report.best_step, report.best_limit)
     ax.set(xlabel="step", ylabel="limit")
     add_legend(ax)
     return ax

@@ -73,9 +73,8 @@ def volumes(tuning: Tuning, *, label: str = "volume", ax: Axes | None = None) ->
     ax = axes_or_new(ax)
     sizes = np.exp(np.log(np.asarray(tuning.bandwidths)).reshape(len(tuning.volumes), -1).mean(axis=1))
     line_with_gaps(ax, np.sort(sizes), np.asarray(tuning.volumes)[np.argsort(sizes)], label)
-    ax.axvline(
-        np.exp(np.log(np.asarray(tuning.bandwidth)).mean()), color="black", linestyle="--", label="chosen"
-    )
+    chosen = np.exp(np.log(np.asarray(tuning.bandwidth)).mean())
+    ax.axvline(chosen, color="black", linestyle="--", label=f"pick: bandwidth {chosen:.3g}")
     ax.set(xlabel="bandwidth", ylabel="volume of the set", xscale="log")
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if sizes.max() < 300 * sizes.min() else (1,)))
     ax.xaxis.set_major_formatter("{x:g}")

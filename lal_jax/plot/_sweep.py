@@ -72,9 +72,7 @@ def sweep(
         for line, name in zip(lines, one_label_each(labels, len(lines)), strict=True):
             line_with_gaps(ax, np.sort(x), line[np.argsort(x)], name, "o" if _is_grid(values) else "o-")
         for line, index in zip(lines, picks, strict=False):
-            mark_pick(
-                ax, x[index], line[index], f"pick: limit {line[index]:.3g}" if len(lines) == 1 else "pick"
-            )
+            mark_pick(ax, x[index], line[index])
         columns[0].label(ax, "x", log)
         ax.set(ylabel="limit")
     add_legend(ax)
@@ -153,7 +151,7 @@ def _draw_plane(ax: Axes, x: _Column, y: _Column, limits: np.ndarray, picks: lis
     if missing.any():
         ax.plot(x.places[missing], y.places[missing], "x", color="gray", label="infinite or NaN")
     for index in picks:
-        mark_pick(ax, x.places[index], y.places[index], f"pick: limit {limits[index]:.3g}")
+        mark_pick(ax, x.places[index], y.places[index], limits[index])
     x.label(ax, "x", log)
     y.label(ax, "y", log)
     ax.figure.colorbar(colours, ax=ax, label="limit")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from lal_jax._core import guarantees, inputs, programs
@@ -43,6 +44,12 @@ class History(NamedTuple):
         limits = jnp.full(total, jnp.finfo(inputs.default_float()).max, float)
         counts = jnp.zeros((), jnp.int32), jnp.zeros(total, jnp.int32)
         return cls(*counts, limits, jnp.full((), -1, jnp.int32), jnp.zeros((), bool), Judge.start(seed))
+
+    def shown(self) -> dict[str, Any]:
+        rows = {"evaluations": self.evaluations, "should_stop": self.should_stop}
+        if programs.is_readable(*self[:4]) and self.steps.ndim == 1 and (best := int(self.best_index)) >= 0:
+            rows |= {"best_step": np.asarray(self.steps)[best], "best_limit": np.asarray(self.limits)[best]}
+        return rows
 
     def correction(self, name: str) -> Correction:
         return Correction(name, self.steps.shape[-1], self.judge.seed, self.judge.cut)

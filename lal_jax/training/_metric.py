@@ -52,6 +52,13 @@ class LimitMetric(nnx.Metric):
         """The losses so far."""
         return LossBuffer(self.losses[...], self.count[...])
 
+    def _shown(self) -> dict[str, Any]:
+        levels = zip(("alpha", "beta", "m"), guarantees.Levels.thaw(self.levels), strict=False)
+        return {**dict(levels), **LossBuffer(self.losses.get_value(), self.count.get_value())._shown()}
+
+    def __str__(self) -> str:
+        return repr(self)
+
     def reset(self) -> None:
         self.count[...] = jnp.zeros_like(self.count[...])
 

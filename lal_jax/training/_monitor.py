@@ -38,6 +38,12 @@ class MonitorState(NamedTuple):
     best_params: Any
     should_stop: jax.Array
 
+    def _shown(self) -> dict[str, Any]:
+        if not programs.is_readable(self.steps):
+            return {"step": self.step, "best_params": self.best_params}
+        history, best = self._history()
+        return {"step": self.step, **history.shown(), "best_params": best}
+
     def _history(self) -> tuple[History, Any]:
         """The history, whose judge is None in the layout of format 1, and the best parameters."""
         kept, judge = self.best_params, None

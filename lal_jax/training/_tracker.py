@@ -102,6 +102,15 @@ class Tracker:
         best_state = keep_if(better, state, self.best_state, on_host=self.on_host)
         return dataclasses.replace(self, history=history, best_state=best_state)
 
+    def _shown(self) -> dict[str, Any]:
+        levels = {name: self.settings[name] for name in ("alpha", "beta", "m")}
+        return {
+            **levels,
+            "correction": self.correction,
+            **self.history.shown(),
+            "best_state": self.best_state,
+        }
+
     def _levels(self) -> Levels:
         if self.exact_levels is not None:
             return Levels.thaw(self.exact_levels)

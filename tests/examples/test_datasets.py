@@ -41,8 +41,9 @@ def empty_cache(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
 
 
-def serve(monkeypatch, name, path):
-    monkeypatch.setitem(_datasets.SOURCES, name, _datasets.SOURCES[name]._replace(url=path.as_uri()))
+def serve(monkeypatch, name, path, *mirrors):
+    source = _datasets.SOURCES[name]._replace(url=path.as_uri(), mirrors=tuple(x.as_uri() for x in mirrors))
+    monkeypatch.setitem(_datasets.SOURCES, name, source)
 
 
 @pytest.mark.parametrize("name", DOWNLOADS)
@@ -54,6 +55,15 @@ def test_a_download_is_parsed_and_cached(name, monkeypatch, tmp_path):
     assert table.iloc[-1, -1] == last_value
     remote.unlink()
     pd.testing.assert_frame_equal(_datasets.load(name), table)
+
+
+@pytest.mark.parametrize("first", [None, b"", b"<html>Service unavailable</html>"])
+def test_housing_falls_back_on_its_mirror(first, monkeypatch, tmp_path):
+    if first is not None:
+        (tmp_path / "first").write_bytes(first)
+    (tmp_path / "second").write_bytes(b"1,2,3,4,5,6,7,8,9\n" * 20_640)
+    serve(monkeypatch, "california_housing", tmp_path / "first", tmp_path / "second")
+    assert _datasets.load("california_housing").shape == (20_640, 9)
 
 
 def test_mnist(monkeypatch, tmp_path):

@@ -4,6 +4,8 @@ import pytest
 
 import lal_jax as lal
 
+INFINITE = r"no finite limit at a smaller $\alpha$"
+
 
 def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
@@ -14,7 +16,7 @@ def test_steps_mean_and_infinite_sign():
     assert lal.plot.curve(lal.curve([6, 1, 2, 99], where=[True, True, True, False]), ax=ax) is ax
     np.testing.assert_array_equal(ax.lines[0].get_xydata(), [[1, 1], [1, 0.75], [2, 0.5], [6, 0.25]])
     assert ax.lines[1].get_xdata()[0] == 3
-    assert legend(ax) == ["mean loss", "limit is infinite below"]
+    assert legend(ax) == ["mean loss", INFINITE]
 
 
 def test_a_bounded_loss_has_no_infinite_sign():
@@ -30,7 +32,15 @@ def test_log_axis_and_histogram_keep_every_loss(losses, scale):
 
 
 def test_a_curve_with_no_finite_step_still_draws():
-    assert "limit is infinite below" in legend(lal.plot.curve(lal.curve([np.inf, np.inf])))
+    assert INFINITE in legend(lal.plot.curve(lal.curve([np.inf, np.inf])))
+
+
+def test_a_zoom_marks_the_limit_at_the_chosen_alpha():
+    losses = np.arange(1, 100)
+    ax = lal.plot.curve(lal.curve([losses, 2 * losses]), alpha=0.05, max_alpha=0.2, mean=False)
+    assert legend(ax)[:3] == ["limit: 95", "limit: 190", r"$\alpha$ = 5%"]
+    assert 60 < ax.get_xlim()[0] < 80 and ax.get_ylim()[1] == pytest.approx(0.204)
+    assert "limit: inf" in legend(lal.plot.curve(lal.curve(losses), alpha=0.001))
 
 
 def test_bad_input():

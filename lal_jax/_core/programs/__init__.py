@@ -24,6 +24,7 @@ from lal_jax._core.programs._platform import (
     pure_xla,
     stop_gradient,
 )
+from lal_jax._core.programs._printing import is_readable
 from lal_jax._core.programs._pytree import public, pytree, static_field
 from lal_jax._core.programs._sharding import by_shards, is_spread, keeps_sharding
 from lal_jax._core.programs._storing import from_stored, to_stored
@@ -58,6 +59,7 @@ __all__ = [
     "from_stored",
     "integer_overflow",
     "is_pure_xla",
+    "is_readable",
     "is_spread",
     "is_staging",
     "jit_traced",

@@ -9,6 +9,8 @@ from typing import Any, TypeVar, dataclass_transform, get_type_hints
 
 import jax
 
+from lal_jax._core.programs._printing import as_html, as_text
+
 T = TypeVar("T")
 _known_to_flax: set[type] = set()
 
@@ -47,13 +49,15 @@ def register_with_flax(instance: Any) -> None:
 
 
 def public(module: str) -> Callable[[type[T]], type[T]]:
-    """Make a class pickle under the module that users import it from, so that its file is free to move."""
+    """A result prints readably, and pickles under this public module, so that its file is free to move."""
 
     def decorate(cls: type[T]) -> type[T]:
         # Annotations are looked up in the class's module, and the public one lacks their names.
         hints = get_type_hints(cls)
         cls.__annotations__ = {name: hints[name] for name in cls.__annotations__}
         cls.__module__ = module
+        if dataclasses.is_dataclass(cls) or hasattr(cls, "_fields") or hasattr(cls, "_shown"):
+            cls.__repr__, cls._repr_html_ = as_text, as_html  # type: ignore
         return cls
 
     return decorate

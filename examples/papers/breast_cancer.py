@@ -5,8 +5,7 @@ import jax.numpy as jnp
 from sklearn.decomposition import PCA
 
 import lal_jax as lal
-from _datasets import load
-from _report import options, panels, save, table
+from _helpers import load, options, panels, save, table
 
 arguments = options(__doc__)
 SETS = ["conformal", "inner", "outer"]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import lal_jax as lal
-from _report import options, panels, save, table
+from _helpers import options, panels, save, table
 
 N1, N2, K, NOISE_VARIANCE = 150, 399, 1.5, 2.5
 

@@ -4,18 +4,15 @@ Volumes are divided by that of the ideal set, since the paper's settings do not 
 As in their Algorithm 1, half of the n points choose the bandwidth and the other half build the set.
 """
 
-import math
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
-from jax.scipy import stats
 
 import lal_jax as lal
-from _report import options, panels, save, table
+from _helpers import options, panels, save, table
+from _mixtures import ALPHA, Mixture
 
 arguments = options(__doc__)
-ALPHA, KEY, SETS = 0.1, jax.random.key(0), ["conformal", "inner", "outer"]
+KEY, SETS = jax.random.key(0), ["conformal", "inner", "outer"]
 sizes, repetitions = ([100], 4) if arguments.quick else ([100, 200, 1000], 100)
 # For each n: the conformal set's coverage and volume ratio, then the nearest-neighbour baseline's.
 PAPER = {
@@ -23,33 +20,6 @@ PAPER = {
     2: {100: (0.895, 1.41, 0.871, 1.06), 200: (0.916, 1.39, 0.892, 1.09), 1000: (0.910, 1.13, 0.897, 1.00)},
     3: {100: (0.917, 1.76, 0.869, 1.21), 200: (0.902, 1.44, 0.872, 1.11), 1000: (0.900, 1.19, 0.879, 1.03)},
 }
-
-
-class Mixture(NamedTuple):
-    """Two equal components with independent coordinates, each stretched and shifted along its own axis."""
-
-    number: int
-    n: int
-
-    def parts(self):
-        axes = jnp.eye(2, 3 if self.number == 3 else 2)
-        centre = 2.2 * math.log(self.n) if self.number == 2 else math.sqrt(2 * math.log(self.n)) - 2
-        return centre * axes, 0.5 + 1.5 * axes
-
-    def draw(self, key, size, stretch=1):
-        (centres, scales), (pick_key, key) = self.parts(), jax.random.split(key)
-        pick = jax.random.randint(pick_key, size, 0, 2)
-        noise = (jax.random.laplace if self.number == 2 else jax.random.normal)(key, (size, centres.shape[1]))
-        return centres[pick] + stretch * scales[pick] * noise
-
-    def pdf(self, y, stretch=1):
-        centres, scales = self.parts()
-        family = stats.laplace if self.number == 2 else stats.norm
-        return family.pdf(y[:, None], centres, stretch * scales).prod(axis=2).mean(axis=1)
-
-    def ideal_volume(self):
-        density = self.pdf(self.draw(KEY, 10**6))
-        return jnp.mean(jnp.where(density >= -lal.limit(-density, ALPHA), 1 / density, 0))
 
 
 def repetition(key, mixture):
@@ -74,7 +44,7 @@ for number in [1] if arguments.quick else PAPER:
     for n in sizes:
         mixture, paper = Mixture(number, n), PAPER[number][n]
         runs = lal.monte_carlo(KEY, lambda key, mixture=mixture: repetition(key, mixture), repetitions)
-        coverage, ratio = runs.mean[0], runs.mean[1] / mixture.ideal_volume()
+        coverage, ratio = runs.mean[0], runs.mean[1] / mixture.ideal()[1]
         cells = [f"{c:.3f}, {r:.2f}" for c, r in [*zip(coverage, ratio, strict=True), paper[:2], paper[2:]]]
         rows.append([f"n = {n}", cells[0], cells[5], *cells[1:5], cells[6]])
     table(

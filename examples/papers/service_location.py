@@ -3,7 +3,7 @@
 import numpy as np
 
 import lal_jax as lal
-from _report import options, panels, save
+from _helpers import options, panels, save
 
 arguments = options(__doc__)
 rng = np.random.default_rng(0)

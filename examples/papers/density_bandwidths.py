@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import lal_jax as lal
-from _report import options, save, table
+from _helpers import options, save, table
 
 arguments = options(__doc__)
 rng = np.random.default_rng(0)

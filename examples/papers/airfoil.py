@@ -3,8 +3,7 @@
 import numpy as np
 
 import lal_jax as lal
-from _airfoil import load_airfoil, shift_weights, spline_model
-from _report import options, panels, save, table
+from _helpers import load_airfoil, options, panels, save, shift_weights, spline_model, table
 
 arguments = options(__doc__)
 x, y = load_airfoil()

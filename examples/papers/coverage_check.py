@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import lal_jax as lal
-from _report import options, panels, save, table
+from _helpers import options, panels, save, table
 
 arguments = options(__doc__)
 train_key, check_key, quantile_key, ratio_key = jax.random.split(jax.random.key(0), 4)

@@ -4,8 +4,7 @@ import numpy as np
 from scipy import optimize, stats
 
 import lal_jax as lal
-from _datasets import load
-from _report import options, panels, save, table
+from _helpers import load, options, panels, save, table
 
 arguments = options(__doc__)
 counts = np.random.default_rng(0).permutation(load("earthquakes_monthly")["count"])

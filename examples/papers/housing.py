@@ -10,8 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import lal_jax as lal
-from _datasets import load
-from _report import options, panels, save, table
+from _helpers import load, options, panels, save, table
 
 arguments = options(__doc__)
 blocks = load("california_housing").sample(frac=1, random_state=0)

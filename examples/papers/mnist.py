@@ -6,9 +6,7 @@ import jax
 import numpy as np
 
 import lal_jax as lal
-from _datasets import load_mnist
-from _mlp import MLP, train
-from _report import options, panels, save, table
+from _helpers import MLP, load_mnist, options, panels, save, table, train
 
 arguments = options(__doc__)
 model, betas = MLP((250, 250, 250)), [0.9, 0.95, 0.99]

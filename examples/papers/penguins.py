@@ -6,8 +6,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 
 import lal_jax as lal
-from _datasets import load
-from _report import options, panels, save, table
+from _helpers import load, options, panels, save, table
 
 arguments = options(__doc__)
 rng = np.random.default_rng(0)

@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import lal_jax as lal
-from _datasets import load
-from _report import options, panels, save, table
+from _helpers import load, options, panels, save, table
 
 ALPHAS = np.array([0.8, 0.6, 0.4, 0.2])
 PAPER = {19: [0.28, 0.51, 0.69, 0.85], 39: [0.24, 0.44, 0.64, 0.82]}
@@ -36,12 +35,16 @@ def coverages(n):
 if __name__ == "__main__":
     arguments = options(__doc__)
     for n, paper in PAPER.items():
-        names = ["eq. (3)", "eq. (15)", "plain costs"]
+        names = ["modified costs", "tight costs", "plain costs"]
         ours = [[name, *(f"{x:.4f}" for x in row)] for name, row in zip(names, coverages(n), strict=True)]
-        table([f"N = {n}; promised", *(1 - ALPHAS).round(1)], ["paper, eq. (3)", *paper], *ours)
+        table([f"N = {n}; promised", *(1 - ALPHAS).round(1)], ["paper, modified", *paper], *ours)
 
     fit = fit_drift(100 * windows(19)[0, :-1])
-    curves = {"plain costs": lal.curve(fit.costs), "eq. (15)": fit.curve(), "eq. (3)": fit.curve(tight=False)}
+    curves = {
+        "plain costs": lal.curve(fit.costs),
+        "tight costs": fit.curve(),
+        "modified costs": fit.curve(tight=False),
+    }
     ax = lal.plot.curve(curves, mean=False, ax=panels())
     ax.set(xlabel="squared distance from the drift, in squared percent", title="The first 19 days")
     save(arguments)

@@ -6,7 +6,7 @@ import numpy as np
 from jax.scipy.special import erf
 
 import lal_jax as lal
-from _report import options, panels, save, table
+from _helpers import options, panels, save, table
 
 arguments = options(__doc__)
 sizes, repetitions = ([199, 399], 200) if arguments.quick else ([199, 399, 3999], 10_000)
@@ -26,7 +26,7 @@ def coverages(key, n):
     return jnp.mean(erf((radius + centre) / 2**0.5) + erf((radius - centre) / 2**0.5), axis=1) / 2
 
 
-names, rows = ["plain costs", "eq. (15)", "eq. (3)"], []
+names, rows = ["plain costs", "tight costs", "modified costs"], []
 for n, ax in zip(sizes, panels(len(sizes), width=4), strict=True):
     runs = lal.monte_carlo(jax.random.key(n), lambda key, n=n: coverages(key, n), repetitions, keep=True)
     rows.append([n, *(f"{x:.3f}" for x in runs.mean), f"{np.mean(runs.values[:, 2] > 0.8):.0%}"])
@@ -36,5 +36,5 @@ for n, ax in zip(sizes, panels(len(sizes), width=4), strict=True):
     ax.set(xlabel="coverage", ylabel="data sets", title=f"N = {n}")
     ax.legend(fontsize="small")
 paper = ["paper", "below 0.8", "", "above 0.8", "most"]
-table(["N; mean coverage of", *names, "eq. (3) above 0.8"], *rows, paper)
+table(["N; mean coverage of", *names, "modified, above 0.8"], *rows, paper)
 save(arguments)
