@@ -1,4 +1,4 @@
-"""Intervals and label sets around a model's predictions: section 5.2 of Hult, Zachariah and Stoica."""
+"""Intervals and label sets around a model's predictions, by conformal prediction."""
 
 from lal_jax._core.guarantees import Interval
 from lal_jax.conformal._cross import jackknife_plus

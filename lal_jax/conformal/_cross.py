@@ -22,16 +22,22 @@ def jackknife_plus(
 ) -> Interval:
     """Intervals that cover a new point with probability at least 1 - 2 alpha, and usually near 1 - alpha.
 
-    `prediction[i]` comes from the model fitted without point i, and `new_predictions[i]` holds that model's
-    predictions for the new points. The points must be exchangeable, and the fit must ignore their order.
+    Nothing is held out. The points must be exchangeable, and the fit must ignore their order.
 
-    For CV+, `folds` holds each point's fold, or comes from `k_fold`, and `new_predictions` has one row for
-    each fold. With folds of equal size, that lowers the guarantee by at most sqrt(2 / n).
+    Args:
+        y: The truths, `(n,)`.
+        prediction: For each point, the prediction of the model that was fitted without it.
+        new_predictions: `(models, ...)`: each of those models' predictions for the new points.
+        alpha: Half the guaranteed chance of a miss.
+        folds: For CV+, each point's fold, or the result of `k_fold`. There is then one model for each fold.
+            With folds of equal size, that lowers the guarantee by at most sqrt(2 / n).
 
-    y is (n,) and new_predictions is (models, ...). The result is (...), then alpha's shape.
+    Returns:
+        An `Interval` for each new point, with one more axis for each of alpha's.
 
-    >>> [float(end) for end in lal.conformal.jackknife_plus([1, 2, 3], [0, 0, 0], [10, 20, 30], 0.25)]
-    [9.0, 33.0]
+    Examples:
+        >>> [float(end) for end in lal.conformal.jackknife_plus([1, 2, 3], [0, 0, 0], [10, 20, 30], 0.25)]
+        [9.0, 33.0]
     """
     by_point = (
         {"new_predictions": new_predictions} if folds is None else {"folds": getattr(folds, "_rows", folds)}

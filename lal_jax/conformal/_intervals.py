@@ -16,13 +16,15 @@ from lal_jax.conformal import _groups
 @programs.public("lal_jax.conformal")
 @programs.pytree
 class IntervalRule:
-    """Widens predictions by `threshold`: the shape of the outputs and levels, and a row for each group.
+    """Widens predictions into intervals.
 
-    Text groups have their rows in the order of `group_names`. With weights, `threshold` is a dict of the
-    weighted scores.
+    Scores are rounded up, so a rounded end still covers every y that this precision holds.
 
-    Scores are rounded up, so a rounded end still covers every y that this precision holds. If the calibration
-    y had more digits than that, `room` is above 0, and the ends move outward by that share.
+    Attributes:
+        threshold: The margin, for each output and level, with a row for each group. With weights, a dict of
+            the weighted scores.
+        room: The share by which the ends move outward, if the held-out y had more digits than this precision.
+        group_names: Text groups, in the order of the rows.
     """
 
     threshold: Any
@@ -43,10 +45,18 @@ class IntervalRule:
         groups: ArrayLike | None = None,
         weights: ArrayLike | None = None,
     ) -> Interval:
-        """Intervals with the predictions' shape, then the levels'. A quantile rule takes `(low, high)`.
+        """The intervals for new predictions.
 
-        Pass `scale`, `groups` and `weights` if the rule was fitted with them. An interval with low > high is
-        empty.
+        Args:
+            prediction: The predictions; or for a quantile rule, the lower quantiles.
+            high: For a quantile rule, the upper quantiles.
+            scale: Each prediction's scale, if the rule was fitted with them.
+            groups: Each prediction's group, likewise.
+            weights: Each prediction's likelihood ratio, likewise.
+
+        Returns:
+            An `Interval` in the predictions' shape, with more axes if the levels are arrays. If low > high,
+            it is empty.
         """
         inputs.check_unbatched(self.room.ndim == 0, "rules")
         _groups.check_given_again(high, self.quantiles, "high")
@@ -90,18 +100,29 @@ def fit_intervals(
 ) -> IntervalRule:
     """Calibrate intervals of which at least a fraction beta of the next m cover, with probability 1 - alpha.
 
-    The examples must be held out from training and exchangeable with the new ones. The score is the absolute
-    residual, divided by `scale`, the model's own guess at its error, if that is given. With `groups`, text or
-    whole numbers from 0, the guarantee holds in each group; one with too little data gets the whole line.
-    `weights` are the likelihood ratios of a covariate shift, as in `lal.weighted_limit`.
+    The examples must be held out from training and exchangeable with the new ones.
 
-    y and prediction are (n,), or (n, outputs...) for several outputs or horizons. Each then has its own
-    guarantee, or with `joint` a point counts as covered only if all its outputs are. `n_groups` is needed
-    only if `groups` is traced.
+    Args:
+        y: The held-out truths: `(n,)`, or `(n, outputs...)` for several outputs or horizons.
+        prediction: The model's predictions, in the shape of y.
+        alpha: The chance that the guarantee fails. With m = 1, that a new example is not covered.
+        beta: The fraction of the next m examples that must be covered.
+        m: The number of future examples, or `math.inf` for all of them.
+        scale: The model's own guess at the size of each error. The intervals' widths then follow it.
+        groups: Text, or whole numbers from 0. The guarantee then holds in each group; one with too little
+            data gets everything.
+        n_groups: The number of groups, needed only if `groups` is an argument of a `jit`.
+        weights: The likelihood ratios of a covariate shift, as in `lal.weighted_limit`.
+        joint: Whether an example counts as covered only if all its outputs are. Otherwise each has its own
+            guarantee.
 
-    >>> rule = lal.conformal.fit_intervals(jnp.arange(1, 20), jnp.zeros(19), 0.1)
-    >>> [float(end) for end in rule.predict(100.0)]
-    [82.0, 118.0]
+    Returns:
+        An `IntervalRule`.
+
+    Examples:
+        >>> rule = lal.conformal.fit_intervals(jnp.arange(1, 20), jnp.zeros(19), 0.1)
+        >>> [float(end) for end in rule.predict(100.0)]
+        [82.0, 118.0]
     """
     return _fit(
         y, prediction, None, guarantees.as_levels(alpha, beta, m), scale, groups, n_groups, weights, joint
@@ -122,7 +143,25 @@ def fit_quantile_intervals(
     weights: ArrayLike | None = None,
     joint: bool = False,
 ) -> IntervalRule:
-    """As `fit_intervals`, for a model that predicts two quantiles. The score is max(low - y, y - high)."""
+    """As `fit_intervals`, for a model that predicts two quantiles. The score is max(low - y, y - high).
+
+    Args:
+        y: The held-out truths: `(n,)`, or `(n, outputs...)` for several outputs or horizons.
+        low: The predicted lower quantiles, in the shape of y.
+        high: The predicted upper quantiles.
+        alpha: The chance that the guarantee fails. With m = 1, that a new example is not covered.
+        beta: The fraction of the next m examples that must be covered.
+        m: The number of future examples, or `math.inf` for all of them.
+        groups: Text, or whole numbers from 0. The guarantee then holds in each group; one with too little
+            data gets everything.
+        n_groups: The number of groups, needed only if `groups` is an argument of a `jit`.
+        weights: The likelihood ratios of a covariate shift, as in `lal.weighted_limit`.
+        joint: Whether an example counts as covered only if all its outputs are. Otherwise each has its own
+            guarantee.
+
+    Returns:
+        An `IntervalRule`, whose `predict` takes both quantiles.
+    """
     if high is None:
         raise TypeError("high must be an array of numbers, got None. For one prediction, use fit_intervals.")
     return _fit(y, low, high, guarantees.as_levels(alpha, beta, m), None, groups, n_groups, weights, joint)

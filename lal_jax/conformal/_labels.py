@@ -23,7 +23,13 @@ _MOST_COMPARED = 2048  # classes; the pairs grow with the square
 @programs.public("lal_jax.conformal")
 @programs.pytree
 class LabelRule:
-    """Keeps the labels whose score is at most `threshold`, which has a row for any group or class."""
+    """Turns class probabilities into sets of labels.
+
+    Attributes:
+        threshold: The largest score that a kept label may have, with a row for any group or class.
+        method: The score's name.
+        classes: The columns' classes, if they were given.
+    """
 
     threshold: Any
     penalty: jax.Array
@@ -45,9 +51,17 @@ class LabelRule:
         key: jax.Array | None = None,
         weights: ArrayLike | None = None,
     ) -> jax.Array:
-        """Booleans, (..., classes), then the levels' axes. An invalid traced value keeps every label.
+        """The sets for new examples.
 
-        Pass `groups`, `weights` and a fresh `key` if the rule was fitted with them.
+        Args:
+            probabilities: `(..., classes)`.
+            groups: Each example's group, if the rule was fitted with them.
+            key: A fresh key, if it was fitted with one.
+            weights: Each example's likelihood ratio, if it was fitted with them.
+
+        Returns:
+            Booleans, `(..., classes)`, with more axes if the levels are arrays. Under `jit`, invalid input
+            keeps every label.
         """
         inputs.check_unbatched(self.penalty.ndim == 0, "rules")
         _groups.check_given_again(key, self.randomized, "key")
@@ -90,19 +104,36 @@ def fit_label_sets(
     classes: ArrayLike | None = None,
     weights: ArrayLike | None = None,
 ) -> LabelRule:
-    """Calibrate label sets, with the guarantee, groups and weights of `fit_intervals`, or by class.
+    """Calibrate sets of labels, with the guarantee of `fit_intervals`.
 
-    "lac" keeps the labels above one probability, which gives the smallest sets. "aps" adds labels from the
-    likeliest down until their mass passes a threshold. "raps" also charges `penalty` for each label after
-    the first `free_labels`. These two keep the likeliest label; with a `key` they draw for the last label
-    instead, which makes coverage exact.
+    Args:
+        labels: The held-out truths, `(n,)`.
+        probabilities: The model's, `(n, classes)`.
+        alpha: The chance that the guarantee fails. With m = 1, that a new example is not covered.
+        beta: The fraction of the next m examples that must be covered.
+        m: The number of future examples, or `math.inf` for all of them.
+        method: "lac" keeps the labels above one probability, which gives the smallest sets, but may give
+            empty ones. "aps" adds labels from the likeliest down until their mass passes a threshold. "raps"
+            also charges for each label.
+        penalty: That charge, for "raps".
+        free_labels: How many labels "raps" does not charge for.
+        by_class: Whether the guarantee must hold for each true class.
+        groups: Text, or whole numbers from 0. The guarantee then holds in each group; one with too little
+            data gets everything.
+        n_groups: The number of groups, needed only if `groups` is an argument of a `jit`.
+        key: Lets "aps" and "raps" draw for the last label, which makes coverage exact. Without, they always
+            keep the likeliest.
+        classes: The columns' classes, as scikit-learn's `classes_` lists them. By default, labels count from
+            0.
+        weights: The likelihood ratios of a covariate shift, as in `lal.weighted_limit`.
 
-    labels is (n,), and probabilities is (n, classes). Labels count from 0, or are among `classes`, which
-    lists the columns' classes as scikit-learn's `classes_` does.
+    Returns:
+        A `LabelRule`.
 
-    >>> rule = lal.conformal.fit_label_sets([0, 0, 1], [[0.9, 0.1], [0.7, 0.3], [0.6, 0.4]], 0.25)
-    >>> rule.predict([[0.5, 0.5], [0.8, 0.2]]).tolist()
-    [[True, True], [True, False]]
+    Examples:
+        >>> rule = lal.conformal.fit_label_sets([0, 0, 1], [[0.9, 0.1], [0.7, 0.3], [0.6, 0.4]], 0.25)
+        >>> rule.predict([[0.5, 0.5], [0.8, 0.2]]).tolist()
+        [[True, True], [True, False]]
     """
     inputs.check_option(method, METHODS, "method")
     inputs.check_aligned(

@@ -12,11 +12,19 @@ from lal_jax._core.inputs import ArrayLike
 def p_value(losses: ArrayLike, new_losses: ArrayLike, *, key: jax.Array | None = None) -> jax.Array:
     """The share of the losses and the new one that are at least as large as the new one.
 
-    For an exchangeable new loss, P(p <= alpha) <= alpha. With a `key`, ties are broken at random, which
-    makes p exactly uniform. losses is (n,), and the result has the shape of `new_losses`.
+    For an exchangeable new loss, P(p <= alpha) <= alpha.
 
-    >>> lal.conformal.p_value([1, 2, 3], [0, 3, 9]).tolist()
-    [1.0, 0.5, 0.25]
+    Args:
+        losses: Held-out losses or anomaly scores, `(n,)`.
+        new_losses: The new ones, in any shape.
+        key: Breaks ties at random, which makes p exactly uniform.
+
+    Returns:
+        A p-value for each new loss.
+
+    Examples:
+        >>> lal.conformal.p_value([1, 2, 3], [0, 3, 9]).tolist()
+        [1.0, 0.5, 0.25]
     """
     losses = guarantees.as_sample(losses, maskable=False).losses
     if losses.ndim != 1:

@@ -15,7 +15,12 @@ from lal_jax.conformal._groups import as_indices
 
 @programs.public("lal_jax.conformal")
 class Summary(NamedTuple):
-    """The share covered, and the mean width or number of labels. Both have the levels' shape."""
+    """How often sets covered, and how large they were.
+
+    Attributes:
+        coverage: The share of examples that were covered.
+        size: The mean width, or the mean number of labels.
+    """
 
     coverage: jax.Array
     size: jax.Array
@@ -28,12 +33,21 @@ def summarize(
     where: ArrayLike | None = None,
     classes: ArrayLike | None = None,
 ) -> Summary:
-    """Summarize a rule's intervals or label sets on the n examples, or on those that `where` marks.
+    """Judge intervals or label sets on new examples.
 
-    With several outputs, each gets its own figures. `classes` is as in `fit_label_sets`.
+    Args:
+        y: The truths, `(n,)`; for intervals, also `(n, outputs...)`.
+        sets: What a rule's `predict` gave for them.
+        where: Marks the examples to use.
+        classes: The columns' classes, as scikit-learn's `classes_` lists them. By default, labels count from
+            0.
 
-    >>> [float(x) for x in lal.conformal.summarize([0, 1], [[True, True], [True, False]])]
-    [0.5, 1.5]
+    Returns:
+        A `Summary`, with figures for each output and level.
+
+    Examples:
+        >>> [float(x) for x in lal.conformal.summarize([0, 1], [[True, True], [True, False]])]
+        [0.5, 1.5]
     """
     given = list(sets) if isinstance(sets, Interval) else [sets]
     inputs.check_aligned({"y": y, "sets": given[0], "high": given[-1], "where": where})

@@ -30,10 +30,13 @@ SETS = ("conformal", "inner", "outer")
 @programs.public("lal_jax.density")
 @programs.pytree
 class KernelModel:
-    """A kernel density estimate and its prediction sets. Queries are (..., d), or any shape for d = 1.
+    """A kernel density estimate and its prediction sets.
 
-    `which` is "conformal"; "outer", a level set that contains it; or "inner", a level set inside it, which
-    has **no guarantee**. `points` are sorted by `scores`, the log of their kernel sums over the other points.
+    Attributes:
+        points: The fitted points, sorted by their scores.
+        scores: The log of each point's kernel sum over the others.
+        bandwidth: One number, or one for each column.
+        kernel: The kernel's name.
     """
 
     points: jax.Array
@@ -43,30 +46,77 @@ class KernelModel:
 
     @programs.keeps_sharding()
     def log_density(self, queries: ArrayLike) -> jax.Array:
-        """The log of the plain estimate, eq. (6)."""
+        """The log of the plain density estimate.
+
+        Args:
+            queries: New points, `(..., d)`; any shape for d = 1.
+
+        Returns:
+            A value for each query.
+        """
         return _log_density(self, as_queries(queries, self))
 
     @programs.keeps_sharding()
     def p_value(self, queries: ArrayLike) -> jax.Array:
-        """The share of the points and the query that conform no better than the query, by eq. (7)."""
+        """How ordinary each query is. For an ordinary one, P(p <= alpha) <= alpha.
+
+        Args:
+            queries: New points, `(..., d)`; any shape for d = 1.
+
+        Returns:
+            For each query, the share of the points and the query whose density is no higher than the query's,
+            with the query added to the estimate.
+        """
         return _p_value(self, as_queries(queries, self))
 
     @programs.keeps_sharding()
     def contains(self, queries: ArrayLike, alpha: ArrayLike, which: str = "conformal") -> jax.Array:
-        """Whether `p_value > alpha`, with alpha's axes last. False where a traced value is invalid."""
+        """Whether each query lies in the set. For the conformal set, that is `p_value > alpha`.
+
+        Args:
+            queries: New points, `(..., d)`; any shape for d = 1.
+            alpha: The chance that the next point falls outside the set.
+            which: "conformal"; "outer", a level set that contains it; or "inner", one inside it, with **no
+                guarantee**.
+
+        Returns:
+            A boolean for each query, with one more axis for each of alpha's. Under `jit`, invalid input gives
+            False.
+        """
         return _contains(self, as_queries(queries, self), self._needed(alpha, which), which)
 
     def volume(
         self, alpha: ArrayLike, which: str = "conformal", *, resolution: int | None = None
     ) -> jax.Array:
-        """The set's volume, on a grid of `resolution` cells an axis; inf if it is the whole space."""
+        """The set's volume, counted on a grid, for up to three dimensions.
+
+        Args:
+            alpha: The chance that the next point falls outside the set.
+            which: "conformal"; "outer", a level set that contains it; or "inner", one inside it, with **no
+                guarantee**.
+            resolution: The number of cells along each axis.
+
+        Returns:
+            A volume for each alpha; `inf` for the whole space.
+        """
         needed = self._needed(alpha, which)
         return _grid_volume(self, needed, which, _volume.as_resolution(resolution, self.points.shape[1]))
 
     def estimate_volume(
         self, key: jax.Array, alpha: ArrayLike, which: str = "conformal", *, n_samples: int = 20_000
     ) -> Volume:
-        """The set's volume by Monte Carlo, with its standard error, in any dimension."""
+        """The set's volume by Monte Carlo, in any dimension.
+
+        Args:
+            key: Draws the samples.
+            alpha: The chance that the next point falls outside the set.
+            which: "conformal"; "outer", a level set that contains it; or "inner", one inside it, with **no
+                guarantee**.
+            n_samples: How many to draw.
+
+        Returns:
+            A `Volume` for each alpha.
+        """
         key, n_samples = inputs.as_key(key), inputs.as_size(n_samples, "n_samples", minimum=2)
         return _sampled_volume(self, key, self._needed(alpha, which), which, n_samples)
 
@@ -96,14 +146,21 @@ class KernelModel:
 def fit(points: ArrayLike, bandwidth: ArrayLike, *, kernel: str = "gaussian") -> KernelModel:
     """A model whose conformal set holds the next point with probability at least 1 - alpha.
 
-    The points and the next one must be exchangeable, and the bandwidth must not depend on them: `tune`
-    chooses one on a separate half. `kernel` is "gaussian" or "epanechnikov".
+    The points and the next one must be exchangeable.
 
-    points is (n, d), or (n,) for d = 1. bandwidth is one number or (d,), and may be traced.
+    Args:
+        points: `(n, d)`, or `(n,)` for d = 1.
+        bandwidth: One number or `(d,)`. It must not depend on these points: `tune` chooses one on a separate
+            half.
+        kernel: "gaussian" or "epanechnikov".
 
-    >>> model = lal.density.fit(jnp.linspace(-1, 1, 19), 0.3)
-    >>> model.contains([0.0, 5.0], 0.1).tolist(), round(float(model.p_value(5.0)), 3)
-    ([True, False], 0.05)
+    Returns:
+        A `KernelModel`.
+
+    Examples:
+        >>> model = lal.density.fit(jnp.linspace(-1, 1, 19), 0.3)
+        >>> model.contains([0.0, 5.0], 0.1).tolist(), round(float(model.p_value(5.0)), 3)
+        ([True, False], 0.05)
     """
     inputs.check_aligned({"points": points, "bandwidth": bandwidth}, {})
     given, points = points, as_points(points)

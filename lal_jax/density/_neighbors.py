@@ -28,7 +28,13 @@ from lal_jax.density._points import (
 @programs.public("lal_jax.density")
 @programs.pytree
 class NeighborModel:
-    """Points, and in `radii`, (n, 2), their distances to their (k - 1)-th and k-th nearest other points."""
+    """Prediction sets from the distance to the k-th nearest point.
+
+    Attributes:
+        points: The fitted points.
+        radii: `(n, 2)`: their distances to their (k - 1)-th and k-th nearest other points.
+        k: Which neighbour counts.
+    """
 
     points: jax.Array
     radii: jax.Array
@@ -36,18 +42,42 @@ class NeighborModel:
 
     @programs.keeps_sharding()
     def distance(self, queries: ArrayLike) -> jax.Array:
-        """The distance from each query to its k-th nearest point."""
+        """The distance from each query to its k-th nearest point.
+
+        Args:
+            queries: New points, `(..., d)`; any shape for d = 1.
+
+        Returns:
+            A distance for each query.
+        """
         return _compare(self, as_queries(queries, self))[0]
 
     @programs.keeps_sharding()
     def p_value(self, queries: ArrayLike) -> jax.Array:
-        """The share of the points and the query whose k-th neighbour is at least as far as the query's."""
+        """How ordinary each query is. For an ordinary one, P(p <= alpha) <= alpha.
+
+        Args:
+            queries: New points, `(..., d)`; any shape for d = 1.
+
+        Returns:
+            For each query, the share of the points and the query whose k-th neighbour is at least as far as
+            the query's.
+        """
         distances, counts = _compare(self, as_queries(queries, self))
         return p_values(counts, len(self.points), counts >= 0, distances.dtype)
 
     @programs.keeps_sharding()
     def contains(self, queries: ArrayLike, alpha: ArrayLike) -> jax.Array:
-        """Whether `p_value > alpha`, with alpha's axes last. False where a traced value is invalid."""
+        """Whether each query lies in the set, which is `p_value > alpha`.
+
+        Args:
+            queries: New points, `(..., d)`; any shape for d = 1.
+            alpha: The chance that the next point falls outside the set.
+
+        Returns:
+            A boolean for each query, with one more axis for each of alpha's. Under `jit`, invalid input gives
+            False.
+        """
         counts = _compare(self, as_queries(queries, self))[1]
         return reaches(counts, needed_count(len(self.points), alpha, eager=inputs.is_concrete(self.points)))
 
@@ -56,10 +86,18 @@ def fit_neighbors(points: ArrayLike, k: int) -> NeighborModel:
     """A model whose set holds the next point with probability at least 1 - alpha, with no bandwidth.
 
     It suits higher dimensions than `fit`, under the same assumption. Distances are Euclidean, so put the
-    columns on one scale, without learning it from these points. points is (n, d) or (n,), and k <= n.
+    columns on one scale, without learning it from these points.
 
-    >>> lal.density.fit_neighbors(jnp.arange(19), 2).contains([7.5, 30.0], 0.1).tolist()
-    [True, False]
+    Args:
+        points: `(n, d)`, or `(n,)` for d = 1.
+        k: Which neighbour counts, from 1 to n.
+
+    Returns:
+        A `NeighborModel`.
+
+    Examples:
+        >>> lal.density.fit_neighbors(jnp.arange(19), 2).contains([7.5, 30.0], 0.1).tolist()
+        [True, False]
     """
     given, points, k = points, as_points(points), inputs.as_size(k, "k")
     if k > len(points):

@@ -26,7 +26,14 @@ _MOST_MOVES = 7
 
 @programs.public("lal_jax.density")
 class Tuning(NamedTuple):
-    """The model on the second half, its bandwidth, and the candidates with their volumes on the first."""
+    """A model with a tuned bandwidth, and how that was chosen.
+
+    Attributes:
+        model: The model, fitted on the second half of the points.
+        bandwidth: Its bandwidth.
+        bandwidths: The candidates.
+        volumes: The volume of each candidate's set on the first half.
+    """
 
     model: KernelModel
     bandwidth: jax.Array
@@ -45,13 +52,25 @@ def tune(
 ) -> Tuning:
     """Fit with the bandwidth that gives the smallest set, keeping the guarantee of `fit`.
 
-    `bandwidths` is (H,) or (H, d). The default is 12 multiples of each column's spread, which move on while
-    the best lies at their edge. A compact kernel's bandwidth gets volume inf if it comes close to leaving the
-    whole space; if all do, the largest is used.
+    A compact kernel's bandwidth gets volume `inf` if it comes close to leaving the whole space; if all do,
+    the largest is used.
 
-    >>> points = jax.random.normal(jax.random.key(0), (200,))
-    >>> lal.density.tune(jax.random.key(1), points, 0.1).model.contains([0.0, 4.0], 0.1).tolist()
-    [True, False]
+    Args:
+        key: Draws the half that chooses the bandwidth. The other half builds the model.
+        points: `(n, d)`, or `(n,)` for d = 1.
+        alpha: The chance that the next point falls outside the set.
+        bandwidths: The candidates, `(H,)` or `(H, d)`. By default 12 multiples of each column's spread, which
+            move on while the best lies at their edge.
+        kernel: "gaussian" or "epanechnikov".
+        which: The set whose volume counts, as in `KernelModel.contains`.
+
+    Returns:
+        A `Tuning`.
+
+    Examples:
+        >>> points = jax.random.normal(jax.random.key(0), (200,))
+        >>> lal.density.tune(jax.random.key(1), points, 0.1).model.contains([0.0, 4.0], 0.1).tolist()
+        [True, False]
     """
     inputs.check_columns("points", points, "bandwidths", bandwidths)
     key, given, points = inputs.as_key(key), points, as_points(points)

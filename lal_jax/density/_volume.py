@@ -20,6 +20,13 @@ _PILOT_SAMPLES = 128
 
 @programs.public("lal_jax.density")
 class Volume(NamedTuple):
+    """A set's volume, by Monte Carlo.
+
+    Attributes:
+        value: The estimate.
+        standard_error: Its Monte Carlo error.
+    """
+
     value: jax.Array
     standard_error: jax.Array
 

@@ -28,12 +28,18 @@ from lal_jax.least_squares._rounding import Rounding, limit_for_user, rounding_o
 @programs.public("lal_jax.least_squares")
 @programs.pytree
 class Fit:
-    """A least-squares fit. `costs` are its N squared residuals, which understate the next cost.
+    """A least-squares fit, with costs that bound the next one.
 
-    `modified_costs` (eq. 3) and `tight_costs` (eq. 15) add margins that restore the guarantee. `trusted` is
-    False if x has deficient `rank`, or if rounding may move a limit by more than 0.1%; those two are then
-    infinite, or widened by the estimated error. Rows that `where` masks out have costs 0, inf and inf. The
-    last `n_intercepts` of `coef` are intercepts.
+    Attributes:
+        coef: The coefficients. The last `n_intercepts` are intercepts.
+        costs: The N squared residuals, which understate the next cost. Masked rows have 0.
+        modified_costs: The same with the margins that restore the guarantee. Masked rows have `inf`.
+        tight_costs: The same with smaller margins, which restore it too.
+        rank: The rank of x.
+        trusted: False if the rank is deficient, which makes the margins infinite, or if rounding may move a
+            limit by more than 0.1%, which widens them.
+        where: The rows that were used, or None for all.
+        n_intercepts: The number of intercepts.
     """
 
     coef: jax.Array
@@ -46,15 +52,37 @@ class Fit:
     n_intercepts: int = programs.static_field(default=0)
 
     def predict(self, x: ArrayLike) -> jax.Array:
-        """The fitted values for new rows, intercept included."""
+        """Apply the fit, intercept included.
+
+        Args:
+            x: New rows, shaped like the fitted ones.
+
+        Returns:
+            The fitted values.
+        """
         return predict(self, x)
 
     def limit(self, alpha: ArrayLike, *, tight: bool = True) -> jax.Array:
-        """A value that one new point's cost stays under with probability 1 - alpha."""
+        """A value that one new point's cost stays under with probability 1 - alpha.
+
+        Args:
+            alpha: The chance that the limit fails: 0.05 for 95% confidence.
+            tight: Whether to use the tight costs, or else the modified ones. Both have the guarantee.
+
+        Returns:
+            The limit on the squared error, in alpha's shape.
+        """
         return limit_for_user(self._sample(tight), alpha, self.trusted)
 
     def curve(self, *, tight: bool = True) -> Curve:
-        """All N + 1 limits, as `lal.curve` gives them."""
+        """All N + 1 limits.
+
+        Args:
+            tight: Whether to use the tight costs, or else the modified ones. Both have the guarantee.
+
+        Returns:
+            A `Curve`, as from `lal.curve`.
+        """
         return guarantees.curve_of(self._sample(tight))
 
     def _sample(self, tight: bool) -> guarantees.Sample:
@@ -65,13 +93,20 @@ def fit(x: ArrayLike, y: ArrayLike, *, where: ArrayLike | None = None, intercept
     """Minimise the sum of |y_i - x_i coef|^2, and bound the next point's cost with no held-out data.
 
     The pairs (x_i, y_i) must be iid. The guarantee is for one new point, on average over data sets.
-    `intercept` adds one for each output, at the end of `coef`.
 
-    x is (N, d) with y (N,), or (N, p, d) with y (N, p). `where`, (N,), marks the rows to use.
+    Args:
+        x: `(N, d)`, or `(N, p, d)` for p outputs.
+        y: `(N,)`, or `(N, p)`.
+        where: `(N,)`; marks the rows to use.
+        intercept: Whether to add one for each output, at the end of `coef`.
 
-    >>> fit = lal.least_squares.fit(jnp.ones((19, 1)), jnp.arange(19))
-    >>> f"{fit.costs.max():.0f} {fit.limit(0.05):.1f} {fit.limit(0.05, tight=False):.1f}"
-    '81 102.8 108.0'
+    Returns:
+        A `Fit`.
+
+    Examples:
+        >>> fit = lal.least_squares.fit(jnp.ones((19, 1)), jnp.arange(19))
+        >>> f"{fit.costs.max():.0f} {fit.limit(0.05):.1f} {fit.limit(0.05, tight=False):.1f}"
+        '81 102.8 108.0'
     """
     result = _fit(as_problem(x, y, where), bool(intercept))
     warn_unless_trusted(result.trusted)

@@ -20,7 +20,16 @@ from lal_jax.least_squares._spectrum import spectrum_of
 @programs.public("lal_jax.least_squares")
 @programs.pytree
 class RidgePath:
-    """Ridge fits, with one row of `coef`, `modified_costs` and `trusted` for each of the `penalties`."""
+    """Ridge fits, one for each penalty.
+
+    Attributes:
+        penalties: The penalties, `(L,)`.
+        coef: A row of coefficients for each.
+        modified_costs: A row of N costs for each, with the margins that give the guarantee.
+        trusted: For each, as in `Fit`.
+        where: The rows that were used, or None for all.
+        n_intercepts: The number of intercepts, at the end of each row of `coef`.
+    """
 
     penalties: jax.Array
     coef: jax.Array
@@ -30,11 +39,25 @@ class RidgePath:
     n_intercepts: int = programs.static_field(default=0)
 
     def predict(self, x: ArrayLike) -> jax.Array:
-        """For each penalty, the fitted values for new rows, intercept included."""
+        """Apply every fit, intercept included.
+
+        Args:
+            x: New rows, shaped like the fitted ones.
+
+        Returns:
+            A row of fitted values for each penalty.
+        """
         return predict(self, x)
 
     def limit(self, alpha: ArrayLike) -> jax.Array:
-        """For each penalty, a value that one new squared error stays under with probability 1 - alpha."""
+        """For each penalty, a value that one new squared error stays under with probability 1 - alpha.
+
+        Args:
+            alpha: The chance that the limit fails: 0.05 for 95% confidence.
+
+        Returns:
+            A row for each penalty, in alpha's shape. To pick among them, use `select`.
+        """
         return limit_for_user(self._sample(), alpha, self.trusted)
 
     def curve(self) -> Curve:
@@ -57,13 +80,24 @@ def ridge_path(
 ) -> RidgePath:
     """Minimise the sum of |y_i - x_i coef|^2 plus penalty |coef|^2, for every penalty from one decomposition.
 
-    The guarantee and shapes are those of `fit`, and d may exceed N. The penalties, (L,) or one number, must
-    not depend on the data. Every column of x is penalised. `intercept` adds one that is not, at the end of
-    `coef`. `tight` uses eq. (15), whose limits are lower and more often finite, but take longer.
+    The guarantee is that of `fit`, and d may exceed N. Every column of x is penalised.
 
-    >>> path = lal.least_squares.ridge_path(jnp.ones((19, 1)), jnp.arange(19), [0.0, 19.0])
-    >>> [round(c, 2) for c in path.coef[:, 0].tolist()], round(float(path.limit(0.05)[0]))
-    ([9.0, 4.5], 108)
+    Args:
+        x: `(N, d)`, or `(N, p, d)` for p outputs.
+        y: `(N,)`, or `(N, p)`.
+        penalties: `(L,)` or one number. They must not depend on the data.
+        where: `(N,)`; marks the rows to use.
+        intercept: Whether to add one, which is not penalised.
+        tight: Whether to use the tight margins. Their limits are lower and more often finite, but take
+            longer.
+
+    Returns:
+        A `RidgePath`.
+
+    Examples:
+        >>> path = lal.least_squares.ridge_path(jnp.ones((19, 1)), jnp.arange(19), [0.0, 19.0])
+        >>> [round(c, 2) for c in path.coef[:, 0].tolist()], round(float(path.limit(0.05)[0]))
+        ([9.0, 4.5], 108)
     """
     problem, penalties = as_problem(x, y, where), inputs.as_floats(penalties, "penalties")
     if penalties.ndim > 1 or penalties.size == 0:

@@ -16,15 +16,22 @@ from lal_jax.least_squares._ridge import RidgePath
 def select(
     candidates: RidgePath | Fit | Sequence[Fit], alpha: ArrayLike, *, corrected: bool = True
 ) -> Selection:
-    """Pick the least limit among a path's penalties, a list of fits, or a batch of fits from `vmap`.
+    """Pick the fit with the least limit.
 
-    With `corrected`, each of the H limits is at alpha / H, so the picked one keeps its guarantee. Without,
-    this is the paper's heuristic: its authors warn that picking can favour a limit that is low by chance.
+    Args:
+        candidates: A `RidgePath`, a list of fits to the same rows, or a batch of fits from `vmap`.
+        alpha: The chance that the limit fails: 0.05 for 95% confidence.
+        corrected: Whether to put each of the H limits at alpha / H, so that the picked one keeps its
+            guarantee. Without, the pick can favour a limit that is low by chance.
 
-    >>> x = jnp.linspace(-1, 1, 99)
-    >>> fits = [lal.least_squares.fit(jnp.vander(x, d), x + jnp.sin(99 * x) / 9) for d in (1, 2, 9)]
-    >>> int(lal.least_squares.select(fits, 0.3).index)
-    1
+    Returns:
+        A `Selection`.
+
+    Examples:
+        >>> x = jnp.linspace(-1, 1, 99)
+        >>> fits = [lal.least_squares.fit(jnp.vander(x, d), x + jnp.sin(99 * x) / 9) for d in (1, 2, 9)]
+        >>> int(lal.least_squares.select(fits, 0.3).index)
+        1
     """
     if isinstance(candidates, RidgePath):
         sample = candidates._sample()

@@ -16,13 +16,25 @@ from lal_jax.limits._tail import tail_bound
 
 @programs.public("lal_jax")
 class Band(NamedTuple):
-    """At least a fraction `beta[..., j]` of all future losses stay under `limit[..., j]`, for every j."""
+    """At least a fraction `beta[..., j]` of all future losses stay under `limit[..., j]`, for every j.
+
+    Attributes:
+        beta: The fractions, rising along the last axis.
+        limit: The limit for each.
+    """
 
     beta: jax.Array
     limit: jax.Array
 
     def at(self, beta: ArrayLike) -> jax.Array:
-        """The limit for any fractions, even ones chosen after seeing the band. Their axes come last."""
+        """The limit for any fractions, even ones chosen after seeing the band.
+
+        Args:
+            beta: One fraction or an array of them.
+
+        Returns:
+            A limit for each sample, with one more axis for each of beta's.
+        """
         beta = guarantees.as_beta(beta)
         return _read(
             self,
@@ -49,13 +61,21 @@ def band(
 ) -> Band:
     """Limits on all quantiles of the loss that hold together, with probability 1 - alpha.
 
-    The losses must be iid. A narrower `beta_range` tightens the band inside it. alpha and the range must be
-    concrete, since the levels are calibrated on the host and cached.
+    The losses must be iid.
 
-    Both fields have the other axes of `losses`, then n + 1 steps. The last is `upper` at beta 1.
+    Args:
+        losses: One loss for each held-out example, `(..., n)`. Other axes hold separate samples.
+        alpha: The chance that any of the limits fails. It cannot be an argument of a `jit`.
+        beta_range: The fractions that matter. A narrower range tightens the band inside it.
+        axis: The axis or axes that hold the examples. None means all.
+        upper: A known bound on the loss, which stands in when there are too few losses.
 
-    >>> lal.band(jnp.arange(1, 101), 0.05).at([0.5, 0.9, 0.99]).tolist()
-    [65.0, 98.0, inf]
+    Returns:
+        A `Band` with n + 1 steps for each sample. The last is `upper` at beta 1.
+
+    Examples:
+        >>> lal.band(jnp.arange(1, 101), 0.05).at([0.5, 0.9, 0.99]).tolist()
+        [65.0, 98.0, inf]
     """
     sample = guarantees.as_sample(losses, axis=axis, upper=upper, maskable=False)
     ends = _concrete(inputs.as_array(beta_range, "beta_range"), "beta_range")
@@ -80,12 +100,22 @@ def cvar_limit(
 ) -> jax.Array:
     """A bound, with probability 1 - alpha, on the mean of the worst 1 - beta of future losses.
 
-    The losses must be iid and at most `upper`. beta = 0 bounds the mean loss. alpha and beta must be
-    concrete; they broadcast, and their axes follow the batch's. `method="gaffke"` is tighter for thousands of
-    losses, and rests on `mean_limit`.
+    The losses must be iid. alpha and beta cannot be arguments of a `jit`.
 
-    >>> round(float(lal.cvar_limit(jnp.linspace(0, 1, 1000), 0.05, beta=0.9, upper=1.0)), 2)
-    0.97
+    Args:
+        losses: One loss for each held-out example, `(..., n)`. Other axes hold separate samples.
+        alpha: The chance that the limit fails: 0.05 for 95% confidence.
+        beta: 0.9 for the worst 10%, or 0 for the mean of all.
+        upper: The largest loss that is possible.
+        axis: The axis or axes that hold the examples. None means all.
+        method: "band", or "gaffke", which is tighter for thousands of losses and rests on `mean_limit`.
+
+    Returns:
+        A bound for each sample, with more axes if alpha or beta are arrays.
+
+    Examples:
+        >>> round(float(lal.cvar_limit(jnp.linspace(0, 1, 1000), 0.05, beta=0.9, upper=1.0)), 2)
+        0.97
     """
     sample = guarantees.as_sample(losses, axis=axis, upper=upper, maskable=False)
     alpha, beta = (

@@ -21,13 +21,16 @@ _SATURATED = 2**30 - 1  # an overflowed count stops here, so that it cannot wrap
 class LossBuffer:
     """Collects per-example losses batch by batch, inside `jit` or `scan`.
 
-    Nothing is overwritten: going past the capacity raises when the count is concrete, and makes every later
-    limit NaN when it is traced. `count` is the number of losses offered; the first `count` of `losses` hold
-    them.
+    Nothing is overwritten. Going past the capacity raises; under `jit` it makes every later limit NaN.
 
-    >>> buffer = lal.LossBuffer.empty(8).update([3.0, 1.0]).update([2.0, 9.0], where=[True, False])
-    >>> int(buffer.count), float(buffer.limit(0.25))
-    (3, 3.0)
+    Attributes:
+        losses: The store. Its first `count` entries hold the losses.
+        count: The number of losses offered.
+
+    Examples:
+        >>> buffer = lal.LossBuffer.empty(8).update([3.0, 1.0]).update([2.0, 9.0], where=[True, False])
+        >>> int(buffer.count), float(buffer.limit(0.25))
+        (3, 3.0)
     """
 
     losses: jax.Array
@@ -35,7 +38,14 @@ class LossBuffer:
 
     @classmethod
     def empty(cls, capacity: int) -> LossBuffer:
-        """A buffer with room for `capacity` losses."""
+        """Start a buffer.
+
+        Args:
+            capacity: The most losses that it can hold.
+
+        Returns:
+            A buffer that holds none.
+        """
         capacity = inputs.as_size(capacity, "capacity")
         what, advice = f"A capacity of {capacity:,}", "Pass a smaller one."
         programs.check_fits(capacity * inputs.default_float().itemsize, what, advice)
@@ -45,10 +55,19 @@ class LossBuffer:
 
     @property
     def capacity(self) -> int:
+        """The most losses that it can hold."""
         return self.losses.shape[-1]
 
     def update(self, losses: ArrayLike, where: ArrayLike | None = None) -> LossBuffer:
-        """A buffer that also holds the losses, of shape (batch,), that `where` marks."""
+        """Add a batch.
+
+        Args:
+            losses: `(batch,)`, one for each example.
+            where: Marks the examples to use.
+
+        Returns:
+            A new buffer that holds these too.
+        """
         sample = guarantees.as_sample(losses, where=where)
         if sample.losses.ndim != 1:
             raise ValueError(
@@ -58,7 +77,14 @@ class LossBuffer:
         return self._extended(sample.losses, sample.mask, sample.counts())
 
     def merge(self, other: LossBuffer) -> LossBuffer:
-        """A buffer of this capacity that holds the losses of both."""
+        """Add another buffer's losses.
+
+        Args:
+            other: Any buffer.
+
+        Returns:
+            A new buffer of this one's capacity that holds the losses of both.
+        """
         if not isinstance(other, LossBuffer):
             raise TypeError(
                 f"other must be a LossBuffer, got a {type(other).__name__}. Use update for losses."
@@ -71,11 +97,30 @@ class LossBuffer:
     def limit(
         self, alpha: ArrayLike, *, beta: ArrayLike = 1.0, m: ArrayLike = 1, upper: ArrayLike = math.inf
     ) -> jax.Array:
-        """`lal.limit` of the losses so far."""
+        """`lal.limit` of the losses so far.
+
+        Args:
+            alpha: The chance that the limit fails: 0.05 for 95% confidence.
+            beta: The fraction of the next m losses that must stay under the limit.
+            m: The number of future losses, or `math.inf` for all of them.
+            upper: A known bound on the loss, which stands in when there are too few losses.
+
+        Returns:
+            The limit, in the shape that the levels broadcast to.
+        """
         return guarantees.limit_for_user(self._sample(upper), guarantees.as_levels(alpha, beta, m))
 
     def curve(self, *, beta: ArrayLike = 1.0, m: ArrayLike = 1, upper: ArrayLike = math.inf) -> Curve:
-        """`lal.curve` of the losses so far, padded to `capacity + 1` steps."""
+        """`lal.curve` of the losses so far.
+
+        Args:
+            beta: The fraction of the next m losses that must stay under the limit.
+            m: The number of future losses, or `math.inf` for all of them.
+            upper: A known bound on the loss, which stands in when there are too few losses.
+
+        Returns:
+            A `Curve`, padded to `capacity + 1` steps.
+        """
         return guarantees.curve_of(self._sample(upper), beta, m)
 
     def _shown(self) -> dict[str, Any]:

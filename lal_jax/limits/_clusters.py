@@ -24,14 +24,25 @@ def cluster_limit(
     """As `limit`, for losses that depend on each other within clusters, such as the tokens of a document.
 
     With m = 1 it bounds a random loss of a new exchangeable cluster. With `m=math.inf` it bounds a fraction
-    beta of all future losses, for iid clusters. Clusters weigh alike. To weigh losses alike, pass `max_size`,
-    a bound on the size of every cluster that is known in advance.
+    beta of all future losses, for iid clusters.
 
-    `clusters` holds a label of any kind for each loss along the last axes, or is "rows" for a padded
-    (clusters, members) array, whose real entries `where` marks. The other axes are a batch.
+    Args:
+        losses: One loss for each held-out example, `(..., n)`. Other axes hold separate samples.
+        alpha: The chance that the limit fails: 0.05 for 95% confidence.
+        clusters: A label of any kind for each loss, or "rows" for a padded `(clusters, members)` array.
+        beta: The fraction of the next m losses that must stay under the limit.
+        m: 1 or `math.inf`.
+        max_size: A bound, known in advance, on the size of every cluster. It makes losses weigh alike, not
+            clusters.
+        where: Marks the examples to use.
+        upper: A known bound on the loss, which stands in when there are too few losses.
 
-    >>> lal.cluster_limit([1, 2, 9, 3, 4, 5], [0.5, 0.25], clusters=list("aaabcc")).tolist()
-    [4.0, 9.0]
+    Returns:
+        The limit, shaped as `limit`'s. Axes that the labels do not cover hold separate samples.
+
+    Examples:
+        >>> lal.cluster_limit([1, 2, 9, 3, 4, 5], [0.5, 0.25], clusters=list("aaabcc")).tolist()
+        [4.0, 9.0]
     """
     sample, grouping = guarantees.as_clustered(losses, clusters, max_size, where=where, upper=upper)
     levels = guarantees.as_levels(alpha, beta, m)

@@ -27,13 +27,23 @@ def limit(
     """A value that at least a fraction beta of the next m losses stay under, with probability 1 - alpha.
 
     The given and the future losses must be exchangeable, so the model must not have learnt from either.
-    m may be `math.inf`. With too few losses the limit is `upper`, a known bound on the loss.
 
-    Examples lie along `axis`, which may be a tuple or None, and `where` marks the ones to use. The result has
-    the other axes of `losses`, then the shape that alpha, beta and m broadcast to.
+    Args:
+        losses: One loss for each held-out example, `(..., n)`. Other axes hold separate samples.
+        alpha: The chance that the limit fails: 0.05 for 95% confidence.
+        beta: The fraction of the next m losses that must stay under the limit.
+        m: The number of future losses, or `math.inf` for all of them.
+        axis: The axis or axes that hold the examples. None means all.
+        where: Marks the examples to use.
+        upper: A known bound on the loss, which stands in when there are too few losses.
 
-    >>> lal.limit(jnp.arange(1, 100), [0.1, 0.01, 0.001]).tolist()
-    [90.0, 99.0, inf]
+    Returns:
+        The limit; `inf` if there are too few losses. alpha, beta and m may be arrays that broadcast together:
+        losses `(8, n)` with alpha `(5,)` give `(8, 5)`.
+
+    Examples:
+        >>> lal.limit(jnp.arange(1, 100), [0.1, 0.01, 0.001]).tolist()
+        [90.0, 99.0, inf]
     """
     sample = guarantees.as_sample(losses, axis=axis, where=where, upper=upper)
     return guarantees.limit_for_user(sample, guarantees.as_levels(alpha, beta, m))
@@ -51,12 +61,24 @@ def curve(
 ) -> Curve:
     """Every limit that the losses support, each with the least alpha at which it holds.
 
-    Both fields have the other axes of `losses`, then the shape of beta and m, then n + 1 steps. The last
-    step is `upper` at alpha 0, and it repeats once for each masked loss.
+    Each point holds only for an alpha that was chosen before seeing the curve.
 
-    >>> steps = lal.curve([3.0, 1.0, 2.0])
-    >>> steps.limit.tolist(), steps.alpha.tolist()
-    ([1.0, 2.0, 3.0, inf], [0.75, 0.5, 0.25, 0.0])
+    Args:
+        losses: One loss for each held-out example, `(..., n)`. Other axes hold separate samples.
+        beta: The fraction of the next m losses that must stay under the limit.
+        m: The number of future losses, or `math.inf` for all of them.
+        axis: The axis or axes that hold the examples. None means all.
+        where: Marks the examples to use.
+        upper: A known bound on the loss, which stands in when there are too few losses.
+
+    Returns:
+        A `Curve` with n + 1 steps along its last axis, after the axes of the samples and of beta and m. The
+        last step is `upper` at alpha 0, and it repeats once for each masked loss.
+
+    Examples:
+        >>> steps = lal.curve([3.0, 1.0, 2.0])
+        >>> steps.limit.tolist(), steps.alpha.tolist()
+        ([1.0, 2.0, 3.0, inf], [0.75, 0.5, 0.25, 0.0])
     """
     return guarantees.curve_of(guarantees.as_sample(losses, axis=axis, where=where, upper=upper), beta, m)
 
@@ -76,11 +98,20 @@ def exceedance(
     This reads the curve the other way. It is no confidence bound on the chance of exceeding the threshold,
     since that alpha depends on the data.
 
-    The result has the other axes of `losses`, then the shape that
-    threshold, beta and m broadcast to.
+    Args:
+        losses: One loss for each held-out example, `(..., n)`. Other axes hold separate samples.
+        threshold: The loss to stay under.
+        beta: The fraction of the next m losses that must stay under the limit.
+        m: The number of future losses, or `math.inf` for all of them.
+        axis: The axis or axes that hold the examples. None means all.
+        where: Marks the examples to use.
 
-    >>> float(lal.exceedance([3.0, 1.0, 2.0], 2.5))
-    0.5
+    Returns:
+        An alpha for each sample, with more axes if threshold, beta or m are arrays.
+
+    Examples:
+        >>> float(lal.exceedance([3.0, 1.0, 2.0], 2.5))
+        0.5
     """
     threshold = inputs.as_array(threshold, "threshold")
     inputs.require_no_nan(threshold, "threshold")

@@ -23,16 +23,28 @@ def mean_limit(
 ) -> jax.Array:
     """A value that the true mean loss stays under, with probability 1 - alpha.
 
-    The losses must be held out and iid, and lie in a range `lower` to `upper` that is known in advance.
-    "gaffke" is the tightest method, and is Clopper and Pearson's on 0/1 losses; its proof is recent.
-    "hoeffding_bentkus" and "betting" are refereed. "betting" needs a `key`, with which it shuffles the
-    losses.
+    The losses must be held out and iid, and lie in a range that is known in advance.
 
-    `clusters` and `max_size` are as in `cluster_limit`. The result has the other axes of `losses`, then
-    alpha's.
+    Args:
+        losses: One loss for each held-out example, `(..., n)`. Other axes hold separate samples.
+        alpha: The chance that the bound fails: 0.05 for 95% confidence.
+        upper: The largest loss that is possible: 1 for an error rate.
+        lower: The least loss that is possible.
+        method: "gaffke" is the tightest, and is Clopper and Pearson's on 0/1 losses; its proof is recent.
+            "hoeffding_bentkus" and "betting" are refereed.
+        axis: The axis or axes that hold the examples. None means all.
+        where: Marks the examples to use.
+        key: Shuffles the losses, for "betting".
+        clusters: A label of any kind for each loss, or "rows" for a padded `(clusters, members)` array.
+        max_size: A bound, known in advance, on the size of every cluster. It makes losses weigh alike, not
+            clusters.
 
-    >>> f"{lal.mean_limit(jnp.arange(1000) < 10, 0.05, upper=1):.4f}"
-    '0.0169'
+    Returns:
+        A bound for each sample, with one more axis for each of alpha's.
+
+    Examples:
+        >>> f"{lal.mean_limit(jnp.arange(1000) < 10, 0.05, upper=1):.4f}"
+        '0.0169'
     """
     guarantees.check_mean_method(method, key, max_size)
     if method != "betting" and key is not None:

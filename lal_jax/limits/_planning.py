@@ -10,13 +10,21 @@ from lal_jax._core.inputs import AnyArray, ArrayLike
 
 
 def rank(n: ArrayLike, alpha: ArrayLike, *, beta: ArrayLike = 1.0, m: ArrayLike = 1) -> AnyArray:
-    """k*: the k*-th smallest of n losses is the limit. n + 1 means that no finite limit exists.
+    """Which of n losses, counted from the smallest, is the limit.
 
-    The arguments broadcast. Concrete ones give the exact rank, as an `int` or a NumPy array. Traced ones
-    give a JAX array, in which 0 marks an invalid level, since an integer cannot be NaN.
+    Args:
+        n: The number of held-out losses. It can be an argument of a `jit` only if m is 1.
+        alpha: The chance that the limit fails: 0.05 for 95% confidence.
+        beta: The fraction of the next m losses that must stay under the limit.
+        m: The number of future losses, or `math.inf` for all of them.
 
-    >>> lal.rank(149, 0.18)
-    123
+    Returns:
+        An `int`, or an array if an argument is one. n + 1 means that no finite limit exists. Under `jit`, 0
+        marks an invalid level.
+
+    Examples:
+        >>> lal.rank(149, 0.18)
+        123
     """
     n, levels = _as_counts(n, "n"), guarantees.as_levels(alpha, beta, m)
     inputs.broadcast_shape(n=n, alpha=levels.alpha, beta=levels.beta, m=levels.m)
@@ -24,12 +32,22 @@ def rank(n: ArrayLike, alpha: ArrayLike, *, beta: ArrayLike = 1.0, m: ArrayLike 
 
 
 def miscoverage(n: ArrayLike, rank: ArrayLike, *, beta: ArrayLike = 1.0, m: ArrayLike = 1) -> AnyArray:
-    """a(k): the chance that fewer than a fraction beta of m new losses stay under the k-th smallest of n.
+    """The chance that the limit of this rank fails: the alpha that it really has.
 
-    Exact for exchangeable losses without ties, and an upper bound with ties. The arguments broadcast.
+    It is exact for exchangeable losses without ties, and an upper bound with ties.
 
-    >>> round(lal.miscoverage(18, 18, m=4) * 11, 12)
-    2.0
+    Args:
+        n: The number of held-out losses.
+        rank: Which loss is the limit, from 1 to n + 1.
+        beta: The fraction of the next m losses that must stay under the limit.
+        m: The number of future losses, or `math.inf` for all of them.
+
+    Returns:
+        A probability, or an array if an argument is one.
+
+    Examples:
+        >>> round(lal.miscoverage(18, 18, m=4) * 11, 12)
+        2.0
     """
     n, k, (beta, m) = _as_counts(n, "n"), _as_counts(rank, "rank"), guarantees.as_future(beta, m)
     ndim = len(inputs.broadcast_shape(n=n, rank=k, beta=beta, m=m))
@@ -46,12 +64,20 @@ def miscoverage(n: ArrayLike, rank: ArrayLike, *, beta: ArrayLike = 1.0, m: Arra
 def min_calibration_size(
     alpha: ArrayLike, *, beta: ArrayLike = 1.0, m: ArrayLike = 1, discard: int = 0
 ) -> AnyArray:
-    """The fewest losses that give a finite limit which ignores the `discard` largest of them.
+    """The fewest held-out losses that give a finite limit.
 
-    The levels broadcast, and the result has the same types as `rank`.
+    Args:
+        alpha: The chance that the limit fails: 0.05 for 95% confidence.
+        beta: The fraction of the next m losses that must stay under the limit.
+        m: The number of future losses, or `math.inf` for all of them.
+        discard: How many of the largest losses the limit must lie below, so that outliers cannot set it.
 
-    >>> lal.min_calibration_size(0.05, beta=0.95, m=math.inf)
-    59
+    Returns:
+        An `int`, or an array if a level is one.
+
+    Examples:
+        >>> lal.min_calibration_size(0.05, beta=0.95, m=math.inf)
+        59
     """
     levels = guarantees.as_levels(alpha, beta, m)
     return _unwrap(guarantees.calibration_sizes(levels, inputs.as_size(discard, "discard", minimum=0)))

@@ -18,7 +18,14 @@ from lal_jax._core.inputs import ArrayLike
 @programs.public("lal_jax")
 @programs.pytree
 class NamedSelection:
-    """A pick among named candidates. `index` counts along `names`. It unpacks as `index, limit, limits`."""
+    """A pick among named candidates. It unpacks as `index, limit, limits`.
+
+    Attributes:
+        index: The pick's place in `names`.
+        limit: Its limit, which allows for the picking.
+        limits: A dict of every candidate's limit.
+        names: The candidates' names.
+    """
 
     index: jax.Array
     limit: jax.Array
@@ -53,23 +60,31 @@ def select(
 ) -> Any:
     """Pick the candidate with the least limit, with a guarantee that survives the picking.
 
-    No candidate may have learnt from these examples. The `correction` allows for the pick among H:
+    The best of many candidates was probably lucky, so its plain limit would be too low. No candidate may have
+    learnt from these examples. One whose losses hold NaN, such as a diverged model, shows as NaN and is never
+    picked. If no limit is finite, the pick follows the uncorrected limit, and a warning says so.
 
-    - "bonferroni" puts each limit at alpha / H, so all hold together. It needs many losses.
-    - "tail_mean" needs iid losses, and far fewer. Its limits hold for any one pick, not all together.
-    - "split" picks on a random half, drawn by `key`, and takes the plain limit on the rest.
+    Args:
+        losses: `(candidates, n)`, or a dict from each name to its `(n,)`, with any n. With several leading
+            axes, `index` counts over them all, flattened.
+        alpha: The chance that the limit fails: 0.05 for 95% confidence.
+        beta: The fraction of the next m losses that must stay under the limit.
+        m: The number of future losses, or `math.inf` for all of them.
+        where: Marks the examples to use.
+        correction: How to allow for the pick among H. "bonferroni" puts each limit at alpha / H, so all hold
+            together, but it needs many losses. "tail_mean" needs iid losses, and far fewer; its limits hold
+            for any one pick. "split" picks on a random half, and takes the plain limit on the rest.
+        key: Draws the halves, for "split".
+        clusters: As in `cluster_limit`. It needs "bonferroni".
+        max_size: As in `cluster_limit`.
 
-    A candidate whose losses hold NaN, such as a diverged model, counts toward H, shows as NaN in `limits`,
-    and is never picked. If no limit is finite, the pick follows the uncorrected limit, and a warning says so.
+    Returns:
+        A `Selection`, or for a dict a `NamedSelection`. Arrays of levels give a pick for each.
 
-    losses is (H, n), which gives a `Selection`: `index` and `limit` have the levels' shape, and `limits` has
-    H in front of it. With several leading axes, `limits` keeps them and `index` is flat. A dict of named
-    candidates, each (n,) with any n, gives a `NamedSelection`. `clusters` and `max_size` are as in
-    `cluster_limit`, with "bonferroni".
-
-    >>> best = lal.select([jnp.arange(1.0, 40) * 2, jnp.arange(1.0, 40)], 0.1)
-    >>> int(best.index), float(best.limit)
-    (1, 38.0)
+    Examples:
+        >>> best = lal.select([jnp.arange(1.0, 40) * 2, jnp.arange(1.0, 40)], 0.1)
+        >>> int(best.index), float(best.limit)
+        (1, 38.0)
     """
     inputs.check_option(correction, guarantees.CORRECTIONS, "correction")
     if correction == "split" and key is None:

@@ -21,10 +21,20 @@ def lower_limit(
 ) -> jax.Array:
     """A value that at least a fraction beta of the next m values stay above, with probability 1 - alpha.
 
-    The assumptions and shapes are those of `limit`. With too few values it is -inf.
+    Args:
+        values: One value for each held-out example, `(..., n)`, exchangeable with the future ones.
+        alpha: The chance that the limit fails: 0.05 for 95% confidence.
+        beta: The fraction of the next m values that must stay above it.
+        m: The number of future values, or `math.inf` for all of them.
+        axis: The axis or axes that hold the examples. None means all.
+        where: Marks the examples to use.
 
-    >>> float(lal.lower_limit(jnp.arange(1, 100), 0.1))
-    10.0
+    Returns:
+        The lower limit, shaped as `limit`'s; `-inf` if there are too few values.
+
+    Examples:
+        >>> float(lal.lower_limit(jnp.arange(1, 100), 0.1))
+        10.0
     """
     sample = guarantees.as_sample(values, axis=axis, where=where, name="values", negated=True)
     return -guarantees.limit_for_user(sample, guarantees.as_levels(alpha, beta, m))
@@ -42,10 +52,22 @@ def two_sided_limits(
 ) -> Interval:
     """An interval that holds at least a fraction beta of the next m values, with probability 1 - alpha.
 
-    It bounds the share outside, not each tail's. The assumptions and shapes are those of `limit`.
+    It bounds the share outside, not each tail's.
 
-    >>> [float(end) for end in lal.two_sided_limits(jnp.arange(1, 100), 0.1)]
-    [5.0, 95.0]
+    Args:
+        values: One value for each held-out example, `(..., n)`, exchangeable with the future ones.
+        alpha: The chance that the limit fails: 0.05 for 95% confidence.
+        beta: The fraction of the next m values that must lie inside.
+        m: The number of future values, or `math.inf` for all of them.
+        axis: The axis or axes that hold the examples. None means all.
+        where: Marks the examples to use.
+
+    Returns:
+        An `Interval`, with ends shaped as `limit`'s.
+
+    Examples:
+        >>> [float(end) for end in lal.two_sided_limits(jnp.arange(1, 100), 0.1)]
+        [5.0, 95.0]
     """
     rising, falling = (
         guarantees.as_sample(values, axis=axis, where=where, name="values", negated=side)

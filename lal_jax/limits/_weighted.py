@@ -23,13 +23,23 @@ def weighted_limit(
     """A value that one loss from a shifted input distribution stays under, with probability 1 - alpha.
 
     Only the inputs' distribution may shift, and the likelihood ratio of new to old must be known, up to a
-    constant. `weights` holds it for each loss, and `test_weight` for each new input.
+    constant.
 
-    weights is (n,) or broadcasts to `losses`. The result has the other axes of `losses`, then those of
-    `test_weight`, then those of alpha.
+    Args:
+        losses: One loss for each held-out example, `(..., n)`. Other axes hold separate samples.
+        alpha: The chance that the limit fails: 0.05 for 95% confidence.
+        weights: That ratio for each loss: `(n,)`, or a shape that broadcasts to the losses.
+        test_weight: That ratio for each new input.
+        axis: The axis or axes that hold the examples. None means all.
+        where: Marks the examples to use.
+        upper: A known bound on the loss, which stands in when there are too few losses.
 
-    >>> lal.weighted_limit([1, 2, 3], 0.5, weights=[1, 1, 4], test_weight=[1, 9]).tolist()
-    [3.0, inf]
+    Returns:
+        Limits with the axes of the samples, then those of `test_weight`, then alpha's.
+
+    Examples:
+        >>> lal.weighted_limit([1, 2, 3], 0.5, weights=[1, 1, 4], test_weight=[1, 9]).tolist()
+        [3.0, inf]
     """
     inputs.check_aligned({"losses": losses, "weights": weights, "where": where}, {})
     sample = guarantees.as_sample(losses, axis=axis, where=where, upper=upper)

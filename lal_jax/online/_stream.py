@@ -42,21 +42,27 @@ class Stream:
         return self.memory["losses"].shape[-1] if "losses" in self.memory else MOST_LOSSES
 
     def update(self, losses: ArrayLike, where: ArrayLike | None = None) -> Self:
-        """The state after these losses. Bad or surplus ones raise; under `jit` they are counted instead.
+        """Take in losses. Bad or surplus ones raise; under `jit` they count in `n_invalid` and `n_dropped`.
 
         Args:
             losses: One loss, or `(batch,)` in the order of their arrival.
             where: Marks the losses to use, so that batches can be padded to one length.
+
+        Returns:
+            The new state.
         """
         return _updated(self, *self._as_batch(losses, where))
 
     def resumed(self, capacity: int | None = None) -> Self:
-        """The same state with `n_invalid` and `n_dropped` at 0, so that it gives results again.
+        """Set `n_invalid` and `n_dropped` to 0, so that the state gives results again.
 
         The guarantee then holds only if the losses that were left out are like the others.
 
         Args:
             capacity: A larger capacity, for a state that stores its losses.
+
+        Returns:
+            The new state.
         """
         memory = self.memory
         if capacity is not None:

@@ -72,13 +72,16 @@ class AdaptiveLimit(Stream):
     def update(
         self, losses: ArrayLike, where: ArrayLike | None = None, *, limits: ArrayLike | None = None
     ) -> Self:
-        """The state after these losses. NaN raises; under `jit` it is counted instead.
+        """Take in losses. NaN raises; under `jit` it counts in `n_invalid`.
 
         Args:
             losses: One loss, or `(batch,)` in the order of their arrival.
             where: Marks the losses to use, so that batches can be padded to one length.
             limits: The limits that were issued for these losses. Pass them if the delay varies, or if one
                 limit served a whole batch. By default, each is what `limit` was `delay` losses earlier.
+
+        Returns:
+            The new state.
         """
         if limits is None:
             return super().update(losses, where)

@@ -20,10 +20,19 @@ from lal_jax.parallel._stream import map_summaries, stream
 @programs.public("lal_jax")
 @programs.pytree
 class CoverageCheck:
-    """Observed coverage with exact binomial intervals, which hold for all checked levels together.
+    """How often a claim held in simulation.
 
-    `consistent` is one verdict: every interval reaches its target, and no run gave NaN. The other fields have
-    the structure of the trial's result. It unpacks as `coverage, low, high, consistent`.
+    It unpacks as `coverage, low, high, consistent`. All but `consistent` have the structure of the trial's
+    result.
+
+    Attributes:
+        coverage: The share of runs in which it held.
+        low: The lower end of an exact binomial interval. These hold for all checked levels together.
+        high: The upper end.
+        consistent: One verdict: every interval reaches its target, and no run gave NaN.
+        target: The promised coverage.
+        standard_error: The Monte Carlo error of `coverage`.
+        n_nan: The number of runs that gave NaN.
     """
 
     coverage: Any
@@ -52,15 +61,28 @@ def check_coverage(
 ) -> CoverageCheck:
     """Test whether `trial(key, *shared)` is true at least a fraction `target` of the time.
 
-    The trial returns booleans, or 1, 0 and NaN, in any pytree. `target` is one coverage or array for all its
-    leaves, or a pytree like it. A valid method fails with probability at most `significance`, however many
-    levels are checked. The other options are those of `sweep`.
+    Args:
+        key: Run i gets `jax.random.fold_in(key, i)`, whatever the blocks and devices.
+        trial: A JAX function that returns booleans, or 1, 0 and NaN, in any pytree.
+        n_runs: The number of runs.
+        *shared: Arrays that every call gets, such as the data.
+        target: The promised coverage, 1 - alpha: one number or array for all of the result, or a pytree like
+            it.
+        significance: The chance that a valid method fails the check, however many levels it has.
+        batch_size: As in `sweep`.
+        mesh: As in `sweep`.
+        progress: As in `sweep`.
+        checkpoint: As in `sweep`.
 
-    >>> def covered(key):
-    ...     losses = jax.random.normal(key, (20,))
-    ...     return losses[0] <= lal.limit(losses[1:], 0.1)
-    >>> bool(lal.check_coverage(jax.random.key(0), covered, 10_000, target=0.9).consistent)
-    True
+    Returns:
+        A `CoverageCheck`.
+
+    Examples:
+        >>> def covered(key):
+        ...     losses = jax.random.normal(key, (20,))
+        ...     return losses[0] <= lal.limit(losses[1:], 0.1)
+        >>> bool(lal.check_coverage(jax.random.key(0), covered, 10_000, target=0.9).consistent)
+        True
     """
     significance = inputs.as_scalar(guarantees.as_alpha(significance, "significance"), "significance")
     counts, _ = stream(

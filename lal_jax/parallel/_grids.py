@@ -20,12 +20,17 @@ _SOBOL_BITS = 30
 def grid(**axes: Any) -> dict[str, Any]:
     """Every combination of the axes' values, as flat columns. The last axis changes fastest.
 
-    An axis is a list, an array (of PRNG keys too) or a pytree of arrays, with one value in each row, or is
-    `static`.
+    Args:
+        **axes: For each name: a list, an array (of PRNG keys too), a pytree of arrays with one value in each
+            row, or a `static` column.
 
-    >>> points = lal.grid(optimizer=["adam", "sgd"], seed=range(2))
-    >>> points["optimizer"].tolist(), points["seed"].tolist()
-    (['adam', 'adam', 'sgd', 'sgd'], [0, 1, 0, 1])
+    Returns:
+        A dict of columns, with one row for each point.
+
+    Examples:
+        >>> points = lal.grid(optimizer=["adam", "sgd"], seed=range(2))
+        >>> points["optimizer"].tolist(), points["seed"].tolist()
+        (['adam', 'adam', 'sgd', 'sgd'], [0, 1, 0, 1])
     """
     if not axes:
         raise ValueError("grid needs at least one axis, as in grid(rate=[0.1, 0.01]).")
@@ -39,14 +44,20 @@ def grid(**axes: Any) -> dict[str, Any]:
 def random_grid(key: jax.Array, n_points: int, **axes: Any) -> dict[str, Any]:
     """Random points that spread more evenly than independent ones, from a scrambled Sobol sequence.
 
-    An axis is a SciPy distribution, or choices as in `grid`, which are equally likely. More points from the
-    same key and axes begin with the same ones. A power of 2 spreads best.
+    Args:
+        key: More points from the same key and axes begin with the same ones.
+        n_points: The number of points. A power of 2 spreads best.
+        **axes: For each name: a SciPy distribution, or equally likely choices as in `grid`.
 
-    >>> from scipy import stats
-    >>> rates = stats.loguniform(1e-4, 1)
-    >>> points = lal.random_grid(jax.random.key(0), 8, rate=rates, optimizer=["adam", "sgd"])
-    >>> int((points["rate"] < 1e-2).sum()), points["optimizer"].tolist().count("sgd")
-    (4, 4)
+    Returns:
+        A dict of columns, with one row for each point.
+
+    Examples:
+        >>> from scipy import stats
+        >>> rates = stats.loguniform(1e-4, 1)
+        >>> points = lal.random_grid(jax.random.key(0), 8, rate=rates, optimizer=["adam", "sgd"])
+        >>> int((points["rate"] < 1e-2).sum()), points["optimizer"].tolist().count("sgd")
+        (4, 4)
     """
     from scipy.stats import qmc  # slow to import
 

@@ -17,7 +17,16 @@ from lal_jax.parallel._stream import map_summaries, stream
 
 @programs.public("lal_jax")
 class Estimate(NamedTuple):
-    """Each field has the structure of the trial's result. `values` is None unless the runs were kept."""
+    """A mean over random runs.
+
+    Each field has the structure of the trial's result.
+
+    Attributes:
+        mean: The mean, without the runs that gave NaN.
+        standard_error: Its Monte Carlo error.
+        n_nan: The number of runs that gave NaN.
+        values: Every run's result if they were kept, and otherwise None.
+    """
 
     mean: Any
     standard_error: Any
@@ -38,13 +47,24 @@ def monte_carlo(
 ) -> Estimate:
     """The mean of `trial(key, *shared)` over `n_runs` keys, streamed in blocks over all devices.
 
-    Run i gets `jax.random.fold_in(key, i)`, whatever the blocks and devices. The trial may return any pytree
-    of arrays. NaN results are left out of the mean, counted in `n_nan` and, outside `jit`, warned of.
-    `keep=True` also returns every run's result. The other options are those of `sweep`.
+    Args:
+        key: Run i gets `jax.random.fold_in(key, i)`, whatever the blocks and devices.
+        trial: A JAX function that returns any pytree of arrays.
+        n_runs: The number of runs.
+        *shared: Arrays that every call gets, such as the data.
+        keep: Whether to return every run's result too.
+        batch_size: As in `sweep`.
+        mesh: As in `sweep`.
+        progress: As in `sweep`.
+        checkpoint: As in `sweep`.
 
-    >>> estimate = lal.monte_carlo(jax.random.key(0), jax.random.uniform, 10_000)
-    >>> f"{estimate.mean:.1f} +- {estimate.standard_error:.3f}"
-    '0.5 +- 0.003'
+    Returns:
+        An `Estimate`. NaN results are left out, counted and, outside `jit`, warned of.
+
+    Examples:
+        >>> estimate = lal.monte_carlo(jax.random.key(0), jax.random.uniform, 10_000)
+        >>> f"{estimate.mean:.1f} +- {estimate.standard_error:.3f}"
+        '0.5 +- 0.003'
     """
     moments, values = stream(
         "monte_carlo", _Moments, key, trial, n_runs, shared, batch_size, mesh, progress, checkpoint, keep

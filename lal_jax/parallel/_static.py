@@ -47,6 +47,7 @@ class Static(Sequence[Any]):
         )
 
     def tolist(self) -> list[Any]:
+        """The values as a list."""
         return [self.distinct[code] for code in self.codes]
 
 
@@ -56,8 +57,15 @@ def static(values: Iterable[Any]) -> Static:
     Text, functions, tuples and None are static without being marked. Each combination of static values is
     compiled on its own.
 
-    >>> lal.sweep(lambda point: jnp.ones(point["width"]).sum(), lal.grid(width=lal.static([2, 5]))).tolist()
-    [2.0, 5.0]
+    Args:
+        values: The axis's values, in order.
+
+    Returns:
+        A `Static` column.
+
+    Examples:
+        >>> lal.sweep(lambda point: jnp.ones(point["width"]).sum(), lal.grid(width=lal.static([2, 5]))).tolist()
+        [2.0, 5.0]
     """
     if isinstance(values, str | bytes | Mapping | set | frozenset) or not isinstance(values, Iterable):
         raise TypeError(f"A static axis must be a list of values in some order, got {values!r}.")

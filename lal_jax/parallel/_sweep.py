@@ -31,13 +31,25 @@ def sweep(
 ) -> Any:
     """Stack `fn(point, *shared)` over the points of a grid, in its order, on all cores and devices.
 
-    `grid` is any pytree of columns with one point in each row, or a frame. `shared` holds the arrays that all
-    points use. Each combination of `static` values is compiled once, and the other axes are vectorised within
-    it, at most `batch_size` points at a time. Points never mix, so one that diverges spoils only its own row.
-    Finished work is kept in the folder `checkpoint`, and a rerun does only the rest.
+    Each combination of `static` values is compiled once, and the other axes are vectorised within it. Points
+    never mix, so one that diverges spoils only its own row.
 
-    >>> lal.sweep(lambda point, x: point["scale"] * x.sum(), lal.grid(scale=[1.0, 2.0]), jnp.ones(3)).tolist()
-    [3.0, 6.0]
+    Args:
+        fn: A JAX function of one point, which is a row of the grid, and of the shared arrays.
+        grid: From `grid` or `random_grid`; or a frame, or any pytree of columns with one point in each row.
+        *shared: Arrays that every call gets, such as the data.
+        batch_size: The most points that a device works on at once. By default, as many as suit its memory.
+        mesh: The devices. By default those of an enclosing `jax.set_mesh`, then the inputs', then
+            `jax.default_device`, then all. Under `jit` the last resort is one device.
+        progress: Whether to show a progress bar, outside `jit`.
+        checkpoint: A folder that keeps finished work, so that a rerun does only the rest. Not under `jit`.
+
+    Returns:
+        The results of `fn`, each with a new first axis that has one row for each point.
+
+    Examples:
+        >>> lal.sweep(lambda point, x: point["scale"] * x.sum(), lal.grid(scale=[1.0, 2.0]), jnp.ones(3)).tolist()
+        [3.0, 6.0]
     """
     programs.check_function(fn, "fn")
     points, shared = as_points(grid, "grid"), inputs.as_shared(shared)

@@ -23,10 +23,18 @@ def table(grid: Any, /, **columns: Any) -> Any:
     A pytree gives a column for each leaf, and an array with a few values for each point gives one for each
     value. Functions show by their names.
 
-    >>> lal.table(lal.grid(optimizer=["adam", "sgd"]), limit=[0.5, 0.25])
-      optimizer  limit
-    0      adam   0.50
-    1       sgd   0.25
+    Args:
+        grid: The points, as `sweep` takes them.
+        **columns: Results with one row for each point.
+
+    Returns:
+        A `pandas.DataFrame`.
+
+    Examples:
+        >>> lal.table(lal.grid(optimizer=["adam", "sgd"]), limit=[0.5, 0.25])
+          optimizer  limit
+        0      adam   0.50
+        1       sgd   0.25
     """
     try:
         import pandas as pd
@@ -82,12 +90,20 @@ def group(
 ) -> tuple[dict[str, Any], Any]:
     """Gather the results of points that differ only in the axes `over`.
 
-    This gives the grid without those axes, and the results as (points, repeats, ...). Every point must have
-    the same number of repeats.
+    Every point must have the same number of repeats.
 
-    >>> settings, scores = lal.group(lal.grid(seed=range(2), rate=[1, 2]), jnp.array([10, 20, 11, 21]))
-    >>> settings["rate"].tolist(), scores.tolist()
-    ([1, 2], [[10, 11], [20, 21]])
+    Args:
+        grid: The points, as `sweep` takes them.
+        results: Any pytree with one row for each point.
+        over: The name of an axis, or several.
+
+    Returns:
+        The grid without those axes, and the results as `(points, repeats, ...)`.
+
+    Examples:
+        >>> settings, scores = lal.group(lal.grid(seed=range(2), rate=[1, 2]), jnp.array([10, 20, 11, 21]))
+        >>> settings["rate"].tolist(), scores.tolist()
+        ([1, 2], [[10, 11], [20, 21]])
     """
     points, over = as_points(grid, "grid"), [over] if isinstance(over, str) else list(over)
     columns = points.whole()

@@ -1,4 +1,4 @@
-"""Pictures. Every function takes `ax=` and returns the axes that it drew on."""
+"""Pictures. Every function returns the axes that it drew on."""
 
 try:
     import matplotlib  # noqa: F401

@@ -20,7 +20,15 @@ def band(
     upper: float = math.inf,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw `lal.band` of losses (n,) against beta, with the pointwise limits and the plain quantiles."""
+    """Draw `lal.band` against beta, with the pointwise limits and the plain quantiles.
+
+    Args:
+        losses: `(n,)`.
+        alpha: The chance that any of the band's limits fails.
+        beta_range: The fractions to draw, and to which the band is fitted.
+        upper: A known bound on the loss.
+        ax: The axes to draw on. By default, a new figure's.
+    """
     joint = limits.band(losses, alpha, beta_range=beta_range, upper=upper)
     if joint.limit.ndim != 1 or joint.limit.size == 1:
         raise ValueError("losses must be (n,), and not empty, to draw their band.")

@@ -27,12 +27,21 @@ def curve(
 ) -> Axes:
     """Draw limits across and alpha up, as steps.
 
-    `curves` is a curve, a batch or list of them, or a dict from label to curve. `mean` marks the mean loss,
-    `log` makes the loss axis logarithmic, and `histogram` shows the share of losses in each bin. Below the
-    least alpha that has a finite limit, a dotted line runs to an arrow at the right edge.
+    Below the least alpha that has a finite limit, a dotted line runs to an arrow at the right edge.
 
-    >>> lal.plot.curve(lal.curve([3.0, 1.0, 2.0]), labels="model").get_xlabel()
-    'loss'
+    Args:
+        curves: A result of `lal.curve`, a batch or list of them, or a dict from label to curve.
+        labels: A name for each curve.
+        mean: Whether to mark the mean loss.
+        log: Whether the loss axis is logarithmic.
+        histogram: Whether to show the share of losses in each bin.
+        alpha: Draws a guide at this alpha, and marks each curve's limit there.
+        max_alpha: Zooms on the alphas up to this.
+        ax: The axes to draw on. By default, a new figure's.
+
+    Examples:
+        >>> lal.plot.curve(lal.curve([3.0, 1.0, 2.0]), labels="model").get_xlabel()
+        'loss'
     """
     if isinstance(curves, Mapping):
         labels = list(curves) if labels is None else labels

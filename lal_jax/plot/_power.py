@@ -12,7 +12,14 @@ from lal_jax.plot._axes import add_legend, axes_or_new
 
 
 def power(n2: ArrayLike, powers: ArrayLike, *, k: ArrayLike, ax: Axes | None = None) -> Axes:
-    """Draw powers from `lal.trial.power`, (sizes, values of k), against n2, with one line for each k."""
+    """Draw a trial's power against its size, with one line for each k.
+
+    Args:
+        n2: The numbers of new points.
+        powers: From `lal.trial.power`, `(sizes, values of k)`.
+        k: The values of k.
+        ax: The axes to draw on. By default, a new figure's.
+    """
     n2, powers, k = (
         np.ravel(inputs.as_array(n2, "n2")),
         np.asarray(inputs.as_array(powers, "powers")),

@@ -22,9 +22,16 @@ def risk(
     certificate: Certificate | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the mean of losses, (thresholds, n), with its bound, the target and the certified thresholds.
+    """Draw the mean loss against a threshold, with its bound, the target and the certified range.
 
-    Those come from `certificate`, or else from `risk.certify` with its defaults.
+    Args:
+        thresholds: The candidates, as numbers.
+        losses: `(thresholds, n)`.
+        target: The largest acceptable mean loss.
+        alpha: The chance that a bound fails.
+        upper: The largest loss that is possible.
+        certificate: From `lal.risk.certify`. By default it is made with that function's defaults.
+        ax: The axes to draw on. By default, a new figure's.
     """
     x, bounds = (
         np.asarray(inputs.as_array(thresholds, "thresholds"), float),

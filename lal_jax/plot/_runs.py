@@ -14,7 +14,12 @@ from lal_jax.plot._axes import add_legend, axes_or_new, line_with_gaps, mark_pic
 
 
 def coverage(check: CoverageCheck, *, ax: Axes | None = None) -> Axes:
-    """Draw observed against nominal coverage, with its intervals. A valid method reaches the diagonal."""
+    """Draw observed against nominal coverage, with its intervals. A valid method reaches the diagonal.
+
+    Args:
+        check: From `lal.check_coverage`.
+        ax: The axes to draw on. By default, a new figure's.
+    """
     if not isinstance(check, CoverageCheck):
         raise TypeError(f"check must come from lal.check_coverage, got a {type(check).__name__}.")
     ax = axes_or_new(ax)
@@ -36,7 +41,13 @@ def coverage(check: CoverageCheck, *, ax: Axes | None = None) -> Axes:
 
 
 def history(report: Any, *, label: str = "limit", ax: Axes | None = None) -> Axes:
-    """Draw the limits of one run's `lal.training.report` against the step, with the best one marked."""
+    """Draw one run's limits against the step, and mark the best.
+
+    Args:
+        report: From `lal.training.report`.
+        label: The line's name in the legend.
+        ax: The axes to draw on. By default, a new figure's.
+    """
     if np.ndim(getattr(report, "best_step", [])) != 0:
         raise TypeError("report must be lal.training.report(optimizer_state) of a single run.")
     ax, count = axes_or_new(ax), int(report.evaluations)

@@ -22,7 +22,14 @@ def sets(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw one or more of a model's sets over its points: bars in one dimension, outlines in two."""
+    """Draw one or more of a model's sets over its points: bars in one dimension, outlines in two.
+
+    Args:
+        model: From `lal.density`, with points in one or two dimensions.
+        alpha: The chance that the next point falls outside the set.
+        which: "conformal", "inner", "outer", or a list of them.
+        ax: The axes to draw on. By default, a new figure's.
+    """
     if not isinstance(model, KernelModel | NeighborModel) or model.points.shape[1:] not in ((1,), (2,)):
         raise ValueError("model must come from lal.density, with points in one or two dimensions.")
     inputs.as_scalar(guarantees.as_alpha(alpha), "alpha")
@@ -67,7 +74,13 @@ def _draw_score(ax: Axes, model: KernelModel | NeighborModel, x: np.ndarray, bar
 
 
 def volumes(tuning: Tuning, *, label: str = "volume", ax: Axes | None = None) -> Axes:
-    """Draw volume against bandwidth, with the chosen one marked. Columns enter by their geometric mean."""
+    """Draw volume against bandwidth, with the chosen one marked. Columns enter by their geometric mean.
+
+    Args:
+        tuning: From `lal.density.tune`.
+        label: The line's name in the legend.
+        ax: The axes to draw on. By default, a new figure's.
+    """
     if not isinstance(tuning, Tuning):
         raise TypeError(f"tuning must come from lal.density.tune, got a {type(tuning).__name__}.")
     ax = axes_or_new(ax)

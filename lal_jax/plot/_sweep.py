@@ -32,10 +32,18 @@ def sweep(
 ) -> Axes:
     """Draw limits against a hyperparameter's values as lines, or against one or two axes of a grid.
 
-    One axis of a grid, named in `by`, gives scattered points. Two give a heat map of the least limit in each
-    cell, or coloured points for a random search. limits is (points,), (points, lines), or a `Selection`,
-    whose pick is then marked; `pick` marks any index. Name the lines by their `beta`, or by `labels`. `log`
-    makes an axis logarithmic if all its values are positive. Infinite and NaN limits are marked.
+    Infinite and NaN limits are marked.
+
+    Args:
+        values: One hyperparameter's values, or a whole grid.
+        limits: `(points,)`, `(points, lines)`, or a `Selection`, whose pick is then marked.
+        beta: Names the lines by their beta.
+        labels: Names them in any other way.
+        log: Whether an axis is logarithmic, if all its values are positive.
+        by: One axis of a grid gives scattered points. Two give a heat map of the least limit in each cell, or
+            coloured points for a random search.
+        pick: Any index to mark.
+        ax: The axes to draw on. By default, a new figure's.
     """
     leading: tuple[int, ...] = ()
     if isinstance(limits, Selection):

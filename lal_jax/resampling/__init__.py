@@ -1,4 +1,4 @@
-"""Cross-validation, the bootstrap and permutation tests, all of which compile."""
+"""Cross-validation, the bootstrap, and tests that compare models. Your functions must be written in JAX."""
 
 from lal_jax._core.guarantees import Interval
 from lal_jax._core.inputs import Folds

@@ -56,10 +56,10 @@ class Blocks:
             starts, edges = self.draw(seed)
             return (_draws.take(running, starts + jnp.diff(edges)) - _draws.take(running, starts)).sum(axis=0)
 
-        return (
-            programs.map_blocks(of_resample, seeds, programs.block_size(self.most * deviations[0].size))
-            / self.n
-        )
+        columns = deviations[0].size
+        padded = columns if deviations.ndim == 1 else max(columns, 128)  # as a TPU lays out a last axis
+        size = programs.block_size(self.most * padded, cpu_elements=(1 << 18) * padded // columns)
+        return programs.map_blocks(of_resample, seeds, size) / self.n
 
 
 def block_indices(starts: jax.Array, edges: jax.Array, n: int) -> jax.Array:

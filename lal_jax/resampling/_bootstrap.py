@@ -44,7 +44,14 @@ AnyScheme = MeanScheme | StatisticScheme
 @programs.public("lal_jax.resampling")
 @programs.pytree
 class Bootstrap:
-    """An estimate and its `replicates`, one row for each resample."""
+    """An estimate, and how it varies among resamples.
+
+    Attributes:
+        estimate: The statistic of the data.
+        replicates: The statistic of each resample, in rows.
+        bias: Their mean, less the estimate.
+        standard_error: Their standard deviation.
+    """
 
     estimate: jax.Array
     replicates: jax.Array
@@ -55,15 +62,23 @@ class Bootstrap:
 
     @property
     def bias_adjusted(self) -> jax.Array:
+        """The estimate less its bias."""
         return self.estimate - self.bias
 
     def interval(
         self, alpha: ArrayLike, method: str = "basic", *, alternative: str = "two-sided", n_inner: int = 100
     ) -> Interval:
-        """An approximate 1 - alpha confidence interval, with alpha's axes last.
+        """An approximate confidence interval. Its coverage is often too low for small or skewed samples.
 
-        `method` is "basic", "percentile", "bca" or "studentized". "less" gives only an upper end and
-        "greater" only a lower one. An end that lies beyond what the resamples can show is infinite.
+        Args:
+            alpha: The chance that it misses the true value.
+            method: "basic", "percentile", "bca" or "studentized". The last two need resampled iid rows.
+            alternative: "two-sided"; "less" for only an upper end; or "greater" for only a lower one.
+            n_inner: For "studentized", the resamples of each resample.
+
+        Returns:
+            An `Interval`, with one more axis for each of alpha's. An end that lies beyond what the resamples
+            can show is infinite.
         """
         inputs.check_option(method, METHODS, "method")
         inputs.check_option(alternative, ALTERNATIVES, "alternative")
@@ -91,7 +106,14 @@ class Bootstrap:
         return ends
 
     def studentized(self, n_inner: int = 100) -> jax.Array:
-        """Each replicate's error over its own standard error, from `n_inner` resamples of its resample."""
+        """Each replicate's error over its own standard error.
+
+        Args:
+            n_inner: The resamples of each resample that give that standard error.
+
+        Returns:
+            An array shaped like `replicates`.
+        """
         scheme = self._resampler("Studentizing")
         errors = scheme.inner_errors(inputs.as_size(n_inner, "n_inner", minimum=2))
         return jnp.where(self._errors == 0, 0, self._errors / errors)
@@ -134,18 +156,31 @@ def bootstrap(
     block_length: float | str | None = None,
     blocks: str = "stationary",
 ) -> Bootstrap:
-    """Recompute `statistic(*data)` on rows drawn with replacement. The rows must be iid.
+    """Recompute `statistic(*data)` on rows drawn with replacement.
 
-    The statistic is any JAX function that returns an array. `jnp.mean` itself takes a fast path. With
-    `paired=False` the arrays are independent samples, of any lengths.
+    The rows must be iid, unless they come in clusters or are drawn in blocks.
 
-    With `clusters`, a label for each row or "rows" for padded data whose real entries `where` marks, whole
-    clusters are drawn. If their sizes differ, the statistic must take `where=`, as `jnp.mean` and `jnp.std`
-    do.
+    Args:
+        key: Draws the resamples.
+        statistic: Any JAX function that returns an array. `jnp.mean` itself takes a fast path.
+        *data: Arrays with one example in each row.
+        n_resamples: The number of resamples.
+        paired: Whether the arrays' rows belong together. If not, they are independent samples, of any
+            lengths.
+        clusters: A label for each row, or "rows" for padded data. Whole clusters are then drawn. If their
+            sizes differ, the statistic must take `where=`, as `jnp.mean` and `jnp.std` do.
+        where: Marks the real entries of padded clusters.
+        block_length: For a stationary time series, the length of the blocks to draw. "auto" takes the longest
+            `optimal_block_length` of the data's columns.
+        blocks: "stationary", whose lengths are random with that mean, or "circular", whose lengths are fixed.
 
-    >>> result = lal.resampling.bootstrap(jax.random.key(0), jnp.mean, jnp.arange(100))
-    >>> f"{result.estimate} +- {result.standard_error:.1f}"
-    '49.5 +- 2.9'
+    Returns:
+        A `Bootstrap`.
+
+    Examples:
+        >>> result = lal.resampling.bootstrap(jax.random.key(0), jnp.mean, jnp.arange(100))
+        >>> f"{result.estimate} +- {result.standard_error:.1f}"
+        '49.5 +- 2.9'
     """
     programs.check_function(statistic, "statistic")
     if block_length is not None:

@@ -21,7 +21,9 @@ _TIE = 1 - 1e-5  # a resample that ties with the data, to rounding, counts as ex
 
 @programs.public("lal_jax.resampling")
 class ModelSet(NamedTuple):
-    """The models that cannot be told from the best. Named models give a dict for each field.
+    """The models that cannot be told from the best.
+
+    Named models give a dict for each field.
 
     Attributes:
         included: Whether each model is in the set, with one more axis for each of alpha's.
@@ -54,6 +56,9 @@ def model_confidence_set(
         block_length: As in `bootstrap`. Pass 1 for iid examples.
         blocks: As in `bootstrap`.
         n_resamples: The number of resamples.
+
+    Returns:
+        A `ModelSet`.
 
     Examples:
         >>> losses = jax.random.normal(jax.random.key(0), (3, 500)) + jnp.array([[0], [0], [1]])

@@ -17,7 +17,16 @@ from lal_jax.resampling._data import as_data
 
 @programs.public("lal_jax.resampling")
 class CrossValidation(NamedTuple):
-    """Each row's mean loss when tested (NaN if never `tested`), each fold's mean, and the mean of those."""
+    """Losses on the rows that each fit did not see.
+
+    Attributes:
+        losses: Each row's mean loss when tested; NaN if it never was.
+        tested: Whether each row was.
+        fold_scores: Each fold's mean loss.
+        mean: The mean of those.
+        standard_error: Its standard error. It treats the folds as independent, so it tends to be too small.
+            For random splits it is widened, since overlapping ones do not average their error away.
+    """
 
     losses: jax.Array
     tested: jax.Array
@@ -35,14 +44,23 @@ def cross_validate(
 ) -> CrossValidation:
     """Score `loss_fn(fit(*data, where=training_rows), *data)` on each fold's test rows.
 
-    `fit` gets all rows and must learn only from those that `where` marks. `loss_fn` returns one loss for each
-    row, (n, ...). NaN features reach both, to be imputed. Out-of-fold losses come from different models, so
-    **they do not carry the LAL guarantee**.
+    Out-of-fold losses come from different models, so **they do not carry the guarantee of** `lal.limit`.
 
-    >>> fit = lambda y, where: y.mean(where=where)
-    >>> loss_fn, folds = lambda mean, y: abs(y - mean), lal.resampling.leave_one_out(3)
-    >>> lal.resampling.cross_validate(fit, loss_fn, [0.0, 2.0, 4.0], folds=folds).losses.tolist()
-    [3.0, 0.0, 3.0]
+    Args:
+        fit: Gets all rows, so that folds have one shape, and must learn only from those that `where` marks.
+        loss_fn: Returns one loss for each row, `(n, ...)`.
+        *data: Arrays with one example in each row. NaN features reach both functions, to be imputed.
+        folds: From `k_fold` or the like.
+        batch_size: The most folds to work on at once.
+
+    Returns:
+        A `CrossValidation`.
+
+    Examples:
+        >>> fit = lambda y, where: y.mean(where=where)
+        >>> loss_fn, folds = lambda mean, y: abs(y - mean), lal.resampling.leave_one_out(3)
+        >>> lal.resampling.cross_validate(fit, loss_fn, [0.0, 2.0, 4.0], folds=folds).losses.tolist()
+        [3.0, 0.0, 3.0]
     """
     programs.check_function(fit, "fit")
     programs.check_function(loss_fn, "loss_fn")

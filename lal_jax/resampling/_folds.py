@@ -11,20 +11,43 @@ from lal_jax._core.inputs import ArrayLike, Folds
 
 
 def k_fold(key: jax.Array, n: int, n_splits: int = 10) -> Folds:
-    """k random folds whose sizes differ by at most 1."""
+    """Random folds whose sizes differ by at most 1.
+
+    Args:
+        key: Draws the splits.
+        n: The number of rows.
+        n_splits: The number of splits.
+
+    Returns:
+        `Folds`.
+    """
     key, n = inputs.as_key(key), inputs.as_size(n, "n", minimum=2)
     n_splits = _at_most(inputs.as_size(n_splits, "n_splits", minimum=2), n, "n_splits")
     return Folds(jax.random.permutation(key, jnp.arange(n) % n_splits), n_splits, False)
 
 
 def leave_one_out(n: int) -> Folds:
-    """One fold for each row."""
+    """One fold for each row.
+
+    Args:
+        n: The number of rows.
+
+    Returns:
+        `Folds`.
+    """
     n = inputs.as_size(n, "n", minimum=2)
     return Folds(jnp.arange(n), n, False)
 
 
 def leave_group_out(groups: ArrayLike) -> Folds:
-    """One fold for each distinct value of `groups`, (n,), in sorted order. The values may be strings."""
+    """One fold for each group, in sorted order.
+
+    Args:
+        groups: `(n,)`: each row's label, which may be text.
+
+    Returns:
+        `Folds`.
+    """
     if not inputs.is_concrete(groups):
         raise TypeError(
             "groups sets the number of folds, so it cannot be traced. Make the folds outside jit."
@@ -39,7 +62,16 @@ def leave_group_out(groups: ArrayLike) -> Folds:
 
 
 def leave_future_out(n: int, n_splits: int = 10, *, min_train: int | None = None) -> Folds:
-    """For rows in time order: blocks after the first `min_train` rows, each predicted from its past."""
+    """For rows in time order: blocks that are each predicted from their past.
+
+    Args:
+        n: The number of rows.
+        n_splits: The number of splits.
+        min_train: How many rows come before the first block. By default, about one block's worth.
+
+    Returns:
+        `Folds`.
+    """
     n = inputs.as_size(n, "n", minimum=2)
     n_splits = _at_most(inputs.as_size(n_splits, "n_splits"), n - 1, "n_splits")
     first = (
@@ -50,7 +82,17 @@ def leave_future_out(n: int, n_splits: int = 10, *, min_train: int | None = None
 
 
 def random_splits(key: jax.Array, n: int, n_splits: int = 10, *, n_test: int) -> Folds:
-    """k independent splits, each with `n_test` random test rows."""
+    """Independent splits into training and test rows.
+
+    Args:
+        key: Draws the splits.
+        n: The number of rows.
+        n_splits: The number of splits.
+        n_test: The number of test rows in each.
+
+    Returns:
+        `Folds`.
+    """
     key, n, n_splits = (
         inputs.as_key(key),
         inputs.as_size(n, "n", minimum=2),

@@ -54,6 +54,9 @@ def diebold_mariano(
         corrected: Whether to correct for a short series, and to use Student's t in place of the normal law.
         alternative: "greater" asks whether b is the better forecast; or "less", or "two-sided".
 
+    Returns:
+        A `Comparison`.
+
     Examples:
         >>> gaps = jnp.array([0.5, 0.9, -0.2, 0.4, 1.1, 0.7, -0.3, 0.2, 0.8, 0.6])
         >>> f"{lal.resampling.diebold_mariano(gaps, 0 * gaps, horizon=2, lags=1).p_value:.4f}"

@@ -23,13 +23,22 @@ def parametric_bootstrap(
 ) -> Bootstrap:
     """Recompute the statistic on `simulate(key, *data)`, which draws from the model learnt from the data.
 
-    `simulate` returns an array like the data, or a tuple of them if there are several.
+    Args:
+        key: Draws the resamples.
+        statistic: Any JAX function of the data that returns an array.
+        simulate: Returns an array like the data, or a tuple of them if there are several.
+        *data: Arrays with one example in each row.
+        n_resamples: The number of resamples.
 
-    >>> def simulate(key, x):
-    ...     return x.mean() * jax.random.exponential(key, x.shape)
-    >>> result = lal.resampling.parametric_bootstrap(jax.random.key(0), jnp.mean, simulate, jnp.ones(100))
-    >>> f"{result.standard_error:.2f}"
-    '0.10'
+    Returns:
+        A `Bootstrap`.
+
+    Examples:
+        >>> def simulate(key, x):
+        ...     return x.mean() * jax.random.exponential(key, x.shape)
+        >>> result = lal.resampling.parametric_bootstrap(jax.random.key(0), jnp.mean, simulate, jnp.ones(100))
+        >>> f"{result.standard_error:.2f}"
+        '0.10'
     """
     key, count = inputs.as_key(key), as_resample_count(n_resamples)
     programs.check_function(statistic, "statistic")
@@ -64,6 +73,17 @@ def residual_bootstrap(
     """Recompute `statistic(y, *shared)` with y replaced by the model's prediction plus resampled residuals.
 
     The residuals must be exchangeable. They are not centred, so the model should have an intercept.
+
+    Args:
+        key: Draws the resamples.
+        statistic: Any JAX function that returns an array.
+        y: The observations, `(n, ...)`.
+        prediction: The model's fitted values for them.
+        *shared: Arrays that are not resampled, such as the features.
+        n_resamples: The number of resamples.
+
+    Returns:
+        A `Bootstrap`.
     """
     key, count = inputs.as_key(key), as_resample_count(n_resamples)
     programs.check_function(statistic, "statistic")

@@ -31,7 +31,14 @@ _MOST_ARRANGEMENTS = 10**7
 
 @programs.public("lal_jax.resampling")
 class Significance(NamedTuple):
-    """`standard_error` is the p-value's Monte Carlo error: 0 when every arrangement was tried."""
+    """The result of a test by resampling.
+
+    Attributes:
+        statistic: The statistic of the data.
+        p_value: The share of arrangements that are at least as extreme.
+        standard_error: The p-value's Monte Carlo error: 0 when every arrangement was tried.
+        replicates: The statistic of each arrangement.
+    """
 
     statistic: jax.Array
     p_value: jax.Array
@@ -51,16 +58,24 @@ def permutation_test(
 ) -> Significance:
     """Test that the rows of a and b are exchangeable, by how `statistic(a, b)` ranks among regroupings.
 
-    The test is exact if all regroupings fit in `n_resamples`. Otherwise p = (hits + 1) / (n_resamples + 1),
-    which is valid too. "two-sided" doubles the smaller one-sided p-value, up to 1. The statistic must not
-    depend on the order of a sample's rows. It gets floats.
+    Args:
+        key: Draws the resamples.
+        statistic: A JAX function of two arrays of floats. It must not depend on the order of a sample's rows.
+        a: The first sample, with one example in each row.
+        b: The second.
+        n_resamples: If all arrangements fit in so many, all are tried; `math.inf` asks for that. Otherwise p
+            = (hits + 1) / (n_resamples + 1), which is valid too.
+        alternative: "greater", "less" or "two-sided", which doubles the smaller one-sided p-value, up to 1.
+        permutation_type: "independent"; or "pairings", which takes the rows of a and b for pairs and tests
+            their independence, by reordering b against a.
 
-    With `permutation_type="pairings"`, the rows of a and b are pairs, and the test is of their independence:
-    it reorders b against a.
+    Returns:
+        A `Significance`.
 
-    >>> gap = lambda a, b: a.mean() - b.mean()
-    >>> f"{lal.resampling.permutation_test(jax.random.key(0), gap, [4, 5, 6], [1, 2, 3]).p_value:.2f}"
-    '0.05'
+    Examples:
+        >>> gap = lambda a, b: a.mean() - b.mean()
+        >>> f"{lal.resampling.permutation_test(jax.random.key(0), gap, [4, 5, 6], [1, 2, 3]).p_value:.2f}"
+        '0.05'
     """
     key = inputs.as_key(key)
     programs.check_function(statistic, "statistic")
@@ -103,12 +118,23 @@ def paired_test(
     That means that a - b is symmetric about 0, which is more than equal means: with equal means and a skewed
     difference it can reject too often.
 
-    The statistic is the mean of a - b, so "greater" asks whether b is the better model. Exactness and the
-    two-sided convention are as in `permutation_test`. With `clusters`, as in `bootstrap`, whole clusters flip
-    together.
+    Args:
+        key: Draws the resamples.
+        scores_a: The first model's scores.
+        scores_b: The second's, for the same examples.
+        n_resamples: If all arrangements fit in so many, all are tried; `math.inf` asks for that. Otherwise p
+            = (hits + 1) / (n_resamples + 1), which is valid too.
+        alternative: The statistic is the mean of a - b, so "greater" asks whether b is the better model. Or
+            "less", or "two-sided".
+        clusters: As in `bootstrap`. Whole clusters flip together.
+        where: Marks the pairs to use.
 
-    >>> float(lal.resampling.paired_test(jax.random.key(0), [2, 3, 5], [1, 1, 1]).p_value)
-    0.125
+    Returns:
+        A `Significance`.
+
+    Examples:
+        >>> float(lal.resampling.paired_test(jax.random.key(0), [2, 3, 5], [1, 1, 1]).p_value)
+        0.125
     """
     key = inputs.as_key(key)
     inputs.check_option(alternative, ALTERNATIVES, "alternative")

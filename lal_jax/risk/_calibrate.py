@@ -15,7 +15,13 @@ from lal_jax._core.inputs import ArrayLike
 
 @programs.public("lal_jax.risk")
 class Calibration(NamedTuple):
-    """The first candidate whose entry of `bounds` meets the target. If none is `found`, `index` is -1."""
+    """The first candidate whose bound meets the target.
+
+    Attributes:
+        index: Its row, or -1 if there is none.
+        found: Whether there is one.
+        bounds: Each candidate's bound on its expected loss.
+    """
 
     index: jax.Array  # type: ignore[assignment]
     found: jax.Array
@@ -27,12 +33,21 @@ def calibrate(
 ) -> Calibration:
     """The first candidate whose expected loss on a new example is at most `target`.
 
-    losses is (candidates, n), held out, exchangeable and at most `upper`, with the safest candidate last. If
-    an example's loss rises again later on, it counts as that larger loss. The expectation is over these
-    examples too, so there is no confidence level: for one, use `certify`. `index` has the shape of `target`.
+    The expectation is over the held-out examples too, so there is no confidence level: for one, use
+    `certify`. If an example's loss rises again at a later candidate, it counts as that larger loss.
 
-    >>> int(lal.risk.calibrate(jnp.arange(9)[None] < jnp.array([[3], [1], [0]]), 0.2).index)
-    1
+    Args:
+        losses: `(candidates, n)`, held out and exchangeable, with the safest candidate last.
+        target: The largest acceptable mean loss, or an array of them.
+        upper: The largest loss that is possible.
+        where: Marks the examples to use.
+
+    Returns:
+        A `Calibration`, whose `index` has the shape of `target`.
+
+    Examples:
+        >>> int(lal.risk.calibrate(jnp.arange(9)[None] < jnp.array([[3], [1], [0]]), 0.2).index)
+        1
     """
     inputs.require_finite(inputs.as_scalar(inputs.as_array(upper, "upper"), "upper"), "upper")
     sample, target = (

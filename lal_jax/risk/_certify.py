@@ -21,7 +21,12 @@ PROCEDURES = ("holm", "bonferroni", "fixed_sequence", "split")
 
 @programs.public("lal_jax.risk")
 class Certificate(NamedTuple):
-    """Which candidates are `certified`, and each one's p-value for "it breaks a constraint"."""
+    """Which candidates are shown to meet the target.
+
+    Attributes:
+        certified: A boolean for each candidate, with one more axis for each of alpha's.
+        p_values: Each candidate's p-value for "it breaks a constraint".
+    """
 
     certified: jax.Array
     p_values: jax.Array
@@ -49,21 +54,34 @@ def certify(
     clusters: ArrayLike | None = None,
     max_size: ArrayLike | None = None,
 ) -> Certificate:
-    """The candidates whose true mean loss is at most `target`. With probability 1 - alpha, all of them are
-    right.
+    """The candidates whose true mean loss is at most `target`.
 
-    So any rule may then choose among them. losses is (candidates..., n), held out and iid, from `lower` to
-    `upper`. With `beta`, the constraint is that a fraction beta of losses is at most `target`, and they need
-    no bounds. A dict or tuple of losses gives several constraints; `target`, `upper`, `lower`, `beta` and
-    `where` may then be dicts or tuples too. A candidate whose losses hold NaN is never certified.
+    With probability 1 - alpha all of them are right, so any rule may then choose among them. A candidate
+    whose losses hold NaN is never certified.
 
-    `procedure` is "holm", "bonferroni", "fixed_sequence", which tests the rows in order until one fails, or
-    "split", which learns that order on a half drawn by `key`. `method` is as in `mean_limit`, and `clusters`
-    and `max_size` are as in `cluster_limit`. `certified` has the candidates' axes, then alpha's.
+    Args:
+        losses: `(candidates..., n)`, held out and iid. A dict or tuple of them gives several constraints;
+            `target`, `upper`, `lower`, `beta` and `where` may then be dicts or tuples too.
+        target: The largest acceptable mean loss.
+        alpha: The chance that any candidate is certified wrongly.
+        upper: The largest loss that is possible.
+        lower: The least loss that is possible.
+        beta: Makes the constraint "a fraction beta of losses is at most `target`". They then need no bounds.
+        procedure: "holm"; "bonferroni"; "fixed_sequence", which tests the rows in order until one fails, so
+            put the safest first; or "split", which learns that order on a random half.
+        method: As in `mean_limit`.
+        key: For "split" and "betting".
+        where: Marks the examples to use.
+        clusters: As in `cluster_limit`.
+        max_size: As in `cluster_limit`.
 
-    >>> errors = jnp.arange(100)[None] < jnp.array([[30], [14], [3]])
-    >>> lal.risk.certify(errors, 0.15, 0.1).certified.tolist()
-    [False, False, True]
+    Returns:
+        A `Certificate`.
+
+    Examples:
+        >>> errors = jnp.arange(100)[None] < jnp.array([[30], [14], [3]])
+        >>> lal.risk.certify(errors, 0.15, 0.1).certified.tolist()
+        [False, False, True]
     """
     inputs.check_option(procedure, PROCEDURES, "procedure")
     guarantees.check_mean_method(method, key, max_size)

@@ -1,4 +1,11 @@
-"""Proper scoring rules and plain losses: observation first, unreduced, and lower is better."""
+"""Proper scoring rules and plain losses: the losses to pass to `lal.limit`.
+
+Each takes the observations first, and returns one score for each. Lower is better. A *proper* score is least,
+in expectation, for the true distribution.
+
+Members, components and classes lie along the last axis. The other axes broadcast, as long as one argument has
+the full shape. So all observations can share a forecast, but `(n, 1)` against `(n,)` is an error.
+"""
 
 from lal_jax.scores._counts import log_negative_binomial, log_poisson
 from lal_jax.scores._ensemble import crps_ensemble, threshold_crps

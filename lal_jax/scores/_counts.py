@@ -22,7 +22,12 @@ _SUCCESS = Kind(lambda p, _: (p > 0) & (p <= 1), "lie in (0, 1]")
 
 @score(y=_COUNT, rate=SPREAD)
 def log_poisson(y: ArrayLike, rate: ArrayLike) -> jax.Array:
-    """-log(rate^y exp(-rate) / y!)."""
+    """-log(rate^y exp(-rate) / y!).
+
+    Args:
+        y: The observed counts.
+        rate: The forecast means.
+    """
     count, mean = jnp.where(y > 0, y, 1), jnp.where((rate > 0) & (y > 0), rate, 1)
     positive = log_factorial_excess(count) + deviance(count, mean, count - mean)
     return jnp.where(y == 0, rate, jnp.where(rate > 0, positive, jnp.inf))
@@ -30,10 +35,16 @@ def log_poisson(y: ArrayLike, rate: ArrayLike) -> jax.Array:
 
 @programs.keeps_sharding()
 def log_negative_binomial(y: ArrayLike, size: ArrayLike, probability: ArrayLike) -> jax.Array:
-    """The log score for y failures before `size` successes of this probability, as in SciPy's `nbinom`.
+    """-log(C(y + size - 1, y) probability^size (1 - probability)^y), as in SciPy's `nbinom`.
 
-    >>> round(float(lal.scores.log_negative_binomial(2, 7, 0.8)), 4)
-    1.4487
+    Args:
+        y: The observed counts of failures.
+        size: The number of successes that ends the count.
+        probability: The chance of a success.
+
+    Examples:
+        >>> round(float(lal.scores.log_negative_binomial(2, 7, 0.8)), 4)
+        1.4487
     """
     inputs.check_aligned({"y": y, "size": size, "probability": probability}, {})
     probability = inputs.as_array(probability, "probability")

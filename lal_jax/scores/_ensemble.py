@@ -19,11 +19,16 @@ def crps_ensemble(
 ) -> jax.Array:
     """E|X - y| - E|X - X'| / 2 over the M members along the last axis, in M log M time.
 
-    `fair` leaves out each member's distance from itself, which makes the score unbiased for that of the
-    distribution that the members were drawn from. `where`, or a NumPy mask, marks the members that exist.
+    Args:
+        y: The observations.
+        members: The ensembles, with members along the last axis.
+        fair: Whether to leave out each member's distance from itself. That makes the score unbiased for that
+            of the distribution that the members were drawn from.
+        where: Marks the members that exist, as a NumPy mask does too.
 
-    >>> round(float(lal.scores.crps_ensemble(2, [1, 3, 6], fair=True)), 4)
-    0.3333
+    Examples:
+        >>> round(float(lal.scores.crps_ensemble(2, [1, 3, 6], fair=True)), 4)
+        0.3333
     """
     inputs.check_aligned({"y": y, "members": members, "where": where}, {"members": 1, "where": 1})
     members, present = inputs.as_present(members, "members")
@@ -64,7 +69,16 @@ def threshold_crps(
     high: ArrayLike = math.inf,
     fair: bool = False,
 ) -> jax.Array:
-    """The CRPS over the thresholds from `low` to `high` alone: that of y and the members, clipped to them."""
+    """`crps_ensemble` of clip(y, low, high) and clip(members, low, high), which judges that range alone.
+
+    Args:
+        y: The observations.
+        members: The ensembles, with members along the last axis.
+        low: The least threshold that matters.
+        high: The largest.
+        fair: Whether to leave out each member's distance from itself. That makes the score unbiased for that
+            of the distribution that the members were drawn from.
+    """
     if fair and np.shape(members)[-1:] == (1,):
         raise ValueError("fair=True needs at least 2 members along the last axis.")
     inputs.require(

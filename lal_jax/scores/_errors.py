@@ -15,45 +15,78 @@ from lal_jax.scores._arguments import FINITE, LEVEL, LOCATION, score
 def squared_error(y: ArrayLike, mean: ArrayLike) -> jax.Array:
     """(y - mean)^2, which is least in expectation at the true mean.
 
-    >>> lal.scores.squared_error([1, 4], 2).tolist()
-    [1.0, 4.0]
+    Args:
+        y: The observations.
+        mean: The forecast means.
+
+    Examples:
+        >>> lal.scores.squared_error([1, 4], 2).tolist()
+        [1.0, 4.0]
     """
     return jnp.square(y - mean)
 
 
 @score(y=FINITE, median=LOCATION)
 def absolute_error(y: ArrayLike, median: ArrayLike) -> jax.Array:
-    """|y - median|, which is least in expectation at the true median."""
+    """|y - median|, which is least in expectation at the true median.
+
+    Args:
+        y: The observations.
+        median: The forecast medians.
+    """
     return jnp.abs(y - median)
 
 
 @score(y=FINITE, prediction=LOCATION)
 def overshoot(y: ArrayLike, prediction: ArrayLike) -> jax.Array:
-    """max(prediction - y, 0). This is a plain loss, not a proper score."""
+    """max(prediction - y, 0). This is a plain loss, not a proper score.
+
+    Args:
+        y: The observations.
+        prediction: The predictions.
+    """
     return jnp.maximum(prediction - y, 0)
 
 
 @score(y=FINITE, prediction=LOCATION)
 def undershoot(y: ArrayLike, prediction: ArrayLike) -> jax.Array:
-    """max(y - prediction, 0). This is a plain loss, not a proper score."""
+    """max(y - prediction, 0). This is a plain loss, not a proper score.
+
+    Args:
+        y: The observations.
+        prediction: The predictions.
+    """
     return jnp.maximum(y - prediction, 0)
 
 
 @score(y=FINITE, quantile=LOCATION, beta=LEVEL)
 def pinball(y: ArrayLike, quantile: ArrayLike, beta: ArrayLike) -> jax.Array:
-    """(y - quantile) (beta - [y < quantile]), which is least in expectation at the true beta-quantile."""
+    """(y - quantile) (beta - [y < quantile]), which is least in expectation at the true beta-quantile.
+
+    Args:
+        y: The observations.
+        quantile: The forecast quantiles.
+        beta: Their level, between 0 and 1.
+    """
     return jnp.where(y > quantile, beta, beta - 1) * (y - quantile)
 
 
 @programs.keeps_sharding()
 def interval(y: ArrayLike, low: ArrayLike, high: ArrayLike, alpha: ArrayLike) -> jax.Array:
-    """The width, plus 2 / alpha times y's distance from the interval: least at the central 1 - alpha one.
+    """high - low + 2 / alpha * (max(low - y, 0) + max(y - high, 0)).
 
-    That is 2 / alpha times the pinball losses of its two ends, which also scores an empty one, with low >
+    It is least in expectation at the central 1 - alpha interval. It also scores an empty one, with low >
     high.
 
-    >>> lal.scores.interval([0.5, 2.0], 0, 1, 0.5).tolist()
-    [1.0, 5.0]
+    Args:
+        y: The observations.
+        low: The lower ends.
+        high: The upper ends.
+        alpha: The share that the interval is meant to miss.
+
+    Examples:
+        >>> lal.scores.interval([0.5, 2.0], 0, 1, 0.5).tolist()
+        [1.0, 5.0]
     """
     scores = _interval(y, low, high, alpha)
     ends = inputs.as_array(low, "low"), inputs.as_array(high, "high")
@@ -78,7 +111,15 @@ def _interval(y: ArrayLike, low: ArrayLike, high: ArrayLike, alpha: ArrayLike) -
 def weighted_interval(
     y: ArrayLike, median: ArrayLike, low: ArrayLike, high: ArrayLike, alpha: ArrayLike
 ) -> jax.Array:
-    """Twice the mean pinball loss of the median and K central intervals, along the last axis."""
+    """(|y - median| / 2 + the sum over K intervals of alpha / 2 * `interval`) / (K + 1/2).
+
+    Args:
+        y: The observations.
+        median: The forecast medians.
+        low: The central intervals' lower ends, along the last axis.
+        high: Their upper ends.
+        alpha: The share that each is meant to miss.
+    """
     outside = jnp.maximum(low - y[..., None], 0) + jnp.maximum(y[..., None] - high, 0)
     ends = jnp.sum(alpha / 2 * (high - low) + outside, axis=-1)
     return (abs(y - median) / 2 + ends) / (low.shape[-1] + 0.5)

@@ -32,7 +32,13 @@ def _is_own_class(labels: jax.Array, forecast: jax.Array) -> jax.Array:
 
 @score(y=_BINARY, probability=PROBABILITY)
 def brier(y: ArrayLike, probability: ArrayLike, *, classes: ArrayLike | None = None) -> jax.Array:
-    """(y - probability)^2, for the probability that y is 1."""
+    """(y - probability)^2.
+
+    Args:
+        y: The true classes, 0 or 1.
+        probability: The forecast chance that y is 1.
+        classes: The two labels that stand for 0 and 1.
+    """
     return jnp.square(y - probability)
 
 
@@ -40,7 +46,14 @@ def brier(y: ArrayLike, probability: ArrayLike, *, classes: ArrayLike | None = N
 def brier_categorical(
     labels: ArrayLike, probabilities: ArrayLike, *, classes: ArrayLike | None = None
 ) -> jax.Array:
-    """The squared distance from the one-hot label, from 0 to 2. For two classes it is twice `brier`."""
+    """The sum over classes k of (probabilities[k] - [label = k])^2, from 0 to 2.
+
+    Args:
+        labels: The true classes.
+        probabilities: The forecasts, with classes along the last axis.
+        classes: The columns' classes, as scikit-learn's `classes_` lists them. By default, labels count from
+            0.
+    """
     return jnp.square(jnp.where(_is_own_class(labels, probabilities), 1 - probabilities, probabilities)).sum(
         -1
     )
@@ -50,7 +63,14 @@ def brier_categorical(
 def misclassification(
     labels: ArrayLike, probabilities: ArrayLike, *, classes: ArrayLike | None = None
 ) -> jax.Array:
-    """1 - probabilities[label]: a plain loss, not a proper score. For the error rate, see `zero_one`."""
+    """1 - probabilities[label]: a plain loss, not a proper score. For the error rate, see `zero_one`.
+
+    Args:
+        labels: The true classes.
+        probabilities: The forecasts, with classes along the last axis.
+        classes: The columns' classes, as scikit-learn's `classes_` lists them. By default, labels count from
+            0.
+    """
     own = _is_own_class(labels, probabilities)
     # The sum keeps the digits of a tiny loss. The complement counts any mass that the row lacks.
     complement = 1 - jnp.where(own, probabilities, 0).sum(axis=-1) - 4 * jnp.finfo(probabilities.dtype).eps
@@ -59,7 +79,13 @@ def misclassification(
 
 @score(y=_BINARY, logit=_LOGIT)
 def log_binary(y: ArrayLike, logit: ArrayLike, *, classes: ArrayLike | None = None) -> jax.Array:
-    """Binary cross-entropy, from the log odds that y is 1."""
+    """Binary cross-entropy: log(1 + exp(logit)) - y logit.
+
+    Args:
+        y: The true classes, 0 or 1.
+        logit: The forecast log odds that y is 1.
+        classes: The two labels that stand for 0 and 1.
+    """
     return jax.nn.softplus(jnp.where(y == 1, -logit, logit))
 
 
@@ -67,8 +93,15 @@ def log_binary(y: ArrayLike, logit: ArrayLike, *, classes: ArrayLike | None = No
 def log_categorical(labels: ArrayLike, logits: ArrayLike, *, classes: ArrayLike | None = None) -> jax.Array:
     """Cross-entropy, -log softmax(logits)[label]. It keeps its digits when it is tiny.
 
-    >>> f"{lal.scores.log_categorical(0, [30.0, 0.0]):.3e}"
-    '9.358e-14'
+    Args:
+        labels: The true classes.
+        logits: The forecasts, with classes along the last axis. Log probabilities will do.
+        classes: The columns' classes, as scikit-learn's `classes_` lists them. By default, labels count from
+            0.
+
+    Examples:
+        >>> f"{lal.scores.log_categorical(0, [30.0, 0.0]):.3e}"
+        '9.358e-14'
     """
     own = _is_own_class(labels, logits)
     least = jnp.finfo(logits.dtype).min
@@ -80,8 +113,15 @@ def log_categorical(labels: ArrayLike, logits: ArrayLike, *, classes: ArrayLike 
 def zero_one(labels: ArrayLike, scores: ArrayLike, *, classes: ArrayLike | None = None) -> jax.Array:
     """1 where the label is not the first class with the highest score. Its mean is the error rate.
 
-    >>> lal.scores.zero_one(["cat", "dog"], [[0.6, 0.4], [0.7, 0.3]], classes=["cat", "dog"]).tolist()
-    [0.0, 1.0]
+    Args:
+        labels: The true classes.
+        scores: Probabilities or logits, with classes along the last axis.
+        classes: The columns' classes, as scikit-learn's `classes_` lists them. By default, labels count from
+            0.
+
+    Examples:
+        >>> lal.scores.zero_one(["cat", "dog"], [[0.6, 0.4], [0.7, 0.3]], classes=["cat", "dog"]).tolist()
+        [0.0, 1.0]
     """
     return (jnp.argmax(scores, axis=-1).astype(labels.dtype) != labels).astype(labels.dtype)
 
@@ -90,6 +130,13 @@ def zero_one(labels: ArrayLike, scores: ArrayLike, *, classes: ArrayLike | None 
 def ranked_probability(
     labels: ArrayLike, probabilities: ArrayLike, *, classes: ArrayLike | None = None
 ) -> jax.Array:
-    """The sum over ordered classes k of (P(class <= k) - [label <= k])^2."""
+    """The sum over ordered classes k of (P(class <= k) - [label <= k])^2.
+
+    Args:
+        labels: The true classes.
+        probabilities: The forecasts, with classes along the last axis.
+        classes: The columns' classes, as scikit-learn's `classes_` lists them. By default, labels count from
+            0.
+    """
     gaps = probabilities - _is_own_class(labels, probabilities).astype(probabilities.dtype)
     return jnp.square(jnp.cumsum(gaps, axis=-1)).sum(axis=-1)

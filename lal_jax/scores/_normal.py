@@ -58,23 +58,43 @@ def _shares(weights: jax.Array | None, means: jax.Array) -> jax.Array:
 
 @score(y=FINITE, mean=FINITE, sd=SPREAD)
 def dawid_sebastiani(y: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> jax.Array:
-    """((y - mean) / sd)^2 + log sd^2: proper for the mean and variance of any distribution."""
+    """((y - mean) / sd)^2 + log sd^2: proper for the mean and variance of any distribution.
+
+    Args:
+        y: The observations.
+        mean: The forecast means.
+        sd: The forecast standard deviations. 0 is a point mass.
+    """
     return _dawid_sebastiani(y - mean, sd)
 
 
 @score(y=FINITE, mean=FINITE, sd=SPREAD)
 def log_normal(y: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> jax.Array:
-    """The log score, -log density, of a normal forecast.
+    """-log density of a normal forecast: ((y - mean) / sd)^2 / 2 + log(sd sqrt(2 pi)).
 
-    >>> round(float(lal.scores.log_normal(15, 0, 1)), 3)
-    113.419
+    For the lognormal distribution, see `log_lognormal`.
+
+    Args:
+        y: The observations.
+        mean: The forecast means.
+        sd: The forecast standard deviations. 0 is a point mass.
+
+    Examples:
+        >>> round(float(lal.scores.log_normal(15, 0, 1)), 3)
+        113.419
     """
     return (_dawid_sebastiani(y - mean, sd) + _LOG_2PI) / 2
 
 
 @score(y=FINITE, mean=FINITE, sd=SPREAD)
 def crps_normal(y: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> jax.Array:
-    """The continuous ranked probability score, E|X - y| - E|X - X'| / 2, of a normal forecast."""
+    """The continuous ranked probability score, E|X - y| - E|X - X'| / 2, of a normal forecast.
+
+    Args:
+        y: The observations.
+        mean: The forecast means.
+        sd: The forecast standard deviations. 0 is a point mass.
+    """
     return _mean_distance(y - mean, sd) - sd / math.sqrt(math.pi)
 
 
@@ -82,7 +102,14 @@ def crps_normal(y: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> jax.Array:
 def log_normal_mixture(
     y: ArrayLike, means: ArrayLike, sds: ArrayLike, weights: ArrayLike | None = None
 ) -> jax.Array:
-    """The log score of a mixture with components along the last axis. Weights are relative, equal if None."""
+    """-log of the weighted mean of the components' normal densities at y.
+
+    Args:
+        y: The observations.
+        means: The components' means, along the last axis.
+        sds: Their standard deviations.
+        weights: Their relative weights. By default they are equal.
+    """
     shares = _shares(weights, means)
     logs = (
         jnp.log(jnp.where(shares > 0, shares, 1))
@@ -98,7 +125,14 @@ def log_normal_mixture(
 def crps_normal_mixture(
     y: ArrayLike, means: ArrayLike, sds: ArrayLike, weights: ArrayLike | None = None
 ) -> jax.Array:
-    """The CRPS of a mixture, given as for `log_normal_mixture`."""
+    """E|X - y| - E|X - X'| / 2, for independent X and X' from a mixture of normals.
+
+    Args:
+        y: The observations.
+        means: The components' means, along the last axis.
+        sds: Their standard deviations.
+        weights: Their relative weights. By default they are equal.
+    """
     shares = _shares(weights, means)
 
     def add_pairs(total: jax.Array, component: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
@@ -111,7 +145,13 @@ def crps_normal_mixture(
 
 
 def log_multivariate_normal(y: ArrayLike, mean: ArrayLike, covariance: ArrayLike) -> jax.Array:
-    """The log score of a normal forecast of vectors: y and mean are (..., d), covariance (..., d, d)."""
+    """(r' covariance^-1 r + log det(2 pi covariance)) / 2, with r = y - mean.
+
+    Args:
+        y: The observed vectors, `(..., d)`.
+        mean: The forecast means, `(..., d)`.
+        covariance: The forecast covariances, `(..., d, d)`.
+    """
     scores = _log_multivariate_normal(y, mean, covariance)
     inputs.require(lambda x: x == x, "covariance must be positive definite for the score to exist.", scores)
     return scores

@@ -12,16 +12,32 @@ from lal_jax._core.inputs import ArrayLike
 
 @programs.public("lal_jax.scores")
 class Average(NamedTuple):
+    """A mean and its standard error.
+
+    Attributes:
+        mean: The mean.
+        standard_error: For independent values; `inf` for a single one, or if one is infinite.
+    """
+
     mean: jax.Array
     standard_error: jax.Array
 
 
 @programs.keeps_sharding(reduces=True)
 def mean(scores: ArrayLike, *, axis: inputs.Axis = -1, where: ArrayLike | None = None) -> Average:
-    """The mean of independent scores. The error is inf for a single score, or if one is infinite.
+    """The mean of independent scores.
 
-    >>> [round(float(x), 5) for x in lal.scores.mean([1.0, 3.0])]
-    [2.0, 1.0]
+    Args:
+        scores: One for each example, `(..., n)`.
+        axis: The axis or axes that hold the examples. None means all.
+        where: Marks the examples to use.
+
+    Returns:
+        An `Average` for each sample.
+
+    Examples:
+        >>> [round(float(x), 5) for x in lal.scores.mean([1.0, 3.0])]
+        [2.0, 1.0]
     """
     return _average(scores, axis, where, "scores")
 
@@ -30,7 +46,17 @@ def mean(scores: ArrayLike, *, axis: inputs.Axis = -1, where: ArrayLike | None =
 def difference(
     scores_a: ArrayLike, scores_b: ArrayLike, *, axis: inputs.Axis = -1, where: ArrayLike | None = None
 ) -> Average:
-    """The mean of a - b, for two models' scores on the same observations. Below 0 favours a."""
+    """The mean of a - b, for two models' scores on the same observations. Below 0 favours a.
+
+    Args:
+        scores_a: The first model's scores, `(..., n)`.
+        scores_b: The second's.
+        axis: The axis or axes that hold the examples. None means all.
+        where: Marks the examples to use.
+
+    Returns:
+        An `Average` for each sample.
+    """
     a, b, mask = inputs.as_paired_scores(scores_a, scores_b, where)
     if inputs.is_frame(scores_a):
         guarantees.warn_if_transposed(scores_a, a.shape, axis, "scores_a")

@@ -27,11 +27,16 @@ def _distances(a: jax.Array, b: jax.Array) -> jax.Array:
 
 @score(**_VECTORS)
 def energy(y: ArrayLike, members: ArrayLike, *, fair: bool = False) -> jax.Array:
-    """E|X - y| - E|X - X'| / 2 with Euclidean distances: the CRPS for vectors. `fair` is as in
-    `crps_ensemble`.
+    """E|X - y| - E|X - X'| / 2 with Euclidean distances: the CRPS for vectors.
 
-    >>> round(float(lal.scores.energy([1, 1], [[0, 1], [1, 3], [2, 0]])), 4)
-    0.6231
+    Args:
+        y: The observed vectors, `(..., d)`.
+        members: The ensembles, `(..., M, d)`.
+        fair: As in `crps_ensemble`.
+
+    Examples:
+        >>> round(float(lal.scores.energy([1, 1], [[0, 1], [1, 3], [2, 0]])), 4)
+        0.6231
     """
     size = members.shape[-2]
     if fair and size < 2:
@@ -44,7 +49,13 @@ def energy(y: ArrayLike, members: ArrayLike, *, fair: bool = False) -> jax.Array
 
 @score(**_VECTORS)
 def variogram(y: ArrayLike, members: ArrayLike, *, p: float = 0.5) -> jax.Array:
-    """The sum over pairs of coordinates of (E|X_a - X_b|^p - |y_a - y_b|^p)^2. It judges their dependence."""
+    """The sum over pairs of coordinates of (E|X_a - X_b|^p - |y_a - y_b|^p)^2. It judges their dependence.
+
+    Args:
+        y: The observed vectors, `(..., d)`.
+        members: The ensembles, `(..., M, d)`.
+        p: The exponent, above 0.
+    """
     if not 0 < p < math.inf:
         raise ValueError(f"p must be finite and above 0, got {p}.")
 

@@ -16,11 +16,19 @@ def per_example_losses(
 ) -> jax.Array:
     """`loss_fn(params, *data)`, computed at most `batch_size` examples at a time.
 
-    The data have examples along their first axis, of any length. `loss_fn` takes a batch and returns one loss
-    for each example, which must not depend on the rest of the batch: put batch norm in evaluation mode.
+    Args:
+        loss_fn: Takes a batch and returns one loss for each example. That must not depend on the rest of the
+            batch: put batch norm in evaluation mode.
+        params: The model, as any pytree.
+        *data: Arrays with examples along their first axis, of any length.
+        batch_size: The most examples in a batch.
 
-    >>> lal.training.per_example_losses(lambda w, x: w * x, 2.0, jnp.arange(3.0), batch_size=2).tolist()
-    [0.0, 2.0, 4.0]
+    Returns:
+        The losses, `(n,)`.
+
+    Examples:
+        >>> lal.training.per_example_losses(lambda w, x: w * x, 2.0, jnp.arange(3.0), batch_size=2).tolist()
+        [0.0, 2.0, 4.0]
     """
     programs.check_function(loss_fn, "loss_fn")
     data, n = inputs.as_rows(data, "data")

@@ -15,16 +15,22 @@ from lal_jax.limits import LossBuffer
 
 @programs.public("lal_jax.training")
 class LimitMetric(nnx.Metric):
-    """`lal.limit` of the per-example losses seen since the last reset. They must be held out from training.
+    """A Flax metric: `lal.limit` of the held-out losses since the last reset.
 
-    `update` reads the losses from the keyword `argname`, in any shape, and an optional `mask` that broadcasts
-    to them. Every entry counts as an example. Overflow behaves as in `LossBuffer`. The levels are fixed; for
-    others, or traced ones, use `buffer.limit`.
+    Overflow behaves as in `LossBuffer`. The levels are fixed; for others, use `buffer.limit`.
 
-    >>> metric = lal.training.LimitMetric(capacity=100, alpha=0.1)
-    >>> metric.update(values=jnp.arange(1.0, 20))
-    >>> float(metric.compute())
-    18.0
+    Args:
+        capacity: The most losses between resets.
+        alpha: The chance that the limit fails.
+        beta: The fraction of the next m losses that must stay under it.
+        m: The number of future losses.
+        argname: The keyword under which `update` gets the losses.
+
+    Examples:
+        >>> metric = lal.training.LimitMetric(capacity=100, alpha=0.1)
+        >>> metric.update(values=jnp.arange(1.0, 20))
+        >>> float(metric.compute())
+        18.0
     """
 
     def __init__(
@@ -60,9 +66,16 @@ class LimitMetric(nnx.Metric):
         return repr(self)
 
     def reset(self) -> None:
+        """Forget all losses."""
         self.count[...] = jnp.zeros_like(self.count[...])
 
     def update(self, mask: ArrayLike | None = None, **kwargs: Any) -> None:  # type: ignore[override]
+        """Add a batch, in place.
+
+        Args:
+            mask: Marks the losses to use.
+            **kwargs: Holds the losses under `argname`, in any shape. Every entry counts as an example.
+        """
         if self.argname not in kwargs:
             raise TypeError(
                 f"update needs the per-example losses as the keyword {self.argname}=, got {sorted(kwargs)}."
@@ -74,5 +87,6 @@ class LimitMetric(nnx.Metric):
         self.losses[...], self.count[...] = updated.losses, updated.count
 
     def compute(self) -> jax.Array:
+        """The limit of the losses so far."""
         alpha, beta, m, _ = guarantees.Levels.thaw(self.levels)
         return self.buffer.limit(alpha, beta=beta, m=m)

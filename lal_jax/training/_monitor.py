@@ -29,7 +29,7 @@ _JUDGE = "lal_jax_judge"
 
 @programs.public("lal_jax.training")
 class MonitorState(NamedTuple):
-    """The monitor's part of the optimizer state, as checkpoints hold it. Read it with `report`."""
+    """The monitor's part of the optimizer state. Read it with `report`."""
 
     step: jax.Array
     steps: jax.Array
@@ -69,21 +69,33 @@ def monitor(
 ) -> optax.GradientTransformationExtraArgs:
     """A `Tracker` inside an Optax chain. **It sees only the parameters and what `update` is given.**
 
-    Batch statistics or averaged weights that `losses_fn` closes over stay as they were when the step was
-    compiled. Pass their initial value as `model_state`, and the current one as `update(..., model_state=)`;
-    `best_params` is then `(params, model_state)`. Data can come as `update(..., held_out=)`. The call is
-    `losses_fn(params, model_state, held_out)`, less the arguments that were not given, and it returns
-    per-example losses on data that training never sees.
+    Updates pass through unchanged. Put it in the outermost chain.
 
-    On steps `every`, 2 `every`, ... it evaluates the parameters that enter the step. Updates pass through
-    unchanged. Put it in the outermost chain. The other arguments are those of `Tracker.start`.
+    Args:
+        losses_fn: Returns one loss for each held-out example. It is called as `losses_fn(params, model_state,
+            held_out)`, less the arguments that were not given. Data can come as `update(..., held_out=)`.
+        alpha: The chance that the limit fails: 0.05 for 95% confidence.
+        every: On steps `every`, 2 `every`, ... it evaluates the parameters that enter the step.
+        max_evaluations: The most evaluations that there will be. The limits allow for a pick among so many.
+        beta: The fraction of the next m losses that must stay under the limit.
+        m: The number of future losses, or `math.inf` for all of them.
+        patience: How many evaluations with no improvement set `should_stop`. The last evaluation sets it too.
+        correction: How to allow for the pick, as in `lal.select`.
+        key: Changes the halves of "split".
+        model_state: The initial batch statistics or averaged weights. Pass the current ones as `update(...,
+            model_state=)`; `best_params` is then `(params, model_state)`. Any that `losses_fn` closes over
+            instead stay as they were when the step was compiled.
 
-    >>> import optax
-    >>> watch = lal.training.monitor(lambda w: w * jnp.arange(99), 0.1, every=1, max_evaluations=5)
-    >>> optimizer, w = optax.chain(optax.sgd(0.1), watch), jnp.ones(())
-    >>> _, state = optimizer.update(w, optimizer.init(w), w)
-    >>> float(lal.training.report(state).best_limit)
-    97.0
+    Returns:
+        An Optax transformation.
+
+    Examples:
+        >>> import optax
+        >>> watch = lal.training.monitor(lambda w: w * jnp.arange(99), 0.1, every=1, max_evaluations=5)
+        >>> optimizer, w = optax.chain(optax.sgd(0.1), watch), jnp.ones(())
+        >>> _, state = optimizer.update(w, optimizer.init(w), w)
+        >>> float(lal.training.report(state).best_limit)
+        97.0
     """
     programs.check_function(losses_fn, "losses_fn")
     inputs.check_option(correction, guarantees.CORRECTIONS, "correction")

@@ -19,10 +19,18 @@ from lal_jax.training._tracker import Tracker
 
 @programs.public("lal_jax.training")
 class MonitorReport(NamedTuple):
-    """What a tracker or a monitor has seen. Its arrays are copies, so they survive donation.
+    """What a tracker or a monitor has seen.
 
-    `steps` and `limits` have one entry for each possible evaluation; after the first `evaluations` they hold
-    0 and NaN. Until an evaluation gives a limit, `best_limit` is inf and `best_params` are the initial ones.
+    Its arrays are copies, so they survive donation.
+
+    Attributes:
+        steps: The step of each possible evaluation; 0 for those still to come.
+        limits: The limit of each; NaN for those still to come.
+        evaluations: How many there have been.
+        best_step: The step with the least limit.
+        best_limit: That limit, which allows for the picking; `inf` until there is one.
+        best_params: The state at that step; until there is one, the initial state.
+        should_stop: Whether patience or the evaluations have run out.
     """
 
     steps: jax.Array
@@ -35,9 +43,14 @@ class MonitorReport(NamedTuple):
 
 
 def report(optimizer_state: Any) -> MonitorReport:
-    """Read a `Tracker`, or the monitor in an Optax state, a `TrainState` or an `nnx.Optimizer`.
+    """Read a tracker or a monitor.
 
-    It also takes a batch of them, and the dicts that a checkpoint gives when it is restored without a target.
+    Args:
+        optimizer_state: A `Tracker`; an Optax state, `TrainState` or `nnx.Optimizer` that holds a monitor; a
+            batch of them; or the dicts that a checkpoint gives when it is restored without a target.
+
+    Returns:
+        A `MonitorReport`.
     """
     history, best = _only_hook(optimizer_state)
     with jax.debug_nans(False):
@@ -61,12 +74,17 @@ def report(optimizer_state: Any) -> MonitorReport:
 def latest(optimizer_state: Any) -> dict[str, int | float]:
     """The latest evaluation as Python numbers, for a logger. It copies no weights.
 
-    It takes what `report` takes. The keys are `step`, `limit`, `evaluations`, `best_step`, `best_limit` and
-    `should_stop`, which is 0 or 1. Before the first evaluation the steps are 0 and the limits inf.
+    Args:
+        optimizer_state: As in `report`, for one run.
 
-    >>> tracker = lal.training.Tracker.start(0.0, 0.1, max_evaluations=1)
-    >>> lal.training.latest(tracker.update(jnp.arange(1, 20), 1.0, step=5))
-    {'step': 5, 'limit': 18.0, 'evaluations': 1, 'best_step': 5, 'best_limit': 18.0, 'should_stop': 1}
+    Returns:
+        A dict of `step`, `limit`, `evaluations`, `best_step`, `best_limit` and `should_stop`, which is 0 or
+        1. Before the first evaluation the steps are 0 and the limits `inf`, which strict JSON lacks.
+
+    Examples:
+        >>> tracker = lal.training.Tracker.start(0.0, 0.1, max_evaluations=1)
+        >>> lal.training.latest(tracker.update(jnp.arange(1, 20), 1.0, step=5))
+        {'step': 5, 'limit': 18.0, 'evaluations': 1, 'best_step': 5, 'best_limit': 18.0, 'should_stop': 1}
     """
     history = _only_hook(optimizer_state)[0]
     inputs.check_unbatched(history.steps.ndim == 1, "runs")

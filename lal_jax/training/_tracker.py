@@ -19,14 +19,15 @@ from lal_jax.training._states import beside, copy_of
 @programs.public("lal_jax.training")
 @programs.pytree
 class Tracker:
-    """Records each evaluation's limit, and keeps the whole state that gave the best. `report` reads it.
+    """Keeps the state that gave the least limit. Read it with `report`.
 
-    >>> tracker = lal.training.Tracker.start({"w": 0.0}, 0.1, max_evaluations=3)
-    >>> for w in (3.0, 1.0, 2.0):
-    ...     tracker = tracker.update(w * jnp.arange(1, 60), {"w": w})
-    >>> best = lal.training.report(tracker)
-    >>> float(best.best_params["w"]), float(best.best_limit)
-    (1.0, 58.0)
+    Examples:
+        >>> tracker = lal.training.Tracker.start({"w": 0.0}, 0.1, max_evaluations=3)
+        >>> for w in (3.0, 1.0, 2.0):
+        ...     tracker = tracker.update(w * jnp.arange(1, 60), {"w": w})
+        >>> best = lal.training.report(tracker)
+        >>> float(best.best_params["w"]), float(best.best_limit)
+        (1.0, 58.0)
     """
 
     history: History
@@ -53,10 +54,21 @@ class Tracker:
     ) -> Tracker:
         """A tracker whose best limit keeps its guarantee, if training never learns from the evaluations.
 
-        `state` is any pytree that makes up the model: parameters, batch statistics, an average of weights.
-        The limits allow for a pick among `max_evaluations`, by a `correction` of `lal.select`; `key` changes
-        the halves of "split". `should_stop` is set after `patience` evaluations with no improvement, and
-        after the last. `on_host` keeps the best state in NumPy arrays, which spares an accelerator's memory.
+        Args:
+            state: Any pytree that makes up the model: parameters, batch statistics, an average of weights.
+            alpha: The chance that the limit fails: 0.05 for 95% confidence.
+            max_evaluations: The most evaluations that there will be. The limits allow for a pick among so
+                many.
+            beta: The fraction of the next m losses that must stay under the limit.
+            m: The number of future losses, or `math.inf` for all of them.
+            patience: How many evaluations with no improvement set `should_stop`. The last evaluation sets it
+                too.
+            correction: How to allow for the pick, as in `lal.select`.
+            key: Changes the halves of "split".
+            on_host: Whether to keep the best state in NumPy arrays, which spares an accelerator's memory.
+
+        Returns:
+            A tracker that has seen no evaluation.
         """
         inputs.check_option(correction, guarantees.CORRECTIONS, "correction")
         levels, total = as_scalar_levels(alpha, beta, m), inputs.as_size(max_evaluations, "max_evaluations")
@@ -73,16 +85,25 @@ class Tracker:
 
     @property
     def should_stop(self) -> jax.Array:
+        """Whether patience or the evaluations have run out."""
         return self.history.should_stop
 
     def update(
         self, losses: ArrayLike, state: Any, *, step: ArrayLike | None = None, where: ArrayLike | None = None
     ) -> Tracker:
-        """The tracker after one more evaluation: the per-example `losses` that `state` gave on held-out data.
+        """Record one more evaluation.
 
-        losses is (n,) or a `LossBuffer`, n may change, and `where` marks the ones to use. `step` labels the
-        evaluation, and counts from 1 by default. Losses with NaN are recorded but are never the best. An
-        evaluation beyond `max_evaluations` raises; under `jit` it is left out, and `report` warns.
+        One beyond `max_evaluations` raises; under `jit` it is left out, and `report` warns.
+
+        Args:
+            losses: What `state` gave on held-out data: `(n,)`, for any n, or a `LossBuffer`. With NaN, the
+                evaluation is recorded but is never the best.
+            state: The model that gave them, with the same parts as at the start.
+            step: Labels the evaluation. By default they count from 1.
+            where: Marks the examples to use.
+
+        Returns:
+            The new tracker.
         """
         history, total = self.history, self.history.steps.shape[-1]
         inputs.check_unbatched(history.steps.ndim == 1, "trackers")

@@ -22,29 +22,69 @@ _LARGEST_K = 100.0
 
 
 def critical_value(n1: ArrayLike, n2: ArrayLike, k: ArrayLike, alpha: ArrayLike) -> jax.Array:
-    """Reject the null when the statistic is below this; if the null is true, that has probability alpha.
+    """The value that the statistic must fall below to confirm the claim.
 
-    >>> f"{lal.trial.critical_value(150, 399, 1.5, 0.05):.4f}"
-    '-1.1559'
+    Args:
+        n1: The size of the test set.
+        n2: The number of new points.
+        k: How many standard errors the claimed bound lies beyond the test set's estimate.
+        alpha: The chance of confirming the claim, given that it is false.
+
+    Returns:
+        One for each combination of the arguments, which broadcast.
+
+    Examples:
+        >>> f"{lal.trial.critical_value(150, 399, 1.5, 0.05):.4f}"
+        '-1.1559'
     """
     return elementwise(_critical_value, n1=n1, n2=n2, k=k, alpha=alpha)
 
 
 def power(n1: ArrayLike, n2: ArrayLike, k: ArrayLike, alpha: ArrayLike) -> jax.Array:
-    """The chance of rejecting the null, given that it is false."""
+    """The chance of confirming the claim, given that it is true.
+
+    Args:
+        n1: The size of the test set.
+        n2: The number of new points.
+        k: How many standard errors the claimed bound lies beyond the test set's estimate.
+        alpha: The chance of confirming the claim, given that it is false.
+
+    Returns:
+        A probability for each combination of the arguments, which broadcast.
+    """
     return elementwise(_power, n1=n1, n2=n2, k=k, alpha=alpha)
 
 
 def outcomes(n1: ArrayLike, n2: ArrayLike, k: ArrayLike, alpha: ArrayLike) -> jax.Array:
-    """The four outcomes' probabilities, (..., 2, 2). Rows: reject, keep. Columns: null true, null false."""
+    """The probabilities of a trial's four outcomes.
+
+    Args:
+        n1: The size of the test set.
+        n2: The number of new points.
+        k: How many standard errors the claimed bound lies beyond the test set's estimate.
+        alpha: The chance of confirming the claim, given that it is false.
+
+    Returns:
+        `(..., 2, 2)`. Rows: confirmed, not confirmed. Columns: the claim is false, it is true.
+    """
     return elementwise(_outcomes, n1=n1, n2=n2, k=k, alpha=alpha)
 
 
 def sample_size(n1: ArrayLike, k: ArrayLike, alpha: ArrayLike, power: ArrayLike) -> AnyArray:
-    """The least n2 that reaches the power. When traced, 0 marks an invalid or unreachable request.
+    """The least n2 that reaches the power, up to 2^24.
 
-    >>> lal.trial.sample_size(150, 1.5, 0.05, 0.8)
-    399
+    Args:
+        n1: The size of the test set.
+        k: How many standard errors the claimed bound lies beyond the test set's estimate.
+        alpha: The chance of confirming the claim, given that it is false.
+        power: The chance of confirming it, given that it is true.
+
+    Returns:
+        An `int`, or an array if an argument is one. Under `jit`, 0 marks an invalid or unreachable request.
+
+    Examples:
+        >>> lal.trial.sample_size(150, 1.5, 0.05, 0.8)
+        399
     """
     check_order(alpha, power)
     sizes = elementwise(_sample_size, n1=n1, k=k, alpha=alpha, power=power)
@@ -58,7 +98,17 @@ def sample_size(n1: ArrayLike, k: ArrayLike, alpha: ArrayLike, power: ArrayLike)
 
 
 def required_k(n1: ArrayLike, n2: ArrayLike, alpha: ArrayLike, power: ArrayLike) -> jax.Array:
-    """The least k, from 0 up, that reaches the power with n2 new points."""
+    """The least k, from 0 to 100, that reaches the power.
+
+    Args:
+        n1: The size of the test set.
+        n2: The number of new points.
+        alpha: The chance of confirming the claim, given that it is false.
+        power: The chance of confirming it, given that it is true.
+
+    Returns:
+        One for each combination of the arguments, which broadcast.
+    """
     check_order(alpha, power)
     k = elementwise(_required_k, n1=n1, n2=n2, alpha=alpha, power=power)
     if inputs.is_concrete(k) and np.isnan(k).any():

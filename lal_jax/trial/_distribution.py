@@ -20,21 +20,54 @@ from lal_jax.trial._arguments import elementwise
 
 
 def pdf(x: ArrayLike, n1: ArrayLike, n2: ArrayLike, k: ArrayLike, *, null: bool) -> jax.Array:
-    """The statistic's density at x, given whether the null is true. The arguments broadcast."""
+    """The density of the trial's statistic.
+
+    Args:
+        x: Values of the statistic.
+        n1: The size of the test set.
+        n2: The number of new points.
+        k: How many standard errors the claimed bound lies beyond the test set's estimate.
+        null: Whether the null hypothesis is true, so that the claim is false.
+
+    Returns:
+        One for each combination of the arguments, which broadcast.
+    """
     return elementwise(_pdf, bool(null), x=x, n1=n1, n2=n2, k=k)
 
 
 def cdf(x: ArrayLike, n1: ArrayLike, n2: ArrayLike, k: ArrayLike, *, null: bool) -> jax.Array:
-    """The chance that the statistic is at most x, given whether the null is true. The arguments broadcast.
+    """The chance that the trial's statistic is at most x.
 
-    >>> f"{lal.trial.cdf(-1.155892, 150, 399, 1.5, null=True):.4f}"
-    '0.0500'
+    Args:
+        x: Values of the statistic.
+        n1: The size of the test set.
+        n2: The number of new points.
+        k: How many standard errors the claimed bound lies beyond the test set's estimate.
+        null: Whether the null hypothesis is true, so that the claim is false.
+
+    Returns:
+        One for each combination of the arguments, which broadcast.
+
+    Examples:
+        >>> f"{lal.trial.cdf(-1.155892, 150, 399, 1.5, null=True):.4f}"
+        '0.0500'
     """
     return elementwise(cdf_of, bool(null), x=x, n1=n1, n2=n2, k=k)
 
 
 def quantile(probability: ArrayLike, n1: ArrayLike, n2: ArrayLike, k: ArrayLike, *, null: bool) -> jax.Array:
-    """The inverse of `cdf`."""
+    """The inverse of `cdf`.
+
+    Args:
+        probability: The chance that the statistic is at most the result.
+        n1: The size of the test set.
+        n2: The number of new points.
+        k: How many standard errors the claimed bound lies beyond the test set's estimate.
+        null: Whether the null hypothesis is true, so that the claim is false.
+
+    Returns:
+        One for each combination of the arguments, which broadcast.
+    """
     return elementwise(quantile_of, bool(null), probability=probability, n1=n1, n2=n2, k=k)
 
 

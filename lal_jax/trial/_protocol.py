@@ -11,10 +11,19 @@ from lal_jax._core import inputs, programs
 @programs.public("lal_jax.trial")
 @programs.pytree
 class Plan:
-    """What to fix before the prospective data are collected. `power` is what `n2` points reach.
+    """What to fix before the new data are collected.
 
-    `fixed_bound` says whether the bound was given, or set by k. It is None in a plan that version 0.1
-    pickled.
+    Attributes:
+        estimate: The metric on the test set.
+        standard_error: Its standard error.
+        k: How many of those lie between it and the bound.
+        bound: The bound to claim.
+        n1: The size of the test set.
+        n2: The number of new points to collect.
+        alpha: The chance of confirming a false claim.
+        power: The chance, with `n2` points, of confirming a true one.
+        critical_value: What the statistic must fall below.
+        fixed_bound: Whether the bound was given, or set by k. None in a plan that version 0.1 pickled.
     """
 
     estimate: jax.Array
@@ -45,7 +54,18 @@ class Plan:
 @programs.public("lal_jax.trial")
 @programs.pytree
 class Result:
-    """The second stage. `reject` means that the null is rejected, so the plan's claim is confirmed."""
+    """Whether the new data confirm the plan's claim.
+
+    Attributes:
+        plan: The plan.
+        estimate: The metric on the new data.
+        standard_error: Its standard error.
+        n2: The number of new points.
+        statistic: The estimate's distance from the bound, in standard errors. Below 0 favours the claim.
+        critical_value: What the statistic had to fall below.
+        p_value: For the null hypothesis that the claim is false.
+        reject: Whether that is rejected, so that the claim is confirmed.
+    """
 
     plan: Plan
     estimate: jax.Array

@@ -32,13 +32,28 @@ def plan(
 ) -> Plan:
     """From iid test data: the bound to claim for `metric(*data)`, and how many new points will confirm it.
 
-    Give `k`, the bound's distance from the estimate in standard errors, or a `bound` that was fixed without
-    these data. `power` then holds if the true metric equals the estimate. The guarantee is approximate: it
-    rests on the metric being nearly normal. For a mean of losses pass `jnp.mean` and the losses, which needs
-    no inner resamples.
+    The guarantee is approximate: it rests on the metric being nearly normal. Give either `k` or `bound`.
 
-    >>> lal.trial.plan(jax.random.key(0), jnp.mean, jnp.linspace(0, 1, 150), k=1.5).n2.item()
-    399
+    Args:
+        key: Draws the resamples.
+        metric: A JAX function that returns one number. For a mean of losses pass `jnp.mean` and the losses,
+            which needs no inner resamples.
+        *data: The test set: arrays with one example in each row, and at least 10 rows.
+        k: How many standard errors the claimed bound lies beyond the test set's estimate.
+        bound: A bound that was fixed without these data. `power` then holds if the true metric equals the
+            estimate.
+        alpha: The chance of confirming the claim, given that it is false.
+        power: The chance of confirming it, given that it is true.
+        higher_is_better: Whether the claim is that the metric is above the bound.
+        n_resamples: The resamples for the standard error.
+        n_inner: The resamples of each of those.
+
+    Returns:
+        A `Plan`.
+
+    Examples:
+        >>> lal.trial.plan(jax.random.key(0), jnp.mean, jnp.linspace(0, 1, 150), k=1.5).n2.item()
+        399
     """
     if (k is None) == (bound is None):
         raise TypeError("Pass either k, in standard errors, or bound, in the metric's units, but not both.")
@@ -85,10 +100,17 @@ def _as_bound(value: ArrayLike, estimate: jax.Array, sign: int) -> jax.Array:
 
 
 def evaluate(key: jax.Array, plan: Plan, metric: Callable[..., Any], *data: ArrayLike) -> Result:
-    """Test the plan's claim on the prospective data, with the plan's metric.
+    """Test the plan's claim on the new data.
 
-    If their number differs from the plan's, the critical value is that for the real number. The number must
-    not depend on the results so far.
+    Args:
+        key: Draws the resamples.
+        plan: From `plan`.
+        metric: The plan's metric.
+        *data: The new data. If their number differs from the plan's, the critical value is that for the real
+            number. It must not depend on the results so far.
+
+    Returns:
+        A `Result`.
     """
     if not isinstance(plan, Plan):
         raise TypeError(f"plan must come from lal.trial.plan, got a {type(plan).__name__}.")

@@ -14,7 +14,12 @@ from lal_jax._core.inputs import AnyArray, ArrayLike
 
 @programs.public("lal_jax.conformal")
 class Interval(NamedTuple):
-    """Both ends belong to the interval."""
+    """The values from `low` to `high`, with both ends.
+
+    Attributes:
+        low: The lower ends.
+        high: The upper ends.
+    """
 
     low: jax.Array
     high: jax.Array

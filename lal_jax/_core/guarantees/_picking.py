@@ -23,7 +23,13 @@ CORRECTIONS = ("bonferroni", "tail_mean", "split")
 
 @programs.public("lal_jax")
 class Selection(NamedTuple):
-    """The picked candidate, its limit, and every candidate's limit."""
+    """The picked candidate and its limit.
+
+    Attributes:
+        index: The pick's row.
+        limit: Its limit, which allows for the picking.
+        limits: Every candidate's limit.
+    """
 
     index: jax.Array  # type: ignore[assignment]
     limit: jax.Array

@@ -22,7 +22,12 @@ from lal_jax._core.inputs import AnyArray, ArrayLike
 
 @programs.public("lal_jax")
 class Curve(NamedTuple):
-    """All n + 1 steps of a limit: `limit[..., j]` is exceeded with probability at most `alpha[..., j]`."""
+    """Every limit that a sample supports, with the chance that it fails.
+
+    Attributes:
+        limit: The limits, rising along the last axis.
+        alpha: The chance that each fails.
+    """
 
     limit: jax.Array
     alpha: jax.Array

@@ -11,9 +11,12 @@ from lal_jax._core.inputs._arrays import ArrayLike
 @programs.public("lal_jax.resampling")
 @programs.pytree
 class Folds:
-    """`count` splits. Split j tests the rows whose label is j, and trains on the others.
+    """Splits of rows into training and test rows.
 
-    If `ordered`, it trains only on rows with lower labels. If `labels` is (count, n), split j reads row j.
+    Attributes:
+        labels: Split j tests the rows whose label is j. If this is `(count, n)`, split j reads row j.
+        count: The number of splits.
+        ordered: Whether a split trains only on rows with lower labels, or on all others.
     """
 
     labels: jax.Array
@@ -21,6 +24,13 @@ class Folds:
     ordered: bool = programs.static_field()
 
     def masks(self, split: ArrayLike) -> tuple[jax.Array, jax.Array]:
-        """The training rows and the test rows of one split."""
+        """Which rows one split uses.
+
+        Args:
+            split: Its number, from 0.
+
+        Returns:
+            Masks of the training rows and of the test rows.
+        """
         labels = self.labels if self.labels.ndim == 1 else self.labels[split]
         return labels < split if self.ordered else labels != split, labels == split

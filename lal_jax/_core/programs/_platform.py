@@ -19,9 +19,16 @@ def pure_xla(enabled: bool = True) -> AbstractContextManager[None]:
 
     Results are the same, to rounding. `LAL_JAX_PURE_XLA=1` does this for a whole program.
 
-    >>> with lal.pure_xla():
-    ...     float(lal.limit(jnp.arange(1, 20), 0.1))
-    18.0
+    Args:
+        enabled: False turns the kernels on again.
+
+    Returns:
+        A context manager.
+
+    Examples:
+        >>> with lal.pure_xla():
+        ...     float(lal.limit(jnp.arange(1, 20), 0.1))
+        18.0
     """
     return _pure_xla(enabled)
 
