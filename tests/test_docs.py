@@ -1,39 +1,60 @@
-"""The manual's code runs, its links lead somewhere, and it names everything public."""
+"""The manual's code runs, its links lead somewhere, and the docstrings give every argument."""
 
+import inspect
 import re
 from pathlib import Path
 
 import pytest
 
 import lal_jax as lal
+from docs import draw
+from tests.released.record import public_objects
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def code_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+README = Path(__file__).parents[1] / "README.md"
+PAGES = [README, *draw.PAGES]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", list(filter(draw.blocks_of, PAGES)), ids=lambda page: page.stem)
 def test_code_blocks_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for block in code_blocks(page):
+    for block, _ in draw.blocks_of(page):
         exec(block, names)
         printed = capsys.readouterr().out.splitlines()
         for claim in re.findall(r"# prints (.*)", block):
             assert claim in printed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists()
+def test_links_and_named_examples_exist():
+    for page in PAGES:
+        text = page.read_text("utf-8")
+        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+            assert (page.parent / target).exists(), page
+        for path in re.findall(r"examples/[\w/]+\.py", text):
+            assert (README.parent / path).exists(), page
 
 
-def test_every_public_name_is_in_the_manual():
-    text = "".join(page.read_text() for page in PAGES)
-    names = [*lal.__all__, *(name for package in lal._SUBPACKAGES for name in getattr(lal, package).__all__)]
-    assert [name for name in names if not re.search(rf"`([\w.]+\.)?{name}\b", text)] == []
+def test_every_example_and_plot_is_listed():
+    examples, plots = (
+        (README.parent / "docs" / name).read_text("utf-8") for name in ("examples.md", "plots.md")
+    )
+    assert [x.name for x in (README.parent / "examples").rglob("[a-z]*.py") if x.name not in examples] == []
+    assert [name for name in lal.plot.__all__ if f"lal.plot.{name}" not in plots] == []
+
+
+def public_functions():
+    for path, thing in public_objects():
+        assert thing.__doc__ and not thing.__doc__.startswith(f"{thing.__name__}("), path
+        members = inspect.getmembers(thing, inspect.isroutine) if inspect.isclass(thing) else [("", thing)]
+        for name, member in members:
+            if not name.startswith("_") and (getattr(member, "__module__", None) or "").startswith("lal_jax"):
+                yield f"{path}.{name}", member
+
+
+def test_docstrings_give_every_argument_and_the_result():
+    for path, function in public_functions():
+        text, names = inspect.getdoc(function), set(inspect.signature(function).parameters) - {"self"}
+        if "arguments are those of" not in text:
+            assert set(re.findall(r"^    \**(\w+): ", text, re.MULTILINE)) == names, path
+            assert "Returns:" in text or not names or re.search(r"\.(scores|plot)\.|Metric", path), path

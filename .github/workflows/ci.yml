@@ -23,10 +23,11 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
-      - run: python -m pip install -e ".[test]" "${{ matrix.jax }}" ruff mypy
+      - run: python -m pip install -e ".[test,docs]" "${{ matrix.jax }}" ruff mypy
       - run: ruff check . && ruff format --check .
       - run: mypy
         if: matrix.name == 'oldest'
+      - run: python -m sphinx -W docs build/site
       - run: python -m pytest -m "" --optimize
 
   accelerators:

@@ -1,4 +1,4 @@
-"""Limits that follow a changing stream. docs/online.md gives their sources and bounds."""
+"""Limits that follow a changing stream. docs/methods.md gives their sources and bounds."""
 
 from __future__ import annotations
 

@@ -64,7 +64,8 @@ def static(values: Iterable[Any]) -> Static:
         A `Static` column.
 
     Examples:
-        >>> lal.sweep(lambda point: jnp.ones(point["width"]).sum(), lal.grid(width=lal.static([2, 5]))).tolist()
+        >>> points = lal.grid(width=lal.static([2, 5]))
+        >>> lal.sweep(lambda point: jnp.ones(point["width"]).sum(), points).tolist()
         [2.0, 5.0]
     """
     if isinstance(values, str | bytes | Mapping | set | frozenset) or not isinstance(values, Iterable):

@@ -48,7 +48,8 @@ def sweep(
         The results of `fn`, each with a new first axis that has one row for each point.
 
     Examples:
-        >>> lal.sweep(lambda point, x: point["scale"] * x.sum(), lal.grid(scale=[1.0, 2.0]), jnp.ones(3)).tolist()
+        >>> points = lal.grid(scale=[1.0, 2.0])
+        >>> lal.sweep(lambda point, x: point["scale"] * x.sum(), points, jnp.ones(3)).tolist()
         [3.0, 6.0]
     """
     programs.check_function(fn, "fn")

@@ -1,4 +1,4 @@
-"""Limits for losses that depend on each other within clusters. docs/risk.md has the proofs."""
+"""Limits for losses that depend on each other within clusters. docs/methods.md has the proofs."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The rank whose limit holds for any pick among H candidates with iid losses; docs/limits.md has the proof.
+"""The rank whose limit holds for any pick among H candidates with iid losses; docs/methods.md has the proof.
 
 Let U be the coverage of a candidate's limit, and V the coverage that the future needs. For any cut u that
 all candidates share, the pick fails with probability at most P(V > u) + H P(U < V <= u). The best cut is the
