@@ -50,7 +50,12 @@ def methods_of(cls):
 
 def hide_constructor(app, what, name, thing, options, signature, returned):
     """Results come from functions, so their constructors would only show private fields."""
-    return ("", None) if what == "class" and "Args:" not in thing.__doc__ else None
+    return ("", None) if what == "class" and signature and "Args:" not in thing.__doc__ else None
+
+
+def escape_bars(app, what, name, thing, options, lines):
+    """|x| in a formula is an absolute value, not a substitution."""
+    lines[:] = [line if line.lstrip().startswith(">>>") else line.replace("|", r"\|") for line in lines]
 
 
 def link_names(app, tree):
@@ -72,5 +77,6 @@ def as_mathml(translator, node):
 def setup(app):
     app.connect("builder-inited", write_reference)
     app.connect("autodoc-process-signature", hide_constructor)
+    app.connect("autodoc-process-docstring", escape_bars)
     app.connect("doctree-read", link_names)
     app.add_html_math_renderer("mathml", (as_mathml, None), (as_mathml, None))
