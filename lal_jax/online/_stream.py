@@ -164,7 +164,7 @@ class Stream:
 
     def _shown(self) -> dict[str, Any]:
         rows = {"method": self.method, "count": self.count}
-        if not programs.is_readable(*jax.tree.leaves(self)):
+        if not programs.is_readable(self.count, *jax.tree.leaves(self)):
             return rows
         reading = _present(self)
         troubles = {name: n for name in ("n_invalid", "n_dropped") if np.any(n := getattr(self, name))}

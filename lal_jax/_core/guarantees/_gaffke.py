@@ -15,6 +15,7 @@ from lal_jax._core import numerics, programs
 
 _STEP = 0.25  # in units of the integrand's width, which puts the aliases below exp(-25)
 _NODES, _MOST_BLOCKS = 32, 32
+_HOPELESS = 10  # standard deviations
 _KEPT_BITS, _OCTAVES = 10, 16
 
 
@@ -24,6 +25,8 @@ def log_p_value(values: jax.Array, counts: jax.Array, mean: jax.Array) -> jax.Ar
     c = _saddle_point(*lax.stop_gradient((gaps, counts)))
     slopes, counts = jnp.append(gaps / (1 - gaps * c), -1 / c), jnp.append(counts, 1)
     step = lax.stop_gradient(_STEP * lax.rsqrt(jnp.sum(counts * jnp.square(slopes))))
+    # Far below the sample's mean the sum would need many nodes, only to give a p-value of nearly 1.
+    hopeless = jnp.square(slopes[-1]) > _HOPELESS**2 * jnp.sum(counts[:-1] * jnp.square(slopes[:-1]))
 
     @jax.checkpoint
     def add_block(total: jax.Array, first: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -40,12 +43,13 @@ def log_p_value(values: jax.Array, counts: jax.Array, mean: jax.Array) -> jax.Ar
     def refine(
         state: tuple[jax.Array, jax.Array], first: jax.Array
     ) -> tuple[tuple[jax.Array, jax.Array], None]:
-        rough = state[1] > 8 * jnp.finfo(mean.dtype).eps * state[0]
+        rough = ~hopeless & (state[1] > 8 * jnp.finfo(mean.dtype).eps * state[0])
         return lax.cond(programs.any_in_batch(rough), add_block, lambda *_: state, state[0], first), None
 
     start = jnp.full_like(c, 0.5), jnp.full_like(c, jnp.inf)
     total, rest = lax.scan(refine, start, _NODES * jnp.arange(_MOST_BLOCKS, dtype=mean.dtype))[0]
-    return jnp.log((total + rest) * step / (jnp.pi * c)) - jnp.sum(counts[:-1] * jnp.log1p(-gaps * c))
+    integral = jnp.where(hopeless, 1, total + rest) * step / (jnp.pi * c)
+    return jnp.where(hopeless, 0, jnp.log(integral) - jnp.sum(counts[:-1] * jnp.log1p(-gaps * c)))
 
 
 def _saddle_point(gaps: jax.Array, counts: jax.Array) -> jax.Array:
