@@ -59,3 +59,11 @@ def test_what_is_printed():
     printed = []
     jax.eval_shape(lambda x: printed.append(repr(lal.curve(x))), jnp.ones(3))
     assert printed == ["Curve(limit=float32[4], alpha=float32[4])"]
+
+
+def test_results_name_what_they_found():
+    x = np.arange(20.0)
+    assert "(17, 18, 19)" in repr(lal.risk.Certificate(x > 16, x))
+    assert "first alarm's index  12" in repr(lal.online.Alarms(x > 11, x, x))
+    tracker = lal.training.Tracker.start(0.0, 0.5, max_evaluations=5).update(x, 1.0)
+    assert "nan" not in repr(lal.training.report(tracker)).lower()

@@ -52,7 +52,7 @@ def two_sided_limits(
 ) -> Interval:
     """An interval that holds at least a fraction beta of the next m values, with probability 1 - alpha.
 
-    It bounds the share outside, not each tail's.
+    It bounds the share outside, not each tail's. With just enough data for one end, `low` is `-inf`.
 
     Args:
         values: One value for each held-out example, `(..., n)`, exchangeable with the future ones.

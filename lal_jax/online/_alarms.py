@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,10 @@ class Alarms(NamedTuple):
     alarm: jax.Array
     log_evidence: jax.Array
     log_threshold: jax.Array
+
+    def _shown(self) -> dict[str, Any]:
+        raised = programs.is_readable(self.alarm) and self.alarm.ndim == 1 and self.alarm.any()
+        return {**self._asdict(), "first alarm's index": int(self.alarm.argmax()) if raised else None}
 
 
 class Detector(Stream):

@@ -161,8 +161,9 @@ def mean_sequence(
         alpha: The chance that any bound is wrong.
         upper: The largest loss that is possible.
         lower: The least loss that is possible.
-        method: "betting" is the tightest, and "bernstein" the cheapest. Both need a constant mean, and never
-            rise. "drifting" assumes nothing, and bounds the average of the expected losses so far.
+        method: "betting" is the tightest, and "bernstein" the cheapest. Both need iid losses, and never
+            rise. "drifting" bounds the average so far of each loss's expectation given all earlier ones. For
+            dependent losses, that is not their long-run mean.
         tuned_for: For "drifting", about the number of losses at which it is tightest; 100 by default.
         axis: The axis of time.
         where: Marks the losses to use.

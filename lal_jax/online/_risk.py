@@ -107,8 +107,9 @@ def detect_risk(
 ) -> Alarms:
     """Raise an alarm when the mean loss has risen by more than a tolerance. Harmless drift raises none.
 
-    If the expected loss never rises that far, the chance of ever raising it is at most alpha, however the
-    losses depend on each other. It tests the average since the start, so a long good spell delays it.
+    If each loss's expectation, **given all earlier losses**, stays within the tolerance, the chance of ever
+    raising it is at most alpha. So errors that come in bursts count as a rise: pass one mean for each session
+    or cluster. It tests the average since the start, so a long good spell delays it.
 
     Args:
         losses: `(..., n)`, in the order of their arrival.

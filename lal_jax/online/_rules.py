@@ -12,6 +12,7 @@ from lal_jax._core import numerics
 from lal_jax.online._stream import Arrays
 
 DEFAULT_STEP = 0.05
+STEADY_LAG = 30  # with more losses than this outstanding, a full step would overshoot and swing
 EDGE = 20.0  # a position beyond this gives an infinite limit, which is what bounds it on every stream
 _RATE = 0.02  # of the running centre and spread
 _OUTLIER = 10.0  # in spreads

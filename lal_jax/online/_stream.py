@@ -171,7 +171,7 @@ class Stream:
         return {
             **rows,
             "capacity": self.capacity if "losses" in self.memory else None,
-            **(reading._asdict() if isinstance(reading, tuple) else {"limit": reading}),
+            **(reading._asdict() if hasattr(reading, "_asdict") else {"limit": reading}),
             **troubles,
         }
 

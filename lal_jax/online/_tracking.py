@@ -54,14 +54,15 @@ class AdaptiveLimit(Stream):
                 lacks = "without step" if name in _OPTIONS[method] else f'with method="{method}"'
                 inputs.warn(f"{name} has no effect {lacks}.")
                 given[name] = None
-        settings, valid = _as_settings(alpha, method, given)
+        lag = as_capacity(delay, 0, "delay") + 1
+        settings, valid = _as_settings(alpha, method, given, lag)
         if method == "quantile":
             memory, first = (_rules.no_scale(), np.inf) if step is None else ({}, settings["start"])
         else:
             size = as_capacity(500 if window is None else window, name="window")
             memory, first = _rules.empty_window(size), np.inf
             _warn_if_always_infinite(settings, size)
-        issued = first * np.ones(as_capacity(delay, 0, "delay") + 1, inputs.default_float())
+        issued = first * np.ones(lag, inputs.default_float())
         return cls._new(method, settings, {**memory, "position": np.zeros(2), "issued": issued}, valid)
 
     @property
@@ -89,6 +90,12 @@ class AdaptiveLimit(Stream):
         (losses, mask), limits = self._as_batch(losses, where), inputs.as_floats(limits, "limits")
         inputs.check_broadcasts_to(limits, losses.shape, "limits")
         inputs.require_no_nan(limits, "limits", mask)
+        steady = 3 * max(len(self.memory["issued"]), _rules.STEADY_LAG)
+        if "spread" in self.memory and mask is None and limits.size == 1 and len(losses) > steady:
+            inputs.warn(
+                f"One limit served {len(losses):,} losses, so the default step overshoots and the limits "
+                f"will swing. Start with delay={len(losses) - 1}, which shortens the step."
+            )
         return self._judged_by(limits, losses, mask)
 
     @jax.jit
@@ -125,10 +132,14 @@ class AdaptiveLimit(Stream):
         return jnp.pad(super()._spoilt_from(invalid), (1, 0))[:-1]
 
 
-def _as_settings(alpha: ArrayLike, method: str, given: dict[str, Any]) -> tuple[Arrays, Any]:
+def _as_settings(alpha: ArrayLike, method: str, given: dict[str, Any], lag: int) -> tuple[Arrays, Any]:
     steps = {"quantile": _rules.DEFAULT_STEP, "aci": 0.005, "decay": 0.0}
     options: dict[str, tuple[Any, ...]] = {
-        "step": (steps[method], inputs.is_nonnegative, "finite and at least 0"),
+        "step": (
+            steps[method] * min(1, _rules.STEADY_LAG / lag),
+            inputs.is_nonnegative,
+            "finite and at least 0",
+        ),
         "step_decay": (0.0, lambda x: (x >= 0) & (x < 1), "at least 0 and below 1"),
         "start": (0.0, lambda x: abs(x) < np.inf, "finite"),
         "decay": (0.99 if method == "decay" else 1.0, guarantees.is_fraction, "above 0 and at most 1"),
@@ -178,7 +189,8 @@ def track(
         alpha: The share of losses that may exceed their limits.
         method: "quantile" moves the limit up after a miss, and down otherwise. "aci", adaptive conformal
             inference, moves the level of a window's limit. "decay" weighs a window's losses by their age.
-        delay: How many further limits are issued before a loss becomes known.
+        delay: How many further limits are issued before a loss becomes known. Above 29 it shortens the
+            default step. If one limit serves a large batch, pass the batch's size less 1.
         step: For "quantile", in the units of the loss; by default it follows the losses' own spread. For
             "aci", in units of alpha; 0.005 by default.
         step_decay: Makes the t-th step `step * t ** -step_decay`. With 0.6, the limit settles on iid losses.
@@ -217,6 +229,7 @@ def track_intervals(
     *,
     high: ArrayLike | None = None,
     scale: ArrayLike | None = None,
+    where: ArrayLike | None = None,
     **options: Any,
 ) -> Interval:
     """The intervals of `lal.conformal`, with a width that `track` adapts. Each is made before its y is seen.
@@ -228,6 +241,7 @@ def track_intervals(
         alpha: The share of intervals that may miss, in the long run.
         high: The upper ends, for a model that predicts two quantiles.
         scale: The model's own guess at the size of each error.
+        where: Marks the y that are known: `(n,)`, or in the shape of y. The others still get intervals.
         **options: `method`, `delay` and the other options of `track`.
 
     Returns:
@@ -239,10 +253,14 @@ def track_intervals(
         >>> f"{lal.conformal.summarize(y[1:], intervals).coverage:.2f}"
         '0.90'
     """
-    inputs.check_aligned({"y": y, "prediction": prediction, "high": high, "scale": scale})
-    scores, room = guarantees.residuals(y, prediction, high, scale)
+    inputs.check_aligned({"y": y, "prediction": prediction, "high": high, "scale": scale, "where": where})
+    y, present = inputs.as_present(y, "y")
+    if where is not None and (where := inputs.as_array(where, "where")).ndim == 1 and y.ndim > 1:
+        where = inputs.with_trailing(where, y.ndim - 1)
+    mask = inputs.both_masks(inputs.as_mask(where, y.shape), present)
+    scores, room = guarantees.residuals(inputs.zero_masked(y, mask), prediction, high, scale)
     ends, scale = (
         guarantees.as_range(prediction, high),
         guarantees.as_scale(scale, scores.shape, scores.shape[1:]),
     )
-    return guarantees.widened(track(scores, alpha, axis=0, **options), room, *ends, scale)
+    return guarantees.widened(track(scores, alpha, axis=0, where=mask, **options), room, *ends, scale)

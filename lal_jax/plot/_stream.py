@@ -45,6 +45,7 @@ def stream(
         color="C3",
         transform=ax.get_xaxis_transform(),
         clip_on=False,
+        in_layout=False,
     )
     ax.set(xlabel="losses seen" if times is None else "time", ylabel="loss")
     add_legend(ax)

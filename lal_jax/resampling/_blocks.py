@@ -90,6 +90,11 @@ def as_blocks(block_length: Any, blocks: str, series: tuple[AnyArray, ...]) -> B
             lambda b: (b % 1 == 0) | (not circular), "block_length must be whole for circular blocks.", length
         )
         length = np.asarray(length, np.float32)
+        if length > max(n / 3, 1):
+            inputs.warn(
+                f"Fewer than three blocks of {length:g} fit in the {n:,} rows, so the resamples are nearly "
+                "the series itself, and the result is far too confident. Pass a shorter block_length."
+            )
     else:
         raise TypeError('block_length sets a shape, so it cannot be traced. Pass a Python number, or "auto".')
     if not inputs.is_concrete(length):

@@ -46,7 +46,8 @@ def model_confidence_set(
 ) -> ModelSet:
     """A set that holds every model with the least expected loss, with probability about 1 - alpha.
 
-    The differences between the models' losses must be stationary.
+    The differences between the models' losses must be stationary. If they depend strongly on their past, it
+    leaves out a best model more often than alpha says.
 
     Args:
         key: Draws the resamples.
@@ -77,8 +78,11 @@ def model_confidence_set(
         )
     inputs.require_finite(values, "losses")
     values = values.astype(float) if isinstance(values, np.ndarray) else inputs.as_floats(values, "losses")
-    gaps = inputs.as_floats((values - values[:1]).T, "The difference of losses")
-    drawn = as_blocks(block_length, blocks, (gaps - gaps.mean(axis=1, keepdims=True),))
+    # Measured from the best and from the next best, close models are not drowned by a diverged or noisy one.
+    ranked = values[values.mean(axis=1).argsort()]
+    gaps = inputs.as_floats((values - ranked[:1]).T, "The difference of losses")
+    steps = [inputs.as_floats((ranked[1:] - ranked[:-1]).T, "The difference of losses")] * (len(values) > 2)
+    drawn = as_blocks(block_length, blocks, (gaps, *steps))
     if inputs.is_concrete(level) and level.size and len(values) > 1 and float(level.max()) * (count + 1) <= 1:
         inputs.warn(f"No model can be left out: this alpha needs n_resamples >= {int(1 / level.max()):,}.")
     result = _confidence_set(key, gaps, drawn, guarantees.alpha_ratio(level).value, count, method)

@@ -31,7 +31,7 @@ _MOST_ARRANGEMENTS = 10**7
 
 @programs.public("lal_jax.resampling")
 class Significance(NamedTuple):
-    """The result of a test by resampling.
+    """A test by resampling. The standard error is the p-value's own.
 
     Attributes:
         statistic: The statistic of the data.

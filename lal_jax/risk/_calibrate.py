@@ -34,7 +34,9 @@ def calibrate(
     """The first candidate whose expected loss on a new example is at most `target`.
 
     The expectation is over the held-out examples too, so there is no confidence level: for one, use
-    `certify`. If an example's loss rises again at a later candidate, it counts as that larger loss.
+    `certify`. It assumes that the last candidate's loss is always at most `target`, or that what you do when
+    none is found is as safe. If an example's loss rises again at a later candidate, it counts as that larger
+    loss.
 
     Args:
         losses: `(candidates, n)`, held out and exchangeable, with the safest candidate last.

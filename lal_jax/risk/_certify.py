@@ -31,6 +31,11 @@ class Certificate(NamedTuple):
     certified: jax.Array
     p_values: jax.Array
 
+    def _shown(self) -> dict[str, Any]:
+        listed = programs.is_readable(self.certified) and self.certified.ndim == 1 and self.certified.any()
+        indices = np.flatnonzero(self.certified).tolist() if listed else None
+        return {"certified": self.certified, "their indices": indices, "p_values": self.p_values}
+
 
 class _Constraint(NamedTuple):
     """The mean of the bounded losses must be at most `target`."""
@@ -112,10 +117,11 @@ def certify(
     result = _certify(constraints, level, None if key is None else inputs.as_key(key), procedure, method)
     if inputs.is_concrete(result.certified) and result.certified.size and not np.any(result.certified):
         least = np.fmin.reduce(np.ravel(result.p_values))
-        inputs.warn(
-            f"No candidate is certified: the least p-value is {least:.3g}. It needs more examples, a safer "
-            f"candidate, or a looser target."
-        )
+        cure = "It needs more examples, a safer candidate, or a looser target."
+        if procedure == "fixed_sequence" and inputs.is_concrete(level) and least <= np.max(level):
+            cure = "The first row failed or holds NaN, so no other was tested. Put the safest first."
+        count = result.p_values.size
+        inputs.warn(f"No candidate is certified: the least p-value of {count:,} rows is {least:.3g}. {cure}")
     return result
 
 

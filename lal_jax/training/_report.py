@@ -27,7 +27,7 @@ class MonitorReport(NamedTuple):
         steps: The step of each possible evaluation; 0 for those still to come.
         limits: The limit of each; NaN for those still to come.
         evaluations: How many there have been.
-        best_step: The step with the least limit.
+        best_step: The step with the least limit; with "split", the least on the half that picks.
         best_limit: That limit, which allows for the picking; `inf` until there is one.
         best_params: The state at that step; until there is one, the initial state.
         should_stop: Whether patience or the evaluations have run out.
@@ -40,6 +40,12 @@ class MonitorReport(NamedTuple):
     best_limit: jax.Array
     best_params: Any
     should_stop: jax.Array
+
+    def _shown(self) -> dict[str, Any]:
+        rows = self._asdict()
+        if programs.is_readable(*self[:3]) and self.steps.ndim == 1:  # unused slots would read as divergence
+            rows |= {name: np.asarray(rows[name])[: int(self.evaluations)] for name in ("steps", "limits")}
+        return rows
 
 
 def report(optimizer_state: Any) -> MonitorReport:

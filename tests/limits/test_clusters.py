@@ -3,6 +3,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -124,3 +125,12 @@ def test_on_clustered_losses_limit_fails_and_cluster_limit_does_not():
     check = kept(trial, 1000)
     print(check.coverage)
     assert check.high.pop("pooled") < 0.8 and min(check.high.values()) >= 0.9
+
+
+def test_compound_labels_and_no_clusters():
+    losses, pairs = np.arange(12.0), [(site, patient // 2) for site in "ab" for patient in range(6)]
+    wanted = lal.cluster_limit(losses, 0.3, clusters=np.arange(12) // 2)
+    for labels in (pairs, pd.MultiIndex.from_tuples(pairs), pd.Series(pairs)):
+        assert lal.cluster_limit(losses, 0.3, clusters=labels) == wanted
+    with pytest.warns(lal.UsageWarning, match="want of clusters"):
+        assert lal.cluster_limit(np.zeros(0), 0.1, clusters=[], max_size=3) == np.inf

@@ -84,9 +84,22 @@ def test_the_bounds_hold_on_hostile_streams(options, bound, delay):
     [hostile, lambda q, t: jnp.inf, lambda q, t: 2 * abs(q) + 1, lambda q, t: -(1.004 ** t.astype(float))],
     ids=["bounded", "infinite", "doubling", "falling"],
 )
-def test_the_default_needs_no_bound_on_the_losses(adversary):
-    gaps = gaps_against(adversary, online.AdaptiveLimit.start(0.1, delay=2), 2)
-    assert (gaps <= (480 + 3) / np.arange(1, len(gaps) + 1)).all()
+@pytest.mark.parametrize(("delay", "bound"), [(2, 480 + 3), (99, 1600 + 100)])
+def test_the_default_needs_no_bound_on_the_losses(adversary, delay, bound):
+    gaps = gaps_against(adversary, online.AdaptiveLimit.start(0.1, delay=delay), delay)
+    assert (gaps <= bound / np.arange(1, len(gaps) + 1)).all()
+
+
+def test_large_batches_and_long_delays_do_not_make_the_limit_swing():
+    batches, quantile = np.random.default_rng(0).lognormal(size=(40, 1000)), np.exp(1.2816)
+    with pytest.warns(lal.UsageWarning, match="delay=999"):
+        online.AdaptiveLimit.start(0.1).update(batches[0], limits=1.0)
+    state, issued = online.AdaptiveLimit.start(0.1, delay=999), []
+    for batch in batches:
+        state = state.update(batch, limits=state.limit)
+        issued.append(state.limit)
+    for limits in (np.array(issued), online.track(batches.ravel(), 0.1, delay=999)[1000:]):
+        assert quantile / 2 < np.quantile(limits, 0.05) and np.quantile(limits, 0.95) < 2 * quantile
 
 
 def test_the_default_suits_any_scale_and_recovers_from_shocks():
@@ -142,3 +155,16 @@ def test_options_that_do_nothing_warn():
         online.track(SCORES, 0.1)
     with pytest.raises(ValueError, match="step must be"):
         online.track(SCORES, 0.1, step=-1)
+
+
+def test_intervals_skip_truths_that_are_missing():
+    y, known = np.random.default_rng(0).normal(size=(100, 2)), np.arange(100) % 7 != 3
+    wanted = online.track_intervals(y[known], 0 * y[known], 0.2).high
+    gappy = np.where(known[:, None], y, np.nan)
+    for truth, where in ((gappy, known), (gappy, ~np.isnan(gappy)), (np.ma.masked_invalid(gappy), None)):
+        np.testing.assert_array_equal(
+            online.track_intervals(truth, 0 * y, 0.2, where=where).high[known], wanted
+        )
+    series, mask = pd.Series(y[:, 0]), pd.Series(known)[::-1]
+    with pytest.warns(lal.UsageWarning, match="order"):
+        online.track_intervals(series, 0 * series, 0.2, where=mask)

@@ -47,6 +47,7 @@ def test_block_lengths_equal_archs():
 
 
 @pytest.mark.parametrize("length", [1, 2.5, 40])
+@pytest.mark.filterwarnings("ignore:Fewer than three blocks")
 def test_stationary_blocks_restart_at_the_right_rate_and_favour_no_row(length):
     blocks = as_blocks(length, "stationary", (np.zeros(100),))
     rows = np.asarray(jax.vmap(blocks.indices)(jax.random.bits(KEY, (4000, 2))))
@@ -171,3 +172,29 @@ def test_a_confidence_set_of_one_model_or_from_too_little():
         resampling.model_confidence_set(KEY, [[1.0], [2.0]], 0.1)
     with pytest.warns(lal.UsageWarning, match="n_resamples >= 100"):
         resampling.model_confidence_set(KEY, [GAPS, GAPS + 1], 0.01, n_resamples=99)
+
+
+def test_a_diverged_model_does_not_change_the_verdict_on_the_others():
+    rng = np.random.default_rng(0)
+    good, diverged = rng.exponential(0.1, (2, 500)) + np.array([[0], [0.03]]), rng.normal(1e7, 1e5, (1, 500))
+    alone = resampling.model_confidence_set(KEY, good, 0.1, block_length=1).p_values[1]
+    for losses, worse in ((np.vstack([diverged, good]), 2), (np.vstack([good, diverged]), 1)):
+        assert (
+            resampling.model_confidence_set(KEY, losses, 0.1, block_length=1).p_values[worse] == alone < 0.1
+        )
+
+
+def test_a_noisy_model_does_not_hide_the_others_dependence():
+    x, noise = autoregression(1000).reshape(2, 500), np.random.default_rng(1).exponential(30, (1, 500))
+    losses = np.vstack([noise + 100, x])
+    length = float(resampling.optimal_block_length(x[0] - x[1]))
+    automatic, chosen = (
+        resampling.model_confidence_set(KEY, losses, 0.1, block_length=b).p_values for b in ("auto", length)
+    )
+    assert length > 5
+    np.testing.assert_allclose(automatic, chosen, atol=0.01)
+
+
+def test_blocks_as_long_as_the_series_warn():
+    with pytest.warns(lal.UsageWarning, match="Fewer than three blocks"):
+        resampling.bootstrap(KEY, jnp.mean, autoregression(50), block_length=50, blocks="circular")

@@ -155,3 +155,8 @@ def test_mean_limit_is_on_average_tighter_than_mapies_valid_bounds(n):
         grid[np.argmax(compute_hoeffding_bentkus_p_value(losses.mean(axis=0), n, grid) <= 0.05, axis=1)]
     )
     assert lal.mean_limit(losses.T, 0.05, upper=1).mean() < np.mean(theirs, axis=1).min()
+
+
+def test_a_sequence_in_the_wrong_order_says_so():
+    with pytest.warns(lal.UsageWarning, match="safest first"):
+        certify(np.arange(100) < np.array([[30], [0]]), 0.15, 0.1, procedure="fixed_sequence")

@@ -52,7 +52,7 @@ def as_clustered(
         inputs.require(
             lambda size: (size >= 1) & (size < np.inf), "max_size must be finite and at least 1.", max_size
         )
-        if inputs.is_concrete(found.codes, sample.mask):
+        if inputs.is_concrete(found.codes, sample.mask) and len(found.codes):
             masks = np.broadcast_to(sample.used(), (*np.shape(sample.used())[:-1], len(found.codes)))
             largest = max(
                 (np.bincount(found.codes[row]).max(initial=0) for row in masks.reshape(-1, masks.shape[-1])),

@@ -113,8 +113,9 @@ def warn_if_transposed(losses: ArrayLike, shape: tuple[int, ...], axis: Any, nam
     if (shape[-1] == 1 and math.prod(shape) > 1) or (inputs.is_frame(losses) and shape[0] > shape[1]):
         inputs.warn(
             f"{name} has shape {shape}, and examples lie along the last axis, so each row was taken for a "
-            f"sample of {shape[-1]}. If its rows are the examples, transpose or ravel it, or pass axis=0. "
-            f"If this is meant, pass axis={len(shape) - 1}, or a plain array."
+            f"sample of {shape[-1]}. If its rows are the examples, transpose or ravel it; select also takes "
+            f"dict(frame). If this is meant, pass a plain array. Where there is an axis argument, axis=0 or "
+            f"axis={len(shape) - 1} says which you mean."
         )
 
 

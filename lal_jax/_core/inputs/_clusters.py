@@ -30,7 +30,7 @@ def as_clusters(clusters: ArrayLike, data: Any, shape: tuple[int, ...], name: st
         return Clusters(np.repeat(np.arange(shape[-2], dtype=np.int32), shape[-1]), shape[-2], 2)
     check_aligned({name: data, "clusters": clusters}, {})
     concrete = is_concrete(*jax.tree.leaves(clusters))
-    labels = as_categories(clusters, "clusters") if concrete else as_array(clusters, "clusters")
+    labels = _as_labels(clusters, len(shape)) if concrete else as_array(clusters, "clusters")
     own = shape[len(shape) - labels.ndim :]
     if not 0 < labels.ndim <= len(shape) or any(
         a not in (1, b) for a, b in zip(labels.shape, own, strict=True)
@@ -49,3 +49,12 @@ def as_clusters(clusters: ArrayLike, data: Any, shape: tuple[int, ...], name: st
     return Clusters(
         xp.broadcast_to(codes.reshape(labels.shape), own).ravel().astype(np.int32), size, labels.ndim
     )
+
+
+def _as_labels(clusters: Any, ndim: int) -> AnyArray:
+    """A label may be a tuple, such as (site, patient), where that cannot be taken for a row of labels."""
+    listed = ndim == 1 and isinstance(clusters, list) and {type(x) for x in clusters} == {tuple}
+    if not listed and getattr(clusters, "nlevels", 1) == 1:
+        return as_categories(clusters, "clusters")
+    parts = [as_categories(list(part), "clusters").tolist() for part in zip(*clusters, strict=True)]
+    return np.fromiter(zip(*parts, strict=True), object)

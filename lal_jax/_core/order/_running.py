@@ -18,23 +18,24 @@ from lal_jax._core.order._sorting import argsort
 
 def running_order_statistics(values: jax.Array, ranks: jax.Array) -> jax.Array:
     """The ranks[t]-th smallest of values[: t + 1], for ranks from 1 to t + 1."""
-    places, ordered = _places(values)
-    return ordered[_descend(places, lambda bit, below: below < ranks)[0]]
+    rising = argsort(values)
+    places = _scattered(jnp.arange(len(values), dtype=jnp.int32), rising)
+    return values[rising][_descend(places, lambda bit, below: below < ranks)[0]]
 
 
 def running_counts(values: jax.Array, used: jax.Array) -> tuple[jax.Array, ...]:
     """How many used values of values[: t + 1] lie below values[t], and how many equal it."""
-    places = jnp.where(used, _places(values)[0], len(values))
+    places = jnp.where(used, _first_places(values), len(values))
     return _descend(places, lambda bit, below: places & bit != 0)[1:]
 
 
-def _places(values: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Each value's first place in the sorted row, and that row."""
+def _first_places(values: jax.Array) -> jax.Array:
+    """Each value's first place in the sorted row."""
     rising = argsort(values)
     ordered = values[rising]
     is_new = jnp.pad(ordered[1:] != ordered[:-1], (1, 0))
     firsts = lax.cummax(jnp.where(is_new, jnp.arange(len(values), dtype=jnp.int32), 0))
-    return _scattered(firsts, rising), ordered
+    return _scattered(firsts, rising)
 
 
 def _scattered(values: jax.Array, permutation: jax.Array) -> jax.Array:
