@@ -27,5 +27,8 @@ print(f"That holds for {np.mean(new_errors[best.index] <= best.limit**0.5):.1%} 
 lines = np.stack([best.limits**0.5, path.limit(0.2) ** 0.5, np.quantile(new_errors, 0.8, axis=1)], axis=1)
 labels = ["limit, allowing for the choice", "limit for a fixed penalty", "80% quantile on unseen districts"]
 ax = lal.plot.sweep(penalties, lines, labels=labels, ax=panels())
+pick = f"pick: limit {best.limit**0.5:.0f}"
+ax.plot(penalties[best.index], best.limit**0.5, "r*", markersize=14, label=pick)
+ax.legend(fontsize="small", loc="center left")
 ax.set(xlabel="penalty", ylabel="absolute error, $1,000")
 save(arguments)

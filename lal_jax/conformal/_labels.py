@@ -236,10 +236,15 @@ def _own_scores(
     def block(
         rule: LabelRule, probabilities: jax.Array, labels: jax.Array, uniforms: jax.Array | None
     ) -> jax.Array:
-        is_own = labels[:, None] == jnp.arange(rule.n_classes, dtype=labels.dtype)[None]
-        return jnp.where(
-            labels >= 0, jnp.where(is_own, _scores(rule, probabilities, uniforms), 0).sum(axis=1), jnp.nan
-        )
+        scores = _scores(rule, probabilities, uniforms)
+
+        def own(on_cpu: bool) -> jax.Array:  # an accelerator would rather compare than gather
+            if on_cpu and not programs.is_spread(scores, labels):
+                return jnp.take_along_axis(scores, labels[:, None], axis=1)[:, 0]
+            is_own = labels[:, None] == jnp.arange(rule.n_classes, dtype=labels.dtype)[None]
+            return jnp.where(is_own, scores, 0).sum(axis=1)
+
+        return jnp.where(labels >= 0, programs.for_each_platform(own), jnp.nan)
 
     return _in_blocks(block, rule, probabilities, labels, uniforms)
 

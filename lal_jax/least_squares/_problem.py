@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lal_jax._core import inputs, numerics
+from lal_jax._core import inputs, numerics, programs
 from lal_jax._core.inputs import AnyArray, ArrayLike
 
 
@@ -39,7 +39,12 @@ class Problem(NamedTuple):
     def term_sizes(self) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
         """From coefficients to the size of a residual's terms: on average, and in each row."""
         (x_sizes, y_size), (x, y) = self.sizes(), jax.lax.stop_gradient((self.x, self.y))
-        relative = jnp.max(jnp.abs(x) / jnp.where(x_sizes > 0, x_sizes, 1)[None, None], axis=2)
+        rows, units = x.reshape(y.size, -1), jnp.where(x_sizes > 0, x_sizes, 1)[None]
+
+        def largest(size: int) -> jax.Array:  # in blocks, since the CPU would copy all of x
+            return programs.map_slices(lambda block: jnp.max(jnp.abs(block) / units, axis=1), rows, size)
+
+        relative = programs.with_block_size(largest, programs.block_size(x.shape[2]), y.size).reshape(y.shape)
         root = math.sqrt(y.shape[1])
 
         def terms(coef: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -90,6 +90,11 @@ def test_the_default_block_counts_all_live_arrays():
     assert block.cpu <= 4
 
 
+def test_a_limit_does_not_shrink_a_cpus_blocks():
+    needs = programs.needs_of(programs.trace(lambda x: lal.limit(x, 0.1), np.ones(150, "f")))
+    assert needs.largest_array <= 150
+
+
 @pytest.mark.parametrize("devices", [1, 4])
 def test_a_block_that_runs_out_of_memory_is_halved(devices, monkeypatch):
     def limited(method):

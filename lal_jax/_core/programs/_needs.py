@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -32,7 +34,19 @@ class Needs(NamedTuple):
 def needs_of(function: Traced | Untraced) -> Needs:
     if isinstance(function, Untraced):
         function = trace(function.function, *function.examples)
-    jaxpr, arguments = function.program.jaxpr, function.program.arguments
+    known = _known_needs(function.program.form)
+    if not known:
+        known.append(_of_program(function.program.jaxpr, function.program.arguments))
+    return known[0]
+
+
+@functools.lru_cache(maxsize=64)
+def _known_needs(form: Hashable) -> list[Needs]:
+    """Found by the form alone, since a cached program would keep the user's callbacks alive."""
+    return []
+
+
+def _of_program(jaxpr: Jaxpr, arguments: Any) -> Needs:
     first = len(jaxpr.invars) - len(jax.tree.leaves(arguments))
     own = jaxpr.invars[first : first + len(jax.tree.leaves(arguments[0]))]
     needs = _read(jaxpr, set(own))
@@ -75,10 +89,12 @@ def _of_equation(equation: JaxprEqn, varying: set[Any]) -> Needs:
         return Needs(largest, made, max([largest, *read]), not unbatchable)
     turns = _ASSUMED_TURNS if name == "while" else equation.params.get("length", 1)
     inside = max(needs.live_bytes for needs in inner)
+    # An accelerator's form of a limit compares with many values at once, which would shrink a CPU's blocks.
+    sized = inner[-1:] if name == "on_cpu_or" else inner
     return Needs(
-        max(largest, *(needs.largest_array for needs in inner)),
+        max(largest, *(needs.largest_array for needs in sized)),
         inside + made if name in ("scan", "while") else max(inside, made),
-        turns * sum(needs.work for needs in inner),
+        turns * sum(needs.work for needs in sized),
         all(needs.vectorises for needs in inner),
     )
 
