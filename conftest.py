@@ -1,10 +1,13 @@
 """Settings for the tests and the doctests."""
 
+import gc
+import itertools
 import math
 import os
 import shutil
 import sys
 import tempfile
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +22,7 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+TESTS_DONE = itertools.count()
 
 
 def pytest_addoption(parser):
@@ -52,6 +56,16 @@ def close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture(autouse=True)
+def free_programs():
+    """Each compiled program holds memory maps, and Linux lets a process have 65,530. XLA crashes beyond."""
+    yield
+    maps = Path("/proc/self/maps")
+    if next(TESTS_DONE) % 5 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(params=["cpu kernels", "pure xla"])

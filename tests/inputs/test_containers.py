@@ -96,6 +96,7 @@ TABLE = np.float32([[0.5, 0.25, 0.25], [0.125, 0.75, 0.125]] * 12)
 DIRECT = {
     "scores.brier_categorical": Case(lal.scores.brier_categorical, (LABELS, TABLE)),
     "scores.misclassification": Case(lal.scores.misclassification, (LABELS, TABLE)),
+    "scores.ranked_probability": Case(lal.scores.ranked_probability, (LABELS, TABLE)),
     "conformal.fit_label_sets": Case(
         lambda y, p: lal.conformal.fit_label_sets(y, p, 0.5, method="aps").predict(p), (LABELS, TABLE)
     ),
