@@ -73,6 +73,7 @@ def row(tree, index):
 
 
 @cases(slow=())
+@pytest.mark.filterwarnings("ignore:The last candidate")  # the second call reverses them
 def test_jit_equals_eager_and_does_not_retrace(case):
     traces = []
     jitted = jax.jit(lambda *arguments: traces.append(1) or case.call(*arguments))
