@@ -108,7 +108,7 @@ def detect_risk(
     """Raise an alarm when the mean loss has risen by more than a tolerance. Harmless drift raises none.
 
     If each loss's expectation, **given all earlier losses**, stays within the tolerance, the chance of ever
-    raising it is at most alpha. So errors that come in bursts count as a rise: pass one mean for each session
+    raising it is at most alpha. So errors that come in bursts count as a rise: pass one mean for each batch
     or cluster. It tests the average since the start, so a long good spell delays it.
 
     Args:
