@@ -79,6 +79,8 @@ def test_two_processes_agree_with_one_and_resume_its_checkpoint(tmp_path):
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 1)
+    # On JAX 0.12.1, even a plain sharded sum can hang if only one process finds it in the cache.
+    jax.config.update("jax_enable_compilation_cache", False)
     jax.distributed.initialize(
         sys.argv[1],
         2,
