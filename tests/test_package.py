@@ -19,6 +19,7 @@ def run_python(code):
     subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT, timeout=120)
 
 
+@pytest.mark.slow
 def test_import_is_light():
     run_python("""
 import sys, jax
@@ -30,6 +31,7 @@ assert all(jax.config.values[name] == value for name, value in options.items())
 """)
 
 
+@pytest.mark.slow
 def test_limits_work_in_an_exit_handler():
     run_python("""
 import atexit, os, numpy as np, lal_jax as lal
@@ -42,6 +44,7 @@ atexit.register(lambda: os._exit(0 if right() else 1))
 """)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
 def test_one_core_does_not_hang():
     run_python("""

@@ -261,6 +261,7 @@ def test_only_bca_needs_the_statistic_on_fewer_rows():
         result.interval(0.2, "bca")
 
 
+@pytest.mark.slow
 def test_a_bootstrap_is_copied_and_pickled_with_its_statistic():
     result = resampling.bootstrap(KEY, lambda x: jnp.mean(x[:, None] ** X[None, :2]), X, n_resamples=99)
     for twin in (copy.copy(result), copy.deepcopy(result), pickle.loads(pickle.dumps(result))):
@@ -277,6 +278,7 @@ def test_a_statistic_that_cannot_be_pickled_says_so():
     np.testing.assert_array_equal(twin.replicates, result.replicates)
 
 
+@pytest.mark.slow
 @callers
 @pytest.mark.parametrize(
     "wrap", [pytest.param(lambda f: f, marks=pytest.mark.slow), jax.jit], ids=["plain", "jitted"]
@@ -292,6 +294,7 @@ def test_no_weights_stay_alive(call, wrap):
     assert sum(array.shape == (1, 37) for array in jax.live_arrays()) == 1
 
 
+@pytest.mark.slow
 def test_the_cache_is_bounded():
     def program(factor):
         return jax.eval_shape(lambda x: lal.training.per_example_losses(lambda _, x: factor * x, None, x), X)

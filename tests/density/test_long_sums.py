@@ -71,6 +71,7 @@ def test_ties_survive_among_small_sums(h):
         assert p >= (600 - 4 * 21) / 600  # ten steps from a corner, its pull is far below rounding
 
 
+@pytest.mark.slow
 def test_gradients_equal_the_formula():
     points, queries = sample(600, 2, 500)
 

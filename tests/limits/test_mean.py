@@ -45,6 +45,7 @@ def test_betting_on_the_reference_order():
     assert_just_above(lal.mean_limit(shuffled, 0.05, upper=1, method="betting", key=KEY), 0.312875382)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     st.integers(0, 2**32),

@@ -99,6 +99,7 @@ def test_a_traced_rank_is_never_smaller(n, alpha, beta, m):
     assert 0 <= traced_rank(n, alpha, beta, float(m)) - exact <= 1 + n // 10_000
 
 
+@pytest.mark.slow
 def test_tail_mean_holds_for_the_worst_pick_among_samples_of_unequal_size():
     """Ranks that each took their own best cut would miss too often here."""
     sizes = [10_000] + [32] * 9

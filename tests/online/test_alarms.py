@@ -61,6 +61,7 @@ def test_restarted_detectors_keep_their_weaker_promise(method):
     assert (raised <= stats.binom.ppf(0.9999, 10_000, np.arange(1, 301) / 1000)).all() and raised[-1] > 0
 
 
+@pytest.mark.slow
 def test_after_a_quiet_spell_the_restarted_detector_is_quicker():
     losses = np.random.default_rng(0).normal(size=(9, 21_000)) + (np.arange(21_000) >= 20_000)
     results = online.detect_change(KEY, losses, mean_time=1e7), online.detect_drift(KEY, losses, 0.01)
@@ -84,6 +85,7 @@ def test_a_rise_within_the_tolerance_raises_no_alarm_and_a_larger_one_does():
     assert raised(before, draws < 0.3).mean() > 0.99
 
 
+@pytest.mark.slow
 def test_the_risk_alarm_is_the_lower_sequence_passing_the_baseline():
     rng = np.random.default_rng(0)
     before, losses = rng.beta(1, 9, 300), np.r_[rng.beta(3, 7, 300), np.zeros(900)]

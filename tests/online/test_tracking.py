@@ -79,6 +79,7 @@ def test_the_bounds_hold_on_hostile_streams(options, bound, delay):
     assert (gaps <= bound(np.arange(1, len(gaps) + 1), delay + 1)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "adversary",
     [hostile, lambda q, t: jnp.inf, lambda q, t: 2 * abs(q) + 1, lambda q, t: -(1.004 ** t.astype(float))],
@@ -90,6 +91,7 @@ def test_the_default_needs_no_bound_on_the_losses(adversary, delay, bound):
     assert (gaps <= bound / np.arange(1, len(gaps) + 1)).all()
 
 
+@pytest.mark.slow
 def test_large_batches_and_long_delays_do_not_make_the_limit_swing():
     batches, quantile = np.random.default_rng(0).lognormal(size=(40, 1000)), np.exp(1.2816)
     with pytest.warns(lal.UsageWarning, match="delay=999"):
@@ -125,6 +127,7 @@ def test_a_limit_does_not_see_its_own_loss_or_late_ones(method):
     np.testing.assert_array_equal(spoilt, np.where(np.arange(200) > 100, np.nan, changed))
 
 
+@pytest.mark.slow
 def test_intervals_with_scales_quantiles_outputs_and_levels():
     rng = np.random.default_rng(0)
     scale = rng.uniform(1, 3, (3000, 2))
@@ -157,6 +160,7 @@ def test_options_that_do_nothing_warn():
         online.track(SCORES, 0.1, step=-1)
 
 
+@pytest.mark.slow
 def test_intervals_skip_truths_that_are_missing():
     y, known = np.random.default_rng(0).normal(size=(100, 2)), np.arange(100) % 7 != 3
     wanted = online.track_intervals(y[known], 0 * y[known], 0.2).high

@@ -89,6 +89,7 @@ def covered(key):
     }
 
 
+@pytest.mark.slow
 def test_passes_a_valid_limit_and_fails_the_plain_quantile():
     assert lal.check_coverage(KEY, lambda key: covered(key)["limit"], 20_000, target=1 - ALPHAS).consistent
     coverage, low, high, consistent = lal.check_coverage(KEY, covered, 20_000, target=1 - ALPHAS)

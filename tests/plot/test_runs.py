@@ -20,6 +20,7 @@ def test_sweep_sorts_its_points_and_marks_the_gaps():
         lal.plot.sweep([1, 2, 3], np.ones((2, 3)))
 
 
+@pytest.mark.slow
 def test_coverage_draws_observed_against_nominal():
     target = np.array([0.9, 0.5])
     check = lal.check_coverage(

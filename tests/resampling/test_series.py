@@ -46,6 +46,7 @@ def test_block_lengths_equal_archs():
     )  # arch scales correlations otherwise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [1, 2.5, 40])
 @pytest.mark.filterwarnings("ignore:Fewer than three blocks")
 def test_stationary_blocks_restart_at_the_right_rate_and_favour_no_row(length):
@@ -174,6 +175,7 @@ def test_a_confidence_set_of_one_model_or_from_too_little():
         resampling.model_confidence_set(KEY, [GAPS, GAPS + 1], 0.01, n_resamples=99)
 
 
+@pytest.mark.slow
 def test_a_diverged_model_does_not_change_the_verdict_on_the_others():
     rng = np.random.default_rng(0)
     good, diverged = rng.exponential(0.1, (2, 500)) + np.array([[0], [0.03]]), rng.normal(1e7, 1e5, (1, 500))
@@ -184,6 +186,7 @@ def test_a_diverged_model_does_not_change_the_verdict_on_the_others():
         )
 
 
+@pytest.mark.slow
 def test_a_noisy_model_does_not_hide_the_others_dependence():
     x, noise = autoregression(1000).reshape(2, 500), np.random.default_rng(1).exponential(30, (1, 500))
     losses = np.vstack([noise + 100, x])

@@ -90,6 +90,7 @@ def test_bad_input():
         paired_test(KEY, np.ones(3), np.ones((3, 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [3, 4096, 4097])
 def test_random_orders_are_uniform_permutations(n, both_paths):
     orders = np.asarray(jax.jit(jax.vmap(lambda seed: _draws.permutation(seed, n)))(_draws.seeds(KEY, 600)))

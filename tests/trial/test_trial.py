@@ -71,6 +71,7 @@ def test_sample_sizes_are_the_least():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [0.5, 1.5, 4.0])
 def test_a_bound_gives_back_its_k(k):
     plan = trial.plan(KEY, jnp.mean, LOSSES, k=k)
@@ -92,6 +93,7 @@ def r_squared(y, prediction):
     return 1 - jnp.mean((y - prediction) ** 2) / y.var()
 
 
+@pytest.mark.slow
 def test_higher_is_better_mirrors_lower_is_better():
     prediction, noise = RNG.normal(size=(2, 120))
     data, options = (prediction + noise, prediction), {"k": 1.5, "n_resamples": 200, "n_inner": 50}
