@@ -280,9 +280,7 @@ def test_a_statistic_that_cannot_be_pickled_says_so():
 
 @pytest.mark.slow
 @callers
-@pytest.mark.parametrize(
-    "wrap", [pytest.param(lambda f: f, marks=pytest.mark.slow), jax.jit], ids=["plain", "jitted"]
-)
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
 def test_no_weights_stay_alive(call, wrap):
     model, copies = nnx.Linear(1, 37, rngs=nnx.Rngs(0)), []
     for _ in range(3):

@@ -64,8 +64,7 @@ def assert_equal(first, second):
     jax.tree.map(np.testing.assert_array_equal, first, second)
 
 
-@pytest.mark.slow
-@each("limit", "quantile", "drift", "risk")
+@each()
 def test_one_at_a_time_in_batches_and_at_once_agree(method):
     states = [method.start()]
     for loss in LOSSES:
