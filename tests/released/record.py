@@ -1,10 +1,11 @@
-"""Record what a release offered and stored. For format 1, from the repository's root:
+"""Record what a release offered and stored. Format 1 is commit 3c21af2, and format 2 is 55ef4a6.
 
-mkdir build && git archive 3c21af2 lal_jax | tar -x -C build
-PYTHONPATH=build python tests/released/record.py tests/released/format_1
+mkdir build && git archive 55ef4a6 lal_jax | tar -x -C build
+PYTHONPATH=build:. python tests/released/record.py 2
 """
 
 import dataclasses
+import importlib
 import inspect
 import json
 import pickle
@@ -62,18 +63,18 @@ def write_json(path, entries):
 
 
 if __name__ == "__main__":
-    import program
-
-    folder = Path(sys.argv[1]).resolve()
+    program = importlib.import_module(f"tests.released.program_{sys.argv[1]}")
+    folder = Path(__file__).resolve().with_name(f"format_{sys.argv[1]}")
     folder.mkdir()
     results = program.results()
     stored = program.checkpointed(results)
     write_json(folder / "signatures.json", signatures())
     write_json(folder / "results.json", numbers(stored))
-    bca = stored["any statistic"].interval(0.2, "bca")
-    write_json(folder / "uses.json", numbers({**program.uses(results), "any statistic": bca}))
-    (folder / "results.pickle").write_bytes(pickle.dumps({**results, "LimitMetric": program.metric()}))
+    write_json(folder / "uses.json", numbers(program.uses(stored)))
+    (folder / "results.pickle").write_bytes(pickle.dumps(program.pickled(results)))
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(folder / "checkpoint", stored)
     for marker in folder.glob("checkpoint/commit_success.txt"):
         marker.write_text("")  # it names the folder
+    if hasattr(program, "long_runs"):
+        write_json(folder / "long_runs.json", numbers(program.long_runs(folder / "long_runs")))

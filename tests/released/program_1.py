@@ -75,6 +75,10 @@ def results():
     }
 
 
+def pickled(results):
+    return {**results, "LimitMetric": metric()}
+
+
 def checkpointed(results):
     """With a result that only Orbax could store."""
     return {**results, "any statistic": lal.resampling.bootstrap(KEY, jnp.std, X, n_resamples=49)}
@@ -82,7 +86,9 @@ def checkpointed(results):
 
 def uses(results):
     """Work that stored results do later."""
+    others = {name: results[name].interval(0.2, "bca") for name in {"any statistic"} & set(results)}
     return {
+        **others,
         "Band": results["Band"].at(0.5),
         "LossBuffer": results["LossBuffer"].update(Y[:5]).limit(0.1),
         "IntervalRule": results["IntervalRule"].predict(1.0),
