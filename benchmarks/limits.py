@@ -9,7 +9,7 @@ from scipy import stats
 
 import lal_jax as lal
 from benchmarks.harness import Peer, Row, close, one_pass
-from lal_jax._core.guarantees import _host_ranks
+from lal_jax._core.ranks import _host_ranks
 
 ALPHAS = np.arange(1, 100) / 100
 

@@ -1,25 +1,36 @@
-"""Private modules that are gone, but that pickles of format 1 name. Later ones hold public paths."""
+"""Where the classes that released pickles name are now. A stored class that moves needs a row here."""
 
 from __future__ import annotations
 
+import pkgutil
 import sys
 from types import ModuleType
 
-from lal_jax._core import guarantees
-
-
-class _Identity:
-    """Held a bootstrap's statistic, as `value`."""
-
-
-_GONE: dict[str, list[type]] = {
-    "lal_jax._core._functions": [_Identity],
-    "lal_jax._core._sample": [guarantees.Curve, guarantees.Selection],
-    "lal_jax._core._statistics": [guarantees.Interval],
+_MOVED = {
+    "_core._functions": {"_Identity": "_old_paths:Fields"},
+    "_core._sample": {"Curve": "limits:Curve", "Selection": "limits:Selection"},
+    "_core._statistics": {"Interval": "conformal:Interval"},
+    "_core.guarantees._picking": {"Standing": "_core.ranks:Priority"},
+    "resampling._folds": {"Folds": "resampling:Folds"},
+    "resampling._scheme": {"Scheme": "_old_paths:Fields"},
+    "scores._summary": {"Average": "scores:Average"},
+    "training._history": {
+        "History": "training._evaluations:History",
+        "Judge": "training._evaluations:Comparator",
+    },
 }
 
 
+class Fields:
+    """Takes the fields of a class that is gone."""
+
+
+class _GoneModule(ModuleType):
+    def __getattr__(self, name: str) -> type:
+        if (path := _MOVED[self.__name__.removeprefix("lal_jax.")].get(name)) is None:
+            raise AttributeError(name)
+        return pkgutil.resolve_name(f"lal_jax.{path}")
+
+
 def register() -> None:
-    for path, classes in _GONE.items():
-        module = sys.modules[path] = ModuleType(path)
-        vars(module).update({cls.__name__: cls for cls in classes})
+    sys.modules.update({f"lal_jax.{path}": _GoneModule(f"lal_jax.{path}") for path in _MOVED})

@@ -31,27 +31,42 @@ SLOW = QUICK | {
     "scores.crps_normal", "training.Tracker", "trial.power", "weighted_limit",
     "cluster_limit", "risk.certify", "online.track", "online.detect_drift",
 }  # fmt: skip
+WITH_KERNELS = {
+    "LossBuffer", "band", "check_coverage", "cluster_limit", "conformal.fit_intervals",
+    "conformal.fit_intervals, weighted outputs", "conformal.fit_label_sets",
+    "conformal.fit_quantile_intervals", "conformal.jackknife_plus", "conformal.p_value", "curve",
+    "cvar_limit", "density.estimate_volume", "density.fit", "density.fit_neighbors", "density.p_value",
+    "density.tune", "density.volume", "least_squares.fit", "least_squares.fit, vector y",
+    "least_squares.ridge_path", "least_squares.ridge_path, tight", "least_squares.select", "limit",
+    "lower_limit", "monte_carlo", "online.detect_change", "online.detect_drift", "online.limit_sequence",
+    "resampling.bootstrap", "resampling.bootstrap, any statistic", "resampling.bootstrap, blocks",
+    "resampling.model_confidence_set", "resampling.paired_test", "resampling.permutation_test",
+    "resampling.residual_bootstrap", "risk.certify", "scores.crps_ensemble", "scores.threshold_crps",
+    "select", "select, split", "select, tail mean", "sweep", "training.Tracker", "training.monitor",
+    "trial.evaluate", "trial.plan", "two_sided_limits", "weighted_limit",
+}  # fmt: skip
 
 
-def cases(keep=lambda case: True, quick=QUICK, slow=SLOW, among=CASES):
+def cases(keep=lambda case: True, quick=QUICK, slow=SLOW, among=CASES, both_paths=False):
+    """With `both_paths`, a function that has CPU kernels also runs without them."""
     chosen = [
         pytest.param(
-            case,
-            id=name,
+            *(case, pure_xla)[: 1 + both_paths],
+            id=name + "-pure xla" * pure_xla,
             marks=[] if name in quick else pytest.mark.slow if name in slow else pytest.mark.exhaustive,
         )
         for name, case in among.items()
         if keep(case)
+        for pure_xla in (False, True)[: 1 + (both_paths and name in WITH_KERNELS)]
     ]
+    if both_paths:
+        return pytest.mark.parametrize(("case", "both_paths"), chosen, indirect=["both_paths"])
     return pytest.mark.parametrize("case", chosen)
 
 
-@pytest.fixture(params=["cpu kernels", "pure xla"])
-def both_paths(request, case):
-    """Skips the second path for a function that never sorts."""
-    if request.param == "pure xla" and "ffi_call" not in str(jax.make_jaxpr(case.call)(*case.arguments)):
-        pytest.skip("one path only")
-    with lal.pure_xla(request.param == "pure xla"):
+@pytest.fixture
+def both_paths(request):
+    with lal.pure_xla(request.param):
         yield
 
 
@@ -73,6 +88,12 @@ def row(tree, index):
 
 
 @cases(slow=())
+def test_the_list_of_functions_with_kernels_is_right(case, request):
+    has_kernels = "ffi_call" in str(jax.make_jaxpr(case.call)(*case.arguments))
+    assert has_kernels == (request.node.callspec.id in WITH_KERNELS)
+
+
+@cases(slow=())
 @pytest.mark.filterwarnings("ignore:The last candidate")  # the second call reverses them
 def test_jit_equals_eager_and_does_not_retrace(case):
     traces = []
@@ -83,7 +104,7 @@ def test_jit_equals_eager_and_does_not_retrace(case):
     assert len(traces) == 1
 
 
-@cases()
+@cases(both_paths=True)
 def test_vmap_keeps_a_nan_in_its_own_row(case, both_paths):
     first, *rest = case.arguments
     spoilt = first.copy()
@@ -101,7 +122,7 @@ def test_scan(case):
     assert_same(row(results, 1), case.call(*case.arguments))
 
 
-@cases(quick=(), slow={"limit", "rank", "sweep", "LossBuffer"})
+@cases(quick=(), slow={"limit", "rank", "sweep", "LossBuffer"}, both_paths=True)
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
 def test_sharded_input(case, kind, both_paths):
     mesh = jax.make_mesh((4,), ("data",), (kind,))
@@ -115,7 +136,7 @@ def test_sharded_input(case, kind, both_paths):
         assert_same(jax.jit(case.call)(*sharded), expected)
 
 
-@cases(lambda case: case.differentiable, quick=(), slow=QUICK)
+@cases(lambda case: case.differentiable, quick=(), slow=QUICK, both_paths=True)
 def test_gradient_equals_a_finite_difference(case, both_paths):
     with jax.enable_x64():
         first, *rest = [x.astype(float) if x.dtype.kind == "f" else x for x in case.arguments]
@@ -140,7 +161,7 @@ def test_lowers_for_accelerators(case, platform):
             assert "HIGHEST" in line
 
 
-@cases(quick=(), slow=QUICK)
+@cases(quick=(), slow=QUICK, both_paths=True)
 def test_x64_agrees_with_float32(case, both_paths):
     expected = case.call(*case.arguments)
     with jax.enable_x64():

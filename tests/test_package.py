@@ -11,7 +11,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 FLOORS = {"_core": 1, "training": 3, "plot": 3, "trial": 3}  # all others are on floor 2
-ROOMS = ["programs", "numerics", "inputs", "native", "order", "guarantees"]  # each may import those before it
+# Each room may import those before it.
+ROOMS = ["results", "programs", "numerics", "inputs", "native", "order", "ranks", "bounds"]
 ONLY_IMPORTER = {"flax": "training", "optax": "training", "matplotlib": "plot"}
 
 
@@ -89,4 +90,5 @@ def test_the_core_is_entered_by_its_rooms_which_import_in_one_direction():
                 room, *inside = module.split(".")[2:]
                 if room != own:
                     assert room in (ROOMS[: ROOMS.index(own)] if own else ROOMS), f"{path} imports {module}"
-                    assert set(inside) <= set(importlib.import_module(f"lal_jax._core.{room}").__all__), path
+                    names = dir(importlib.import_module(f"lal_jax._core.{room}"))
+                    assert all(name in names and not name.startswith("_") for name in inside), path

@@ -1,6 +1,6 @@
 """Intervals and label sets around a model's predictions, by conformal prediction."""
 
-from lal_jax._core.guarantees import Interval
+from lal_jax._core.ranks import Interval
 from lal_jax.conformal._cross import jackknife_plus
 from lal_jax.conformal._intervals import IntervalRule, fit_intervals, fit_quantile_intervals
 from lal_jax.conformal._labels import LabelRule, fit_label_sets

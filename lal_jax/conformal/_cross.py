@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import guarantees, inputs, numerics, programs
-from lal_jax._core.guarantees import Interval
+from lal_jax._core import inputs, numerics, programs, ranks
 from lal_jax._core.inputs import ArrayLike
+from lal_jax._core.ranks import Interval
 from lal_jax.conformal._groups import as_indices
 
 
@@ -43,12 +43,12 @@ def jackknife_plus(
         {"new_predictions": new_predictions} if folds is None else {"folds": getattr(folds, "_rows", folds)}
     )
     inputs.check_aligned({"y": y, "prediction": prediction} | by_point)
-    scores, levels = guarantees.residuals(y, prediction, None, None)[0], guarantees.as_levels(alpha)
+    scores, levels = ranks.residuals(y, prediction, None, None)[0], ranks.as_levels(alpha)
     if scores.ndim != 1:
         raise ValueError(
             f"y and prediction must both be (n,), got {scores.shape}. Use jax.vmap over outputs."
         )
-    low, high = guarantees.as_range(new_predictions, name="new_predictions")
+    low, high = ranks.as_range(new_predictions, name="new_predictions")
     if low.ndim == 0 or (folds is None and len(low) != len(scores)):
         raise ValueError(
             f"new_predictions must have one row for each of the {len(scores)} points' models, or pass folds; "
@@ -65,9 +65,8 @@ def jackknife_plus(
             )
         folds = folds.labels
     models = np.arange(len(low)) if folds is None else as_indices(folds, "folds", scores.shape, len(low))
-    k = guarantees.limit_ranks(len(scores), levels)
-    if inputs.is_concrete(scores):
-        guarantees.warn_if_all_infinite(k, len(scores), levels)
+    k = ranks.limit_ranks(len(scores), levels)
+    ranks.warn_if_all_infinite(scores, k, len(scores), levels)
     return _intervals(*inputs.common_dtype(scores, low, high), models, k)
 
 
@@ -80,7 +79,7 @@ def _intervals(
     def upper_ends(predictions: jax.Array) -> jax.Array:
         def one(column: jax.Array) -> jax.Array:
             ends = numerics.add_upward(jnp.where(jnp.isfinite(column), column, jnp.nan)[models], scores)
-            return guarantees.take_ranks(guarantees.Sample(ends), k, jnp.full((1,) * k.ndim, n))
+            return ranks.take_ranks(ranks.Sample(ends), k, jnp.full((1,) * k.ndim, n))
 
         columns = predictions.reshape(len(predictions), -1).T
         return programs.map_blocks(one, columns, programs.block_size(n)).reshape(

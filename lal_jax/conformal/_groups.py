@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import guarantees, inputs, order, programs
-from lal_jax._core.inputs import AnyArray, ArrayLike
+from lal_jax._core import inputs, order, programs, ranks
+from lal_jax._core.inputs import AnyArray, ArrayLike, LabelsLike
 
 _MOST_GROUPS = 10**7
 
 
-def as_indices(value: ArrayLike, name: str, shape: tuple[int, ...], count: int = _MOST_GROUPS) -> AnyArray:
+def as_indices(value: object, name: str, shape: tuple[int, ...], count: int = _MOST_GROUPS) -> AnyArray:
     """Whole numbers from 0 to count - 1. A traced one that is not becomes -1."""
     array = inputs.as_array(value, name)
     if array.shape != shape:
@@ -29,8 +29,8 @@ def as_indices(value: ArrayLike, name: str, shape: tuple[int, ...], count: int =
 
 def thresholds(
     scores: jax.Array,
-    levels: guarantees.Levels,
-    groups: ArrayLike | None,
+    levels: ranks.Levels,
+    groups: LabelsLike | None,
     n_groups: int | None,
     weights: ArrayLike | None,
 ) -> tuple[Any, tuple[Any, ...] | None]:
@@ -39,7 +39,7 @@ def thresholds(
     With groups it has one row for each, and a last row of inf for unseen ones. With weights it depends on the
     new input, so it is a dict of what that takes.
     """
-    sample = guarantees.Sample(scores if scores.ndim == 1 else jnp.moveaxis(scores, 0, -1))
+    sample = ranks.Sample(scores if scores.ndim == 1 else jnp.moveaxis(scores, 0, -1))
     if groups is None and n_groups is not None:
         raise ValueError("n_groups has no use without groups. Pass each example's group too.")
     if weights is not None:
@@ -48,9 +48,9 @@ def thresholds(
                 "weights go with neither groups, by_class nor m. The guarantee is for one new point."
             )
         weights = _as_weights(weights, scores.shape[:1])
-        return guarantees.weigh(sample, inputs.with_ndim(weights, scores.ndim), levels), None
+        return ranks.weigh(sample, inputs.with_ndim(weights, scores.ndim), levels), None
     if groups is None:
-        return guarantees.limit_for_user(sample, levels), None
+        return ranks.limit_for_user(sample, levels), None
     groups, names = _numbered(groups)
     count = _MOST_GROUPS if n_groups is None else inputs.as_size(n_groups, "n_groups")
     groups = as_indices(groups, "groups", scores.shape[:1], count)
@@ -61,13 +61,12 @@ def thresholds(
     else:
         sizes = jnp.bincount(groups, length=count)  # type: ignore[assignment]
     counts = inputs.with_trailing(sizes, len(levels.shape))
-    k = guarantees.limit_ranks(counts, levels, len(scores))
-    if inputs.is_concrete(scores):
-        guarantees.warn_if_all_infinite(k, counts, levels)
+    k = ranks.limit_ranks(counts, levels, len(scores))
+    ranks.warn_if_all_infinite(scores, k, counts, levels)
     return _take_in_groups(scores, groups, sizes, k), names
 
 
-def _numbered(groups: ArrayLike) -> tuple[ArrayLike, tuple[Any, ...] | None]:
+def _numbered(groups: LabelsLike) -> tuple[LabelsLike, tuple[Any, ...] | None]:
     if not inputs.is_text(groups, "groups"):
         return groups, None
     text = inputs.as_categories(groups, "groups")
@@ -89,7 +88,7 @@ def weighted_thresholds(
     check_given_again(weights, isinstance(threshold, dict), "weights")
     if weights is None:
         return None
-    limits = guarantees.weighted_limits(threshold, _as_weights(weights, shape), "weights")
+    limits = ranks.weighted_limits(threshold, _as_weights(weights, shape), "weights")
     outputs = threshold["losses"].ndim - 1
     return jnp.moveaxis(limits, list(range(outputs)), list(range(len(shape), len(shape) + outputs)))
 
@@ -116,12 +115,12 @@ def _by_masks(scores: jax.Array, groups: jax.Array, sizes: jax.Array, k: jax.Arr
 
     def one(group: jax.Array) -> jax.Array:
         count = inputs.with_trailing(sizes[group], k.ndim - 1)
-        return guarantees.take_ranks(guarantees.Sample(scores, groups == group), k[group], count)
+        return ranks.take_ranks(ranks.Sample(scores, groups == group), k[group], count)
 
     return jax.lax.map(one, jnp.arange(len(sizes), dtype=groups.dtype))
 
 
-def as_new_groups(groups: ArrayLike | None, rule: Any, shape: tuple[int, ...]) -> AnyArray | None:
+def as_new_groups(groups: LabelsLike | None, rule: Any, shape: tuple[int, ...]) -> AnyArray | None:
     """Rows of the rule's threshold. Names that it has not seen get the last."""
     check_given_again(groups, rule.grouped, "groups")
     if groups is None:
@@ -153,5 +152,5 @@ def look_up(threshold: jax.Array, groups: jax.Array | None, ndim: int) -> jax.Ar
     return jnp.where(inputs.with_trailing(groups >= 0, threshold.ndim - 1), rows, jnp.nan)
 
 
-def shown(threshold: Any) -> Any:
+def shown(threshold: object) -> Any:
     return "set by each new input's weight" if isinstance(threshold, dict) else threshold

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import jax
 
-from lal_jax._core import guarantees, inputs, programs
-from lal_jax._core.guarantees import Interval
-from lal_jax._core.inputs import ArrayLike
+from lal_jax._core import inputs, programs, ranks, results
+from lal_jax._core.inputs import ArrayLike, LabelsLike
+from lal_jax._core.ranks import Interval
 from lal_jax.conformal import _groups
 
 
-@programs.public("lal_jax.conformal")
-@programs.pytree
+@results.pytree
 class IntervalRule:
     """Widens predictions into intervals.
 
@@ -29,11 +27,11 @@ class IntervalRule:
 
     threshold: Any
     room: jax.Array
-    grouped: bool = programs.static_field()
-    scaled: bool = programs.static_field()
-    quantiles: bool = programs.static_field()
-    outputs: tuple[int, ...] = programs.static_field(default=())
-    group_names: tuple[Any, ...] | None = programs.static_field(default=None)
+    grouped: bool = results.static_field()
+    scaled: bool = results.static_field()
+    quantiles: bool = results.static_field()
+    outputs: tuple[int, ...] = results.static_field(default=())
+    group_names: tuple[Any, ...] | None = results.static_field(default=None)
 
     @programs.keeps_sharding()
     def predict(
@@ -42,7 +40,7 @@ class IntervalRule:
         high: ArrayLike | None = None,
         *,
         scale: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
+        groups: LabelsLike | None = None,
         weights: ArrayLike | None = None,
     ) -> Interval:
         """The intervals for new predictions.
@@ -65,16 +63,14 @@ class IntervalRule:
             {"prediction": prediction, "high": high, "scale": scale, "groups": groups, "weights": weights}
         )
         inputs.check_fitted_columns(self, prediction, "prediction")
-        low, high = guarantees.as_range(prediction, high)
+        low, high = ranks.as_range(prediction, high)
         examples = low.shape[: low.ndim - len(self.outputs)]
         if examples + self.outputs != low.shape:
             raise ValueError(
                 f"prediction must end in the fitted outputs' shape, {self.outputs}; got {low.shape}."
             )
-        scale, groups = (
-            guarantees.as_scale(scale, low.shape, self.outputs),
-            _groups.as_new_groups(groups, self, examples),
-        )
+        scale = ranks.as_scale(scale, low.shape, self.outputs)
+        groups = _groups.as_new_groups(groups, self, examples)
         own = _groups.weighted_thresholds(self.threshold, weights, examples)
         threshold, ndim = (self.threshold, len(examples)) if own is None else (own, 0)
         return _widen(threshold, self.room, low, high, scale, groups, ndim)
@@ -93,7 +89,7 @@ def fit_intervals(
     beta: ArrayLike = 1.0,
     m: ArrayLike = 1,
     scale: ArrayLike | None = None,
-    groups: ArrayLike | None = None,
+    groups: LabelsLike | None = None,
     n_groups: int | None = None,
     weights: ArrayLike | None = None,
     joint: bool = False,
@@ -124,9 +120,7 @@ def fit_intervals(
         >>> [float(end) for end in rule.predict(100.0)]
         [82.0, 118.0]
     """
-    return _fit(
-        y, prediction, None, guarantees.as_levels(alpha, beta, m), scale, groups, n_groups, weights, joint
-    )
+    return _fit(y, prediction, None, ranks.as_levels(alpha, beta, m), scale, groups, n_groups, weights, joint)
 
 
 @programs.keeps_sharding(reduces=None)
@@ -138,7 +132,7 @@ def fit_quantile_intervals(
     *,
     beta: ArrayLike = 1.0,
     m: ArrayLike = 1,
-    groups: ArrayLike | None = None,
+    groups: LabelsLike | None = None,
     n_groups: int | None = None,
     weights: ArrayLike | None = None,
     joint: bool = False,
@@ -164,16 +158,16 @@ def fit_quantile_intervals(
     """
     if high is None:
         raise TypeError("high must be an array of numbers, got None. For one prediction, use fit_intervals.")
-    return _fit(y, low, high, guarantees.as_levels(alpha, beta, m), None, groups, n_groups, weights, joint)
+    return _fit(y, low, high, ranks.as_levels(alpha, beta, m), None, groups, n_groups, weights, joint)
 
 
 def _fit(
     y: ArrayLike,
     low: ArrayLike,
     high: ArrayLike | None,
-    levels: guarantees.Levels,
+    levels: ranks.Levels,
     scale: ArrayLike | None,
-    groups: ArrayLike | None,
+    groups: LabelsLike | None,
     n_groups: int | None,
     weights: ArrayLike | None,
     joint: bool,
@@ -181,7 +175,7 @@ def _fit(
     inputs.check_aligned(
         {"y": y, "prediction": low, "high": high, "scale": scale, "groups": groups, "weights": weights}
     )
-    scores, room = guarantees.residuals(y, low, high, scale)
+    scores, room = ranks.residuals(y, low, high, scale)
     outputs = scores.shape[1:]
     if joint and not outputs:
         inputs.warn("joint has no effect with one output. Pass y as (n, outputs).")
@@ -194,7 +188,7 @@ def _fit(
     return inputs.remember_columns(inputs.remember_columns(rule, y), low)
 
 
-@functools.partial(jax.jit, static_argnames="example_ndim")
+@jax.jit(static_argnames="example_ndim")
 def _widen(
     threshold: jax.Array,
     room: jax.Array,
@@ -204,4 +198,4 @@ def _widen(
     groups: jax.Array | None,
     example_ndim: int,
 ) -> Interval:
-    return guarantees.widened(_groups.look_up(threshold, groups, example_ndim), room, low, high, scale)
+    return ranks.widened(_groups.look_up(threshold, groups, example_ndim), room, low, high, scale)

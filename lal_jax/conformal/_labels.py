@@ -5,23 +5,22 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lal_jax._core import guarantees, inputs, order, programs
-from lal_jax._core.inputs import AnyArray, ArrayLike
+from lal_jax._core import inputs, order, programs, ranks, results
+from lal_jax._core.inputs import AnyArray, ArrayLike, Key, LabelsLike
 from lal_jax.conformal import _groups
 
-METHODS = ("lac", "aps", "raps")
+Method: TypeAlias = Literal["lac", "aps", "raps"]
 _SCORES_A_BLOCK = 1 << 21
 _MOST_COMPARED = 2048  # classes; the pairs grow with the square
 
 
-@programs.public("lal_jax.conformal")
-@programs.pytree
+@results.pytree
 class LabelRule:
     """Turns class probabilities into sets of labels.
 
@@ -33,22 +32,22 @@ class LabelRule:
 
     threshold: Any
     penalty: jax.Array
-    free_labels: int = programs.static_field()
-    n_classes: int = programs.static_field()
-    method: str = programs.static_field()
-    randomized: bool = programs.static_field()
-    grouped: bool = programs.static_field()
-    by_class: bool = programs.static_field()
-    group_names: tuple[Any, ...] | None = programs.static_field(default=None)
-    classes: tuple[Any, ...] | None = programs.static_field(default=None)
+    free_labels: int = results.static_field()
+    n_classes: int = results.static_field()
+    method: Method = results.static_field()
+    randomized: bool = results.static_field()
+    grouped: bool = results.static_field()
+    by_class: bool = results.static_field()
+    group_names: tuple[Any, ...] | None = results.static_field(default=None)
+    classes: tuple[Any, ...] | None = results.static_field(default=None)
 
     @programs.keeps_sharding()
     def predict(
         self,
         probabilities: ArrayLike,
         *,
-        groups: ArrayLike | None = None,
-        key: jax.Array | None = None,
+        groups: LabelsLike | None = None,
+        key: Key | None = None,
         weights: ArrayLike | None = None,
     ) -> jax.Array:
         """The sets for new examples.
@@ -88,20 +87,20 @@ class LabelRule:
 
 @programs.keeps_sharding(reduces=None)
 def fit_label_sets(
-    labels: ArrayLike,
+    labels: LabelsLike,
     probabilities: ArrayLike,
     alpha: ArrayLike,
     *,
     beta: ArrayLike = 1.0,
     m: ArrayLike = 1,
-    method: str = "lac",
+    method: Method = "lac",
     penalty: ArrayLike = 0.01,
     free_labels: int = 1,
     by_class: bool = False,
-    groups: ArrayLike | None = None,
+    groups: LabelsLike | None = None,
     n_groups: int | None = None,
-    key: jax.Array | None = None,
-    classes: ArrayLike | None = None,
+    key: Key | None = None,
+    classes: LabelsLike | None = None,
     weights: ArrayLike | None = None,
 ) -> LabelRule:
     """Calibrate sets of labels, with the guarantee of `fit_intervals`.
@@ -135,12 +134,12 @@ def fit_label_sets(
         >>> rule.predict([[0.5, 0.5], [0.8, 0.2]]).tolist()
         [[True, True], [True, False]]
     """
-    inputs.check_option(method, METHODS, "method")
+    inputs.check_option(method, Method, "method")
     inputs.check_aligned(
         {"labels": labels, "probabilities": probabilities, "groups": groups, "weights": weights}
     )
     table, classes = probabilities, inputs.as_classes(classes, labels, probabilities, "labels")
-    probabilities, levels = _as_probabilities(probabilities), guarantees.as_levels(alpha, beta, m)
+    probabilities, levels = _as_probabilities(probabilities), ranks.as_levels(alpha, beta, m)
     if probabilities.ndim != 2:
         raise ValueError(f"probabilities must be (n, classes), got {probabilities.shape}.")
     n, n_classes = probabilities.shape
@@ -180,7 +179,7 @@ def _as_probabilities(value: ArrayLike) -> AnyArray:
     return probabilities
 
 
-def _uniforms(key: jax.Array | None, stage: int, probabilities: AnyArray) -> jax.Array | None:
+def _uniforms(key: Key | None, stage: int, probabilities: AnyArray) -> jax.Array | None:
     """One for each example. The stage keeps them independent even if a key is used twice."""
     if key is None:
         return None

@@ -5,11 +5,11 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 
-from lal_jax._core import guarantees, inputs, numerics, order
-from lal_jax._core.inputs import ArrayLike
+from lal_jax._core import inputs, numerics, order, ranks
+from lal_jax._core.inputs import ArrayLike, Key
 
 
-def p_value(losses: ArrayLike, new_losses: ArrayLike, *, key: jax.Array | None = None) -> jax.Array:
+def p_value(losses: ArrayLike, new_losses: ArrayLike, *, key: Key | None = None) -> jax.Array:
     """The share of the losses and the new one that are at least as large as the new one.
 
     For an exchangeable new loss, P(p <= alpha) <= alpha.
@@ -26,7 +26,7 @@ def p_value(losses: ArrayLike, new_losses: ArrayLike, *, key: jax.Array | None =
         >>> lal.conformal.p_value([1, 2, 3], [0, 3, 9]).tolist()
         [1.0, 0.5, 0.25]
     """
-    losses = guarantees.as_sample(losses, maskable=False).losses
+    losses = ranks.as_sample(losses, maskable=False).losses
     if losses.ndim != 1:
         raise ValueError(f"losses must be (n,), got {losses.shape}. Use jax.vmap for several samples.")
     # The losses may have been rounded either way, so both floats next to a new one tie with it.
@@ -36,7 +36,7 @@ def p_value(losses: ArrayLike, new_losses: ArrayLike, *, key: jax.Array | None =
 
 
 @jax.jit
-def _p_value(losses: jax.Array, down: jax.Array, up: jax.Array, key: jax.Array | None) -> jax.Array:
+def _p_value(losses: jax.Array, down: jax.Array, up: jax.Array, key: Key | None) -> jax.Array:
     count = order.count_at_most(-losses, -down.ravel()).reshape(up.shape) + 1
     if key is not None:
         larger = len(losses) - order.count_at_most(losses, up.ravel()).reshape(up.shape)

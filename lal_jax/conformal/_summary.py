@@ -7,13 +7,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lal_jax._core import inputs, programs
-from lal_jax._core.guarantees import Interval
-from lal_jax._core.inputs import ArrayLike
+from lal_jax._core import inputs, results
+from lal_jax._core.inputs import ArrayLike, LabelsLike
+from lal_jax._core.ranks import Interval
 from lal_jax.conformal._groups import as_indices
 
 
-@programs.public("lal_jax.conformal")
+@results.printable
 class Summary(NamedTuple):
     """How often sets covered, and how large they were.
 
@@ -31,7 +31,7 @@ def summarize(
     sets: Interval | ArrayLike,
     *,
     where: ArrayLike | None = None,
-    classes: ArrayLike | None = None,
+    classes: LabelsLike | None = None,
 ) -> Summary:
     """Judge intervals or label sets on new examples.
 

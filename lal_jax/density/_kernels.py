@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+
+KernelName: TypeAlias = Literal["gaussian", "epanechnikov"]
 
 
 class Kernel(NamedTuple):

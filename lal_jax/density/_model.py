@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import functools
 import math
+from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lal_jax._core import inputs, order, programs
-from lal_jax._core.inputs import AnyArray, ArrayLike
+from lal_jax._core import inputs, order, programs, results
+from lal_jax._core.inputs import AnyArray, ArrayLike, Key
 from lal_jax.density import _volume
-from lal_jax.density._kernels import KERNELS
+from lal_jax.density._kernels import KERNELS, KernelName
 from lal_jax.density._points import (
     as_points,
     as_queries,
@@ -24,11 +24,10 @@ from lal_jax.density._points import (
 from lal_jax.density._sums import Sums
 from lal_jax.density._volume import Region, Volume
 
-SETS = ("conformal", "inner", "outer")
+Set: TypeAlias = Literal["conformal", "inner", "outer"]
 
 
-@programs.public("lal_jax.density")
-@programs.pytree
+@results.pytree
 class KernelModel:
     """A kernel density estimate and its prediction sets.
 
@@ -42,7 +41,7 @@ class KernelModel:
     points: jax.Array
     scores: jax.Array
     bandwidth: jax.Array
-    kernel: str = programs.static_field()
+    kernel: KernelName = results.static_field()
 
     @programs.keeps_sharding()
     def log_density(self, queries: ArrayLike) -> jax.Array:
@@ -70,7 +69,7 @@ class KernelModel:
         return _p_value(self, as_queries(queries, self))
 
     @programs.keeps_sharding()
-    def contains(self, queries: ArrayLike, alpha: ArrayLike, which: str = "conformal") -> jax.Array:
+    def contains(self, queries: ArrayLike, alpha: ArrayLike, which: Set = "conformal") -> jax.Array:
         """Whether each query lies in the set. For the conformal set, that is `p_value > alpha`.
 
         Args:
@@ -86,7 +85,7 @@ class KernelModel:
         return _contains(self, as_queries(queries, self), self._needed(alpha, which), which)
 
     def volume(
-        self, alpha: ArrayLike, which: str = "conformal", *, resolution: int | None = None
+        self, alpha: ArrayLike, which: Set = "conformal", *, resolution: int | None = None
     ) -> jax.Array:
         """The set's volume, counted on a grid, for up to three dimensions.
 
@@ -103,7 +102,7 @@ class KernelModel:
         return _grid_volume(self, needed, which, _volume.as_resolution(resolution, self.points.shape[1]))
 
     def estimate_volume(
-        self, key: jax.Array, alpha: ArrayLike, which: str = "conformal", *, n_samples: int = 20_000
+        self, key: Key, alpha: ArrayLike, which: Set = "conformal", *, n_samples: int = 20_000
     ) -> Volume:
         """The set's volume by Monte Carlo, in any dimension.
 
@@ -120,10 +119,10 @@ class KernelModel:
         key, n_samples = inputs.as_key(key), inputs.as_size(n_samples, "n_samples", minimum=2)
         return _sampled_volume(self, key, self._needed(alpha, which), which, n_samples)
 
-    def _needed(self, alpha: ArrayLike, which: str) -> AnyArray:
-        inputs.check_option(which, SETS, "which")
+    def _needed(self, alpha: ArrayLike, which: Set) -> AnyArray:
+        inputs.check_option(which, Set, "which")
         inputs.check_unbatched(self.points.ndim == 2, "models")
-        return needed_count(len(self.points), alpha, eager=inputs.is_concrete(self.points))
+        return needed_count(self.points, len(self.points), alpha)
 
     def _sums(self) -> Sums:
         return Sums(KERNELS[self.kernel], self.points.T, _inverse(self.bandwidth, self.points))
@@ -131,7 +130,7 @@ class KernelModel:
     def _valid(self, queries: jax.Array) -> jax.Array:
         return jnp.isfinite(queries).all(axis=-1) & ~jnp.isnan(self.scores[0])
 
-    def _region(self, needed: jax.Array, which: str) -> Region:
+    def _region(self, needed: jax.Array, which: Set) -> Region:
         """The outer set has s(y) >= S_needed, so each of its members has a point with K >= S_needed / n."""
         n, sums = len(self.points), self._sums()
         least = self.scores[jnp.clip(needed, 1, n) - 1]
@@ -143,7 +142,7 @@ class KernelModel:
         return Region(lambda y: _contains(self, y, needed, which), self.points, 1 / sums.scale, reach)
 
 
-def fit(points: ArrayLike, bandwidth: ArrayLike, *, kernel: str = "gaussian") -> KernelModel:
+def fit(points: ArrayLike, bandwidth: ArrayLike, *, kernel: KernelName = "gaussian") -> KernelModel:
     """A model whose conformal set holds the next point with probability at least 1 - alpha.
 
     The points and the next one must be exchangeable.
@@ -164,7 +163,7 @@ def fit(points: ArrayLike, bandwidth: ArrayLike, *, kernel: str = "gaussian") ->
     """
     inputs.check_aligned({"points": points, "bandwidth": bandwidth}, {})
     given, points = points, as_points(points)
-    inputs.check_option(kernel, KERNELS, "kernel")
+    inputs.check_option(kernel, KernelName, "kernel")
     bandwidth = as_bandwidths(bandwidth, "bandwidth")
     if bandwidth.shape not in ((), points.shape[1:]):
         raise ValueError(
@@ -189,8 +188,8 @@ def _inverse(bandwidth: jax.Array, points: jax.Array) -> jax.Array:
     return jnp.broadcast_to(1 / bandwidth, points.shape[1:])
 
 
-@functools.partial(jax.jit, static_argnames="kernel")
-def _fit(points: jax.Array, bandwidth: jax.Array, kernel: str) -> KernelModel:
+@jax.jit(static_argnames="kernel")
+def _fit(points: jax.Array, bandwidth: jax.Array, kernel: KernelName) -> KernelModel:
     sums = Sums(KERNELS[kernel], points.T, _inverse(bandwidth, points))
     scores = sums.log_sums(points, jnp.arange(len(points)))
     scores = jnp.where(jnp.isfinite(points).all() & _is_usable(bandwidth).all(), scores, jnp.nan)
@@ -206,7 +205,7 @@ def _log_density(model: KernelModel, queries: jax.Array) -> jax.Array:
     return jnp.where(model._valid(queries), log_sums + constant, jnp.nan)
 
 
-def _counts(model: KernelModel, queries: jax.Array, which: str, needed: jax.Array | None) -> jax.Array:
+def _counts(model: KernelModel, queries: jax.Array, which: Set, needed: jax.Array | None) -> jax.Array:
     model, queries = lax.stop_gradient((model, queries))
     return by_rows(
         lambda rows, model, needed: model._sums().counts(model.scores, rows, which, needed),
@@ -222,22 +221,20 @@ def _p_value(model: KernelModel, queries: jax.Array) -> jax.Array:
     return p_values(counts, len(model.points), model._valid(queries), queries.dtype)
 
 
-@functools.partial(jax.jit, static_argnames="which")
-def _contains(model: KernelModel, queries: jax.Array, needed: jax.Array, which: str) -> jax.Array:
+@jax.jit(static_argnames="which")
+def _contains(model: KernelModel, queries: jax.Array, needed: jax.Array, which: Set) -> jax.Array:
     needed = needed.astype(jnp.int32)
     counts = jnp.where(model._valid(queries), _counts(model, queries, which, needed.ravel()), -1)
     return reaches(counts, needed)
 
 
-@functools.partial(jax.jit, static_argnames=("which", "resolution"))
-def _grid_volume(model: KernelModel, needed: jax.Array, which: str, resolution: int) -> jax.Array:
+@jax.jit(static_argnames=("which", "resolution"))
+def _grid_volume(model: KernelModel, needed: jax.Array, which: Set, resolution: int) -> jax.Array:
     logs = lax.map(lambda one: _volume.on_grid(model._region(one, which), resolution), needed.ravel())
     return jnp.exp(logs).reshape(needed.shape)
 
 
-@functools.partial(jax.jit, static_argnames=("which", "n_samples"))
-def _sampled_volume(
-    model: KernelModel, key: jax.Array, needed: jax.Array, which: str, n_samples: int
-) -> Volume:
+@jax.jit(static_argnames=("which", "n_samples"))
+def _sampled_volume(model: KernelModel, key: Key, needed: jax.Array, which: Set, n_samples: int) -> Volume:
     logs = lax.map(lambda one: _volume.by_sampling(model._region(one, which), key, n_samples), needed.ravel())
     return Volume(*(jnp.exp(x).reshape(needed.shape) for x in logs))

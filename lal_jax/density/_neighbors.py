@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax._core import inputs, native, order, programs
+from lal_jax._core import inputs, native, order, programs, results
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.density import _screening
 from lal_jax.density._points import (
@@ -25,8 +25,7 @@ from lal_jax.density._points import (
 )
 
 
-@programs.public("lal_jax.density")
-@programs.pytree
+@results.pytree
 class NeighborModel:
     """Prediction sets from the distance to the k-th nearest point.
 
@@ -38,7 +37,7 @@ class NeighborModel:
 
     points: jax.Array
     radii: jax.Array
-    k: int = programs.static_field()
+    k: int = results.static_field()
 
     @programs.keeps_sharding()
     def distance(self, queries: ArrayLike) -> jax.Array:
@@ -79,7 +78,7 @@ class NeighborModel:
             False.
         """
         counts = _compare(self, as_queries(queries, self))[1]
-        return reaches(counts, needed_count(len(self.points), alpha, eager=inputs.is_concrete(self.points)))
+        return reaches(counts, needed_count(self.points, len(self.points), alpha))
 
 
 def fit_neighbors(points: ArrayLike, k: int) -> NeighborModel:
@@ -107,7 +106,7 @@ def fit_neighbors(points: ArrayLike, k: int) -> NeighborModel:
     return inputs.remember_columns(_fit(points, k), given)
 
 
-@functools.partial(jax.jit, static_argnames="k")
+@jax.jit(static_argnames="k")
 def _fit(points: jax.Array, k: int) -> NeighborModel:
     # A point's distance to itself comes first, so rank k + 1 is the k-th neighbour.
     def xla(points: jax.Array) -> jax.Array:

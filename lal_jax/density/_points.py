@@ -7,9 +7,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from lal_jax._core import guarantees, inputs, numerics, programs
-from lal_jax._core.inputs import AnyArray, ArrayLike
+from lal_jax._core import inputs, numerics, programs, ranks
+from lal_jax._core.inputs import AnyArray, ArrayLike, PyTree
 
 _UNROLLED = 32  # up to this dimension a sum of coordinates fuses with what follows it
 _DISTANCES_A_BLOCK = 1 << 24
@@ -44,13 +45,13 @@ def as_queries(queries: ArrayLike, model: Any) -> AnyArray:
     return array.astype(points.dtype)
 
 
-def by_rows(function: Callable[..., Any], queries: jax.Array, *shared: Any) -> Any:
+def by_rows(function: Callable[..., Any], queries: jax.Array, *shared: PyTree) -> Any:
     """`function(rows, *shared)` on (count, d) queries, in place. Results get the queries' leading axes."""
     results = programs.by_shards(function, queries.reshape(-1, queries.shape[-1]), *shared)
     return jax.tree.map(lambda x: x.reshape(queries.shape[:-1] + x.shape[1:]), results)
 
 
-def map_queries(function: Callable[[Any], Any], queries: Any, points: jax.Array) -> Any:
+def map_queries(function: Callable[[Any], Any], queries: PyTree, points: jax.Array) -> Any:
     """Apply it in blocks whose distances to the points fit in memory."""
     n, d = points.shape
     return programs.map_batches(
@@ -72,19 +73,18 @@ def squared_distances(queries: jax.Array, columns: jax.Array, scale: jax.Array |
     return sum(rest, first)
 
 
-def needed_count(n: int, alpha: AnyArray, *, eager: bool) -> AnyArray:
+def needed_count(points: AnyArray, n: int, alpha: ArrayLike) -> AnyArray:
     """p > alpha exactly when floor((n + 1) alpha) points conform no better. n + 1 marks an invalid alpha."""
-    levels = guarantees.as_levels(alpha)
-    k = guarantees.limit_ranks(n, levels)
-    if eager:
-        guarantees.warn_if_all_infinite(k, n, levels, "Every set is the whole space")
+    levels = ranks.as_levels(alpha)
+    k = ranks.limit_ranks(n, levels)
+    ranks.warn_if_all_infinite(points, k, n, levels, "Every set is the whole space")
     return n + 1 - k
 
 
 def reaches(counts: jax.Array, needed: AnyArray) -> jax.Array:
     levels = inputs.with_ndim(needed.astype(counts.dtype), counts.ndim + needed.ndim)
-    return inputs.with_trailing(counts, needed.ndim) >= levels
+    return jnp.greater_equal(inputs.with_trailing(counts, needed.ndim), levels)
 
 
-def p_values(counts: jax.Array, n: int, valid: jax.Array, dtype: Any) -> jax.Array:
+def p_values(counts: jax.Array, n: int, valid: jax.Array, dtype: np.dtype) -> jax.Array:
     return jnp.where(valid, numerics.exact_ratio(counts + 1, n + 1).astype(dtype), jnp.nan)

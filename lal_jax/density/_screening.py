@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lal_jax._core import numerics, programs
+from lal_jax._core.inputs import PyTree
 from lal_jax.density._points import map_queries, squared_distances
 
 FEWEST_DIMENSIONS = 32
@@ -45,7 +46,7 @@ def distance_bounds(
     return jnp.where(known, jnp.maximum(rough - error, 0), 0), jnp.where(known, rough + error, jnp.inf)
 
 
-def settle(exact: Callable[[jax.Array], Any], queries: jax.Array, is_open: jax.Array, results: Any) -> Any:
+def settle(exact: Callable[[jax.Array], Any], queries: jax.Array, is_open: jax.Array, results: PyTree) -> Any:
     """Replace the open queries' results by exact ones, a few at a time."""
     size = min(_SETTLED_AT_ONCE, len(queries))
     rows = jnp.nonzero(is_open, size=len(queries) + size, fill_value=len(queries))[0]

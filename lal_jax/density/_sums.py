@@ -12,7 +12,8 @@ S_i, so only a window of them needs the kernel again. Sums are kept as logarithm
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +51,13 @@ class Sums(NamedTuple):
         arrays = queries, self.columns.T, self.scale, own
         return native.on_cpu_or(xla, kernel, *arrays)
 
-    def _terms(self, profile: Any, queries: jax.Array, skip: jax.Array | None, nothing: float) -> jax.Array:
+    def _terms(
+        self,
+        profile: Callable[[jax.Array], jax.Array],
+        queries: jax.Array,
+        skip: jax.Array | None,
+        nothing: float,
+    ) -> jax.Array:
         values = profile(squared_distances(queries, self.columns, self.scale))
         if skip is None:
             return values
@@ -58,7 +65,9 @@ class Sums(NamedTuple):
             jnp.arange(values.shape[1], dtype=skip.dtype)[None] == skip[:, None], nothing, values
         )
 
-    def _log_sums(self, queries: jax.Array, skip: jax.Array | None = None, exact: Any = True) -> jax.Array:
+    def _log_sums(
+        self, queries: jax.Array, skip: jax.Array | None = None, exact: jax.typing.ArrayLike = True
+    ) -> jax.Array:
         """Unless `exact`, a sum that underflows may come out too low."""
         plain = safe_log(self._terms(self.kernel.value, queries, skip, 0).sum(axis=1))
         if self.kernel.compact or (skip is not None and self.columns.shape[1] == 1):
@@ -103,10 +112,8 @@ class Sums(NamedTuple):
         def kernel(
             queries: jax.Array, points: jax.Array, scale: jax.Array, scores: jax.Array, *_: jax.Array
         ) -> jax.Array:
-            result, (constant, slope) = (
-                jax.ShapeDtypeStruct(queries.shape[:1], np.int32),
-                map(np.float64, self._rounding()),
-            )
+            result = jax.ShapeDtypeStruct(queries.shape[:1], np.int32)
+            constant, slope = map(np.float64, self._rounding())
             arrays = queries, points, scale, scores, jnp.logaddexp(scores, 0)
             return native.call(
                 "conformal_counts",

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax._core import guarantees, inputs, numerics, order, programs
-from lal_jax._core.inputs import ArrayLike
+from lal_jax._core import inputs, numerics, order, ranks, results
+from lal_jax._core.inputs import ArrayLike, Key
 from lal_jax.density import _volume
-from lal_jax.density._kernels import KERNELS
-from lal_jax.density._model import SETS, KernelModel, as_bandwidths, fit
+from lal_jax.density._kernels import KERNELS, KernelName
+from lal_jax.density._model import KernelModel, Set, as_bandwidths, fit
 from lal_jax.density._points import as_points, needed_count
 
 _FACTORS = np.geomspace(0.35, 4, 12)  # times Scott's rule
@@ -24,7 +23,7 @@ _SAMPLES = 4000
 _MOST_MOVES = 7
 
 
-@programs.public("lal_jax.density")
+@results.printable
 class Tuning(NamedTuple):
     """A model with a tuned bandwidth, and how that was chosen.
 
@@ -42,13 +41,13 @@ class Tuning(NamedTuple):
 
 
 def tune(
-    key: jax.Array,
+    key: Key,
     points: ArrayLike,
     alpha: ArrayLike,
     bandwidths: ArrayLike | None = None,
     *,
-    kernel: str = "gaussian",
-    which: str = "conformal",
+    kernel: KernelName = "gaussian",
+    which: Set = "conformal",
 ) -> Tuning:
     """Fit with the bandwidth that gives the smallest set, keeping the guarantee of `fit`.
 
@@ -74,19 +73,19 @@ def tune(
     """
     inputs.check_columns("points", points, "bandwidths", bandwidths)
     key, given, points = inputs.as_key(key), points, as_points(points)
-    inputs.check_option(kernel, KERNELS, "kernel")
-    inputs.check_option(which, SETS, "which")
+    inputs.check_option(kernel, KernelName, "kernel")
+    inputs.check_option(which, Set, "which")
     if len(points) < 2:
         raise ValueError("points must have at least 2 rows, one for each half. Is it transposed?")
     if bandwidths is not None:
         bandwidths = as_bandwidths(bandwidths, "bandwidths").astype(points.dtype)
         if bandwidths.ndim == 0 or bandwidths.size == 0 or bandwidths.shape[1:] not in ((), points.shape[1:]):
             raise ValueError(f"bandwidths must be (H,) or (H, {points.shape[1]}), got {bandwidths.shape}.")
-    alpha = inputs.as_scalar(guarantees.as_alpha(alpha), "alpha")
+    alpha = inputs.as_scalar(ranks.as_alpha(alpha), "alpha")
     tuning = _tune(
         key,
         points,
-        needed_count(len(points) // 2, alpha, eager=inputs.is_concrete(points)),
+        needed_count(points, len(points) // 2, alpha),
         bandwidths,
         kernel,
         which,
@@ -95,20 +94,20 @@ def tune(
     return tuning
 
 
-@functools.partial(jax.jit, static_argnames=("kernel", "which"))
+@jax.jit(static_argnames=("kernel", "which"))
 def _tune(
-    key: jax.Array,
+    key: Key,
     points: jax.Array,
     needed: jax.Array,
     bandwidths: jax.Array | None,
-    kernel: str,
-    which: str,
+    kernel: KernelName,
+    which: Set,
 ) -> Tuning:
     split_key, volume_key = jax.random.split(key)
     first, second = jnp.split(jax.random.permutation(split_key, points), [len(points) // 2])
     first = lax.stop_gradient(first)
 
-    def log_volume(bandwidth: jax.Array, caution: Any = 1.5) -> jax.Array:
+    def log_volume(bandwidth: jax.Array, caution: jax.Array | float = 1.5) -> jax.Array:
         region = fit(first, bandwidth, kernel=kernel)._region(needed, which)
         if resolution := _RESOLUTION.get(points.shape[1]):
             value = _volume.on_grid(region, resolution)
@@ -138,17 +137,15 @@ def _best(candidates: jax.Array, logs: jax.Array) -> jax.Array:
 
 
 def _search(
-    log_volume: Callable[..., jax.Array], points: jax.Array, kernel: str
+    log_volume: Callable[..., jax.Array], points: jax.Array, kernel: KernelName
 ) -> tuple[jax.Array, jax.Array]:
     """Candidates and their log volumes.
 
     They start from the columns' spreads, then from the spreads within clusters if those are far smaller.
     While the best is at an edge, they slide that way. A move must gain more than chance would.
     """
-    factors, (whole, local) = (
-        _factors(len(points), points.shape[1], kernel).astype(points.dtype),
-        _spreads(points),
-    )
+    factors = _factors(len(points), points.shape[1], kernel).astype(points.dtype)
+    whole, local = _spreads(points)
     stride, least_gain = factors[-2] / factors[0], 1.5 / len(points) ** 0.5
 
     def move(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
@@ -189,7 +186,7 @@ def _spreads(points: jax.Array) -> tuple[jax.Array, jax.Array]:
     return whole, jnp.where((local > 0) & (4 * local < whole), local, whole)
 
 
-def _factors(n: int, d: int, kernel: str) -> np.ndarray:
+def _factors(n: int, d: int, kernel: KernelName) -> np.ndarray:
     factors = _FACTORS * KERNELS[kernel].width * n ** (-1 / (d + 4))
     if KERNELS[kernel].compact:  # it must reach a neighbour, and distances grow with the dimension
         return factors * np.geomspace(1, max(2, d**0.5), len(factors))

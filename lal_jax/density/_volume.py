@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lal_jax._core import inputs, numerics, order, programs
+from lal_jax._core import inputs, numerics, order, programs, results
+from lal_jax._core.inputs import Key
 from lal_jax.density._kernels import KERNELS
 from lal_jax.density._sums import Sums
 
@@ -18,7 +19,7 @@ _MOST_CELLS = 10**8
 _PILOT_SAMPLES = 128
 
 
-@programs.public("lal_jax.density")
+@results.printable
 class Volume(NamedTuple):
     """A set's volume, by Monte Carlo.
 
@@ -74,12 +75,12 @@ def on_grid(region: Region, resolution: int) -> jax.Array:
     )
 
 
-def by_sampling(region: Region, key: jax.Array, n_samples: int) -> Volume:
+def by_sampling(region: Region, key: Key, n_samples: int) -> Volume:
     """Importance sampling from normal distributions around the points, which reach everywhere."""
     (n, d), dtype = region.points.shape, region.points.dtype
     pilot_key, key = jax.random.split(key)
 
-    def draw(key: jax.Array, runs: jax.Array, spread: jax.Array) -> jax.Array:
+    def draw(key: Key, runs: jax.Array, spread: jax.Array) -> jax.Array:
         def one(run: jax.Array) -> jax.Array:
             point_key, noise_key = jax.random.split(jax.random.fold_in(key, run))
             noise = spread * region.bandwidth * jax.random.normal(noise_key, (d,), dtype)

@@ -10,23 +10,21 @@ where c = 3 + 2 gamma, and gamma is h / (1 - h) at that eigenvalue.
 
 from __future__ import annotations
 
-import functools
 import math
 
 import jax
 import jax.numpy as jnp
 
-from lal_jax._core import guarantees, inputs, numerics, programs
-from lal_jax._core.guarantees import Curve
+from lal_jax._core import inputs, numerics, ranks, results
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.least_squares import _blocks as blocks
+from lal_jax._core.ranks import Curve
+from lal_jax.least_squares import _small_matrices as blocks
 from lal_jax.least_squares._basis import basis_of
 from lal_jax.least_squares._problem import Problem, as_problem, predict
 from lal_jax.least_squares._rounding import Rounding, limit_for_user, rounding_of, warn_unless_trusted
 
 
-@programs.public("lal_jax.least_squares")
-@programs.pytree
+@results.pytree
 class Fit:
     """A least-squares fit, with costs that bound the next one.
 
@@ -49,7 +47,7 @@ class Fit:
     rank: jax.Array
     trusted: jax.Array
     where: jax.Array | None
-    n_intercepts: int = programs.static_field(default=0)
+    n_intercepts: int = results.static_field(default=0)
 
     def predict(self, x: ArrayLike) -> jax.Array:
         """Apply the fit, intercept included.
@@ -83,10 +81,10 @@ class Fit:
         Returns:
             A `Curve`, as from `lal.curve`.
         """
-        return guarantees.curve_of(self._sample(tight))
+        return ranks.curve_of(self._sample(tight))
 
-    def _sample(self, tight: bool) -> guarantees.Sample:
-        return guarantees.Sample(self.tight_costs if tight else self.modified_costs, self.where)
+    def _sample(self, tight: bool) -> ranks.Sample:
+        return ranks.Sample(self.tight_costs if tight else self.modified_costs, self.where)
 
 
 def fit(x: ArrayLike, y: ArrayLike, *, where: ArrayLike | None = None, intercept: bool = False) -> Fit:
@@ -113,7 +111,7 @@ def fit(x: ArrayLike, y: ArrayLike, *, where: ArrayLike | None = None, intercept
     return inputs.remember_columns(result, x)
 
 
-@functools.partial(jax.jit, static_argnames="intercept")
+@jax.jit(static_argnames="intercept")
 def _fit(problem: Problem, intercept: bool) -> Fit:
     given = problem = problem.masked()
     if intercept:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lal_jax._core import inputs, numerics, programs
 from lal_jax._core.inputs import AnyArray, ArrayLike
@@ -16,9 +17,9 @@ from lal_jax._core.inputs import AnyArray, ArrayLike
 class Problem(NamedTuple):
     """x is (N, p, d), y is (N, p), and `where` is (N,) or None."""
 
-    x: AnyArray
-    y: AnyArray
-    where: AnyArray | None
+    x: jax.Array
+    y: jax.Array
+    where: jax.Array | None
 
     def n_used(self) -> jax.Array:
         return jnp.asarray(len(self.x) if self.where is None else self.where.sum(), self.x.dtype)
@@ -56,7 +57,7 @@ class Problem(NamedTuple):
     def centred(self) -> tuple[Problem, jax.Array, jax.Array]:
         """A masked problem less each output's means, and those. With an intercept it is the same fit."""
 
-        def centre(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def centre(values: AnyArray) -> tuple[jax.Array, jax.Array]:
             keep = True if self.where is None else inputs.with_trailing(self.where, values.ndim - 1)
             rest, mean = values, jnp.zeros_like(values[0])
             for _ in range(2):  # the second pass takes back the first one's rounding
@@ -88,11 +89,13 @@ def as_problem(x: ArrayLike, y: ArrayLike, where: ArrayLike | None) -> Problem:
         )
     mask = inputs.as_mask(where, x.shape[:1])
     for present in (in_x, in_y):  # a row with a masked entry is left out
-        mask = inputs.both_masks(mask, None if present is None else present.reshape(len(x), -1).all(axis=1))
+        mask = inputs.both_masks(
+            mask, None if present is None else np.asarray(present.reshape(len(x), -1).all(axis=1))
+        )
     if mask is not None and len(mask) != len(x):
         mask = jnp.broadcast_to(mask, x.shape[:1])
     x, y = inputs.common_dtype(_checked(x, "x", mask), _checked(y, "y", mask))
-    return Problem(x, y, mask) if x.ndim == 3 else Problem(x[:, None], y[:, None], mask)
+    return Problem._make((x, y, mask) if x.ndim == 3 else (x[:, None], y[:, None], mask))
 
 
 def _checked(array: AnyArray, name: str, mask: AnyArray | None) -> AnyArray:

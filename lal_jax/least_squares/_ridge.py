@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lal_jax._core import guarantees, inputs, numerics, programs
-from lal_jax._core.guarantees import Curve
+from lal_jax._core import inputs, numerics, programs, ranks, results
 from lal_jax._core.inputs import ArrayLike
+from lal_jax._core.ranks import Curve
 from lal_jax.least_squares._problem import Problem, as_problem, predict
 from lal_jax.least_squares._ridge_margins import Points, modified_margins, tight_margins
 from lal_jax.least_squares._rounding import limit_for_user, rounding_of, warn_unless_trusted
 from lal_jax.least_squares._spectrum import spectrum_of
 
 
-@programs.public("lal_jax.least_squares")
-@programs.pytree
+@results.pytree
 class RidgePath:
     """Ridge fits, one for each penalty.
 
@@ -36,7 +33,7 @@ class RidgePath:
     modified_costs: jax.Array
     trusted: jax.Array
     where: jax.Array | None
-    n_intercepts: int = programs.static_field(default=0)
+    n_intercepts: int = results.static_field(default=0)
 
     def predict(self, x: ArrayLike) -> jax.Array:
         """Apply every fit, intercept included.
@@ -62,11 +59,11 @@ class RidgePath:
 
     def curve(self) -> Curve:
         """All N + 1 limits for each penalty."""
-        return guarantees.curve_of(self._sample())
+        return ranks.curve_of(self._sample())
 
-    def _sample(self) -> guarantees.Sample:
+    def _sample(self) -> ranks.Sample:
         shared = self.where is not None and self.where.ndim < self.modified_costs.ndim
-        return guarantees.Sample(self.modified_costs, self.where[..., None, :] if shared else self.where)  # type: ignore[index]
+        return ranks.Sample(self.modified_costs, self.where[..., None, :] if shared else self.where)  # type: ignore[index]
 
 
 def ridge_path(
@@ -108,7 +105,7 @@ def ridge_path(
     return inputs.remember_columns(path, x)
 
 
-@functools.partial(jax.jit, static_argnames=("tight", "intercept"))
+@jax.jit(static_argnames=("tight", "intercept"))
 def _path(problem: Problem, penalties: jax.Array, tight: bool, intercept: bool) -> RidgePath:
     given = problem = problem.masked()
     if intercept:  # centred columns are orthogonal to the intercept's, which so becomes one more eigenvector
@@ -122,10 +119,8 @@ def _path(problem: Problem, penalties: jax.Array, tight: bool, intercept: bool) 
 
     def one_penalty(penalty: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         positive = eigenvalues + penalty > 0
-        inverse, coef = (
-            jnp.where(positive, 1 / jnp.where(positive, eigenvalues + penalty, 1), 0),
-            jnp.zeros(d, x.dtype),
-        )
+        inverse = jnp.where(positive, 1 / jnp.where(positive, eigenvalues + penalty, 1), 0)
+        coef = jnp.zeros(d, x.dtype)
         for _ in range(2):  # the second step takes back the decomposition's rounding
             slope = numerics.matmul(target - numerics.matmul(factor, coef), factor) - penalty * coef
             coef += numerics.matmul(directions, inverse * numerics.matmul(slope, directions))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lal_jax._core import numerics
-from lal_jax.least_squares import _blocks as blocks
+from lal_jax.least_squares import _small_matrices as blocks
 from lal_jax.least_squares._rounding import Rounding
 
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax._core import guarantees, inputs
+from lal_jax._core import inputs, ranks
+from lal_jax._core.inputs import ArrayLike
 
 _TOLERANCE = 1e-3
 
@@ -55,26 +56,20 @@ def rounding_of(
 
 
 def warn_unless_trusted(trusted: jax.Array) -> None:
-    if inputs.is_concrete(trusted) and not np.all(trusted):
-        inputs.warn(
-            "The least-squares limits are widened or infinite, and `trusted` is False: the columns of x are "
-            "(nearly) dependent, or the residuals are close to rounding error. Pass intercept=True for "
-            "data far from 0, "
-            "drop dependent columns, add a penalty, or set JAX_ENABLE_X64=1."
-        )
+    message = (
+        "The least-squares limits are widened or infinite, and `trusted` is False: the columns of x are "
+        "(nearly) dependent, or the residuals are close to rounding error. Pass intercept=True for data far "
+        "from 0, drop dependent columns, add a penalty, or set JAX_ENABLE_X64=1."
+    )
+    inputs.warn_if(lambda trusted: not trusted.all(), message, trusted)
 
 
-def limit_for_user(sample: guarantees.Sample, alpha: inputs.ArrayLike, trusted: jax.Array) -> jax.Array:
-    levels = guarantees.as_levels(alpha)
-    limits = guarantees.limit_of(sample, levels)
-    if (
-        inputs.is_concrete(limits)
-        and limits.size
-        and np.all(np.asarray(limits) == np.inf)
-        and np.all(trusted)
-    ):
+def limit_for_user(sample: ranks.Sample, alpha: ArrayLike, trusted: jax.Array) -> jax.Array:
+    levels = ranks.as_levels(alpha)
+    limits = ranks.limit_of(sample, levels)
+    if inputs.all_infinite(limits) and np.all(trusted):
         counts = sample.counts(len(levels.shape))
-        if not guarantees.warn_if_all_infinite(guarantees.limit_ranks(counts, levels), counts, levels):
+        if not ranks.warn_if_all_infinite(limits, ranks.limit_ranks(counts, levels), counts, levels):
             inputs.warn(
                 "Every limit is infinite, because too many rows have a high leverage. That needs more rows, "
                 "fewer columns or a larger penalty. Tight costs need over 2.4 rows for each column, "

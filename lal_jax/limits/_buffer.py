@@ -9,15 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import guarantees, inputs, programs
-from lal_jax._core.guarantees import Curve
-from lal_jax._core.inputs import ArrayLike
+from lal_jax._core import inputs, programs, ranks, results
+from lal_jax._core.inputs import AnyArray, ArrayLike
+from lal_jax._core.ranks import Curve
 
 _SATURATED = 2**30 - 1  # an overflowed count stops here, so that it cannot wrap round and look valid
 
 
-@programs.public("lal_jax")
-@programs.pytree
+@results.pytree
 class LossBuffer:
     """Collects per-example losses batch by batch, inside `jit` or `scan`.
 
@@ -68,7 +67,7 @@ class LossBuffer:
         Returns:
             A new buffer that holds these too.
         """
-        sample = guarantees.as_sample(losses, where=where)
+        sample = ranks.as_sample(losses, where=where)
         if sample.losses.ndim != 1:
             raise ValueError(
                 f"losses must be (batch,), one for each example; got {sample.losses.shape}. "
@@ -108,7 +107,7 @@ class LossBuffer:
         Returns:
             The limit, in the shape that the levels broadcast to.
         """
-        return guarantees.limit_for_user(self._sample(upper), guarantees.as_levels(alpha, beta, m))
+        return ranks.limit_for_user(self._sample(upper), ranks.as_levels(alpha, beta, m))
 
     def curve(self, *, beta: ArrayLike = 1.0, m: ArrayLike = 1, upper: ArrayLike = math.inf) -> Curve:
         """`lal.curve` of the losses so far.
@@ -121,10 +120,10 @@ class LossBuffer:
         Returns:
             A `Curve`, padded to `capacity + 1` steps.
         """
-        return guarantees.curve_of(self._sample(upper), beta, m)
+        return ranks.curve_of(self._sample(upper), beta, m)
 
     def _shown(self) -> dict[str, Any]:
-        if not programs.is_readable(self.losses, self.count) or self.count.ndim:
+        if not results.is_readable(self.losses, self.count) or self.count.ndim:
             return {"count": self.count, "losses": self.losses}
         return {
             "count": self.count,
@@ -132,22 +131,22 @@ class LossBuffer:
             "losses": np.asarray(self.losses)[: int(self.count)],
         }
 
-    def _filled(self) -> jax.Array:
-        count = np.asarray(self.count) if inputs.is_concrete(self.count) else inputs.replicated(self.count)
+    def _filled(self) -> AnyArray:
+        count = inputs.replicated(inputs.fetched(self.count))
         return inputs.with_ndim(np.arange(self.capacity, dtype=np.int32), count.ndim + 1) < count[..., None]
 
     def _check_count(self) -> None:
         message = f"The buffer overflowed: its capacity of {self.capacity} must cover the number of losses."
         inputs.require(lambda count: count <= self.capacity, message, self.count)
 
-    def _sample(self, upper: ArrayLike = math.inf, *, allow_nan: bool = False) -> guarantees.Sample:
+    def _sample(self, upper: ArrayLike = math.inf, *, allow_nan: bool = False) -> ranks.Sample:
         self._check_count()
         losses = inputs.replicated(self.losses)
         if not inputs.is_concrete(self.count):
             losses = jnp.where(inputs.replicated(self.count)[..., None] > self.capacity, jnp.nan, losses)
-        return guarantees.as_sample(losses, where=self._filled(), upper=upper, allow_nan=allow_nan)
+        return ranks.as_sample(losses, where=self._filled(), upper=upper, allow_nan=allow_nan)
 
-    def _extended(self, losses: jax.Array, mask: jax.Array | None, added: jax.Array) -> LossBuffer:
+    def _extended(self, losses: AnyArray, mask: AnyArray | None, added: AnyArray) -> LossBuffer:
         if self.losses.ndim != 1 or losses.ndim != 1:
             raise ValueError("This is a batch of buffers. Update or merge it under jax.vmap.")
         if inputs.is_concrete(self.count, added) and int(self.count) + int(added) > self.capacity:

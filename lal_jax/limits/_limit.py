@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import guarantees, inputs, order, programs
-from lal_jax._core.guarantees import Curve
-from lal_jax._core.inputs import ArrayLike
+from lal_jax._core import inputs, order, programs, ranks
+from lal_jax._core.inputs import AnyArray, ArrayLike, Axis
+from lal_jax._core.ranks import Curve
 
 
 @programs.keeps_sharding(reduces=True)
@@ -20,7 +20,7 @@ def limit(
     *,
     beta: ArrayLike = 1.0,
     m: ArrayLike = 1,
-    axis: inputs.Axis = -1,
+    axis: Axis = -1,
     where: ArrayLike | None = None,
     upper: ArrayLike = math.inf,
 ) -> jax.Array:
@@ -45,8 +45,8 @@ def limit(
         >>> lal.limit(jnp.arange(1, 100), [0.1, 0.01, 0.001]).tolist()
         [90.0, 99.0, inf]
     """
-    sample = guarantees.as_sample(losses, axis=axis, where=where, upper=upper)
-    return guarantees.limit_for_user(sample, guarantees.as_levels(alpha, beta, m))
+    sample = ranks.as_sample(losses, axis=axis, where=where, upper=upper)
+    return ranks.limit_for_user(sample, ranks.as_levels(alpha, beta, m))
 
 
 @programs.keeps_sharding(reduces=True)
@@ -55,7 +55,7 @@ def curve(
     *,
     beta: ArrayLike = 1.0,
     m: ArrayLike = 1,
-    axis: inputs.Axis = -1,
+    axis: Axis = -1,
     where: ArrayLike | None = None,
     upper: ArrayLike = math.inf,
 ) -> Curve:
@@ -80,7 +80,7 @@ def curve(
         >>> steps.limit.tolist(), steps.alpha.tolist()
         ([1.0, 2.0, 3.0, inf], [0.75, 0.5, 0.25, 0.0])
     """
-    return guarantees.curve_of(guarantees.as_sample(losses, axis=axis, where=where, upper=upper), beta, m)
+    return ranks.curve_of(ranks.as_sample(losses, axis=axis, where=where, upper=upper), beta, m)
 
 
 @programs.keeps_sharding(reduces=True)
@@ -90,7 +90,7 @@ def exceedance(
     *,
     beta: ArrayLike = 1.0,
     m: ArrayLike = 1,
-    axis: inputs.Axis = -1,
+    axis: Axis = -1,
     where: ArrayLike | None = None,
 ) -> jax.Array:
     """The least alpha at which the limit is at most `threshold`; 1 if there is none.
@@ -115,8 +115,8 @@ def exceedance(
     """
     threshold = inputs.as_array(threshold, "threshold")
     inputs.require_no_nan(threshold, "threshold")
-    sample = guarantees.as_sample(losses, axis=axis, where=where)
-    beta, m = guarantees.as_future(beta, m)
+    sample = ranks.as_sample(losses, axis=axis, where=where)
+    beta, m = ranks.as_future(beta, m)
     ndim = len(inputs.broadcast_shape(threshold=threshold, beta=beta, m=m))
     threshold, counts = inputs.with_ndim(threshold, ndim), sample.counts(ndim)
 
@@ -126,14 +126,14 @@ def exceedance(
         if exact.dtype != sample.losses.dtype:
             exact = inputs.examples_last(exact, inputs.as_axes(axis, exact.shape, "losses"), exact.shape)
             k = _rank_on_host(exact, sample.mask, np.asarray(threshold), counts)
-    alpha = jnp.asarray(guarantees.miscoverage_at(counts, abs(k), beta, m, sample.losses.shape[-1]), float)
+    alpha = jnp.asarray(ranks.miscoverage_at(counts, abs(k), beta, m, sample.losses.shape[-1]), float)
     return jnp.where(
         k < 0, jnp.nan, jnp.where(k > counts, alpha, jnp.maximum(alpha, jnp.finfo(alpha.dtype).tiny))
     )
 
 
 @jax.jit
-def _rank_of(sample: guarantees.Sample, threshold: jax.Array, counts: jax.Array) -> jax.Array:
+def _rank_of(sample: ranks.Sample, threshold: jax.Array, counts: jax.Array) -> jax.Array:
     """The last rank whose limit is at most the threshold, or -1 where NaN leaves that open."""
     dtype = jnp.promote_types(sample.losses.dtype, threshold.dtype)
     losses = sample.filled().astype(dtype)
@@ -148,7 +148,7 @@ def _rank_of(sample: guarantees.Sample, threshold: jax.Array, counts: jax.Array)
 
 
 def _rank_on_host(
-    losses: np.ndarray, mask: np.ndarray | None, threshold: np.ndarray, counts: np.ndarray
+    losses: AnyArray, mask: AnyArray | None, threshold: np.ndarray, counts: AnyArray
 ) -> np.ndarray:
     """As `_rank_of`, in the losses' own precision: narrowing would part a loss from an equal threshold."""
     ordered = np.sort(losses if mask is None else np.where(mask, losses, np.inf))

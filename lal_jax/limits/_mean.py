@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import jax
 
-from lal_jax._core import guarantees, inputs
-from lal_jax._core.inputs import ArrayLike
+from lal_jax._core import bounds, inputs, ranks
+from lal_jax._core.inputs import ArrayLike, Axis, Key, LabelsLike
 
 
 def mean_limit(
@@ -14,11 +14,11 @@ def mean_limit(
     *,
     upper: ArrayLike,
     lower: ArrayLike = 0.0,
-    method: str = "gaffke",
-    axis: inputs.Axis = -1,
+    method: bounds.MeanMethod = "gaffke",
+    axis: Axis = -1,
     where: ArrayLike | None = None,
-    key: jax.Array | None = None,
-    clusters: ArrayLike | None = None,
+    key: Key | None = None,
+    clusters: LabelsLike | None = None,
     max_size: ArrayLike | None = None,
 ) -> jax.Array:
     """A value that the true mean loss stays under, with probability 1 - alpha.
@@ -46,12 +46,10 @@ def mean_limit(
         >>> f"{lal.mean_limit(jnp.arange(1000) < 10, 0.05, upper=1):.4f}"
         '0.0169'
     """
-    guarantees.check_mean_method(method, key, max_size)
+    bounds.check_mean_method(method, key, max_size)
     if method != "betting" and key is not None:
         inputs.warn(f'key has no effect with method="{method}". Only "betting" draws anything.')
-    bounded = guarantees.as_bounded(losses, lower, upper, clusters, max_size, axis=axis, where=where)
-    alpha = guarantees.as_alpha(alpha)
-    alpha = inputs.as_floats(
-        alpha.astype(float) if inputs.is_concrete(alpha) else alpha, "alpha", rounding="down"
-    )
-    return guarantees.mean_limits(bounded, alpha, inputs.as_key(key) if method == "betting" else None, method)
+    bounded = bounds.as_bounded(losses, lower, upper, clusters, max_size, axis=axis, where=where)
+    alpha = ranks.as_alpha(alpha)
+    alpha = inputs.as_floats(alpha, "alpha", rounding="down")
+    return bounds.mean_limits(bounded, alpha, inputs.as_key(key) if method == "betting" else None, method)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import guarantees, inputs
+from lal_jax._core import inputs, programs, ranks
 from lal_jax._core.inputs import AnyArray, ArrayLike
 
 
@@ -26,9 +26,9 @@ def rank(n: ArrayLike, alpha: ArrayLike, *, beta: ArrayLike = 1.0, m: ArrayLike 
         >>> lal.rank(149, 0.18)
         123
     """
-    n, levels = _as_counts(n, "n"), guarantees.as_levels(alpha, beta, m)
+    n, levels = _as_counts(n, "n"), ranks.as_levels(alpha, beta, m)
     inputs.broadcast_shape(n=n, alpha=levels.alpha, beta=levels.beta, m=levels.m)
-    return _unwrap(guarantees.limit_ranks(n, levels))
+    return _unwrap(ranks.limit_ranks(n, levels))
 
 
 def miscoverage(n: ArrayLike, rank: ArrayLike, *, beta: ArrayLike = 1.0, m: ArrayLike = 1) -> AnyArray:
@@ -49,16 +49,12 @@ def miscoverage(n: ArrayLike, rank: ArrayLike, *, beta: ArrayLike = 1.0, m: Arra
         >>> round(lal.miscoverage(18, 18, m=4) * 11, 12)
         2.0
     """
-    n, k, (beta, m) = _as_counts(n, "n"), _as_counts(rank, "rank"), guarantees.as_future(beta, m)
+    n, k, (beta, m) = _as_counts(n, "n"), _as_counts(rank, "rank"), ranks.as_future(beta, m)
     ndim = len(inputs.broadcast_shape(n=n, rank=k, beta=beta, m=m))
     n, k = inputs.with_ndim(n, ndim), inputs.with_ndim(k, ndim)
     inputs.require(lambda k, n: (k >= 1) & (k <= n + 1), "rank must lie in 1..n + 1.", k, n)
-    value = guarantees.miscoverage_at(n, k, beta, m)
-    return (
-        _unwrap(value)
-        if inputs.is_concrete(n, k, beta, m)
-        else jnp.where((k >= 1) & (k <= n + 1), value, jnp.nan)
-    )
+    value = ranks.miscoverage_at(n, k, beta, m)
+    return _unwrap(programs.array_module(value).where((k >= 1) & (k <= n + 1), value, np.nan))
 
 
 def min_calibration_size(
@@ -79,8 +75,8 @@ def min_calibration_size(
         >>> lal.min_calibration_size(0.05, beta=0.95, m=math.inf)
         59
     """
-    levels = guarantees.as_levels(alpha, beta, m)
-    return _unwrap(guarantees.calibration_sizes(levels, inputs.as_size(discard, "discard", minimum=0)))
+    levels = ranks.as_levels(alpha, beta, m)
+    return _unwrap(ranks.calibration_sizes(levels, inputs.as_size(discard, "discard", minimum=0)))
 
 
 def _as_counts(value: ArrayLike, name: str) -> AnyArray:

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import guarantees, inputs, programs
-from lal_jax._core.guarantees import Sample, Selection
-from lal_jax._core.inputs import ArrayLike
+from lal_jax._core import bounds, inputs, programs, ranks, results
+from lal_jax._core.inputs import ArrayLike, Key, LabelsLike
+from lal_jax._core.ranks import Sample, Selection
 
 
-@programs.public("lal_jax")
-@programs.pytree
+@results.pytree
 class NamedSelection:
     """A pick among named candidates. It unpacks as `index, limit, limits`.
 
@@ -30,7 +29,7 @@ class NamedSelection:
     index: jax.Array
     limit: jax.Array
     limits: dict[Any, jax.Array]
-    names: tuple[Hashable, ...] = programs.static_field()
+    names: tuple[Hashable, ...] = results.static_field()
 
     @property
     def name(self) -> Any:
@@ -38,7 +37,7 @@ class NamedSelection:
         return jax.tree.map(self.names.__getitem__, np.asarray(self.index).tolist())
 
     def _shown(self) -> dict[str, Any]:
-        name = self.name if programs.is_readable(self.index) and self.index.dtype.kind == "i" else None
+        name = self.name if results.is_readable(self.index) and self.index.dtype.kind == "i" else None
         return {"name": name, "index": self.index, "limit": self.limit, "limits": self.limits}
 
     def __iter__(self) -> Iterator[Any]:
@@ -47,15 +46,15 @@ class NamedSelection:
 
 @programs.keeps_sharding(reduces=True)
 def select(
-    losses: ArrayLike,
+    losses: ArrayLike | Mapping[Any, ArrayLike],
     alpha: ArrayLike,
     *,
     beta: ArrayLike = 1.0,
     m: ArrayLike = 1,
-    where: ArrayLike | None = None,
-    correction: str = "bonferroni",
-    key: jax.Array | None = None,
-    clusters: ArrayLike | None = None,
+    where: ArrayLike | Mapping[Any, ArrayLike] | None = None,
+    correction: ranks.CorrectionName = "bonferroni",
+    key: Key | None = None,
+    clusters: LabelsLike | None = None,
     max_size: ArrayLike | None = None,
 ) -> Any:
     """Pick the candidate with the least limit, with a guarantee that survives the picking.
@@ -86,31 +85,31 @@ def select(
         >>> int(best.index), float(best.limit)
         (1, 38.0)
     """
-    inputs.check_option(correction, guarantees.CORRECTIONS, "correction")
+    inputs.check_option(correction, ranks.CorrectionName, "correction")
     if correction == "split" and key is None:
         raise TypeError('correction="split" needs key=, such as jax.random.key(0), to draw the halves.')
     if clusters is not None:
         if correction != "bonferroni":
             raise ValueError('With clusters the correction must be "bonferroni".')
         stacked = list(losses.values()) if isinstance(losses, Mapping) else losses
-        masks = [where[name] for name in losses] if isinstance(where, Mapping) else where
-        sample, grouping = guarantees.as_clustered(stacked, clusters, max_size, where=masks, allow_nan=True)
+        masks = [where[name] for name in cast(Mapping, losses)] if isinstance(where, Mapping) else where
+        sample, grouping = bounds.as_clustered(stacked, clusters, max_size, where=masks, allow_nan=True)
     else:
-        guarantees.refuse_unclustered(max_size)
-        is_named = isinstance(losses, Mapping)
-        sample = (
-            _padded(losses, where) if is_named else guarantees.as_sample(losses, where=where, allow_nan=True)
-        )
+        bounds.refuse_unclustered(max_size)
+        if isinstance(losses, Mapping):
+            sample = _padded(losses, where)
+        else:
+            sample = ranks.as_sample(losses, where=cast(ArrayLike, where), allow_nan=True)
     *grid, n = sample.losses.shape
     if not grid or 0 in grid:
         raise ValueError(f"losses must be (candidates, n), one row a candidate; got {sample.losses.shape}.")
     if len(grid) > 1:
         mask = None if sample.mask is None else jnp.broadcast_to(sample.mask, (*grid, n)).reshape(-1, n)
         sample = Sample(sample.losses.reshape(math.prod(grid), n), mask)
-    rule = guarantees.Correction(correction, math.prod(grid), guarantees.as_seed(key, correction))
-    levels = guarantees.as_levels(alpha, beta, m)
+    rule = ranks.Correction(correction, math.prod(grid), ranks.as_seed(key, correction))
+    levels = ranks.as_levels(alpha, beta, m)
     if clusters is None:
-        index, limit, limits = guarantees.select_of(sample, levels, rule)
+        index, limit, limits = ranks.select_of(sample, levels, rule)
     else:
         index, limit, limits = _select_clustered(sample, grouping, levels)
     if isinstance(losses, Mapping):
@@ -118,17 +117,15 @@ def select(
     return Selection(index, limit, limits.reshape(*grid, *limit.shape))
 
 
-def _select_clustered(sample: Sample, grouping: guarantees.Grouping, levels: guarantees.Levels) -> Selection:
+def _select_clustered(sample: Sample, grouping: bounds.Grouping, levels: ranks.Levels) -> Selection:
     count = len(sample.losses)
-    corrected, plain = (guarantees.clustered_limits(sample, grouping, levels, h) for h in (count, 1))
-    selection = guarantees.select_by(corrected, plain, sample)
-    if inputs.is_concrete(selection.limit) and np.isnan(selection.limit).any():
-        raise ValueError("Every candidate's losses hold NaN, so there is none to select.")
-    guarantees.warn_if_too_few_clusters(selection.limit, levels, count)
+    corrected, plain = (bounds.clustered_limits(sample, grouping, levels, h) for h in (count, 1))
+    selection = ranks.select_by(corrected, plain, sample)
+    bounds.warn_if_too_few_clusters(selection.limit, levels, count)
     return selection
 
 
-def _padded(losses: Mapping[Any, ArrayLike], where: Any) -> Sample:
+def _padded(losses: Mapping[Any, ArrayLike], where: ArrayLike | Mapping[Any, ArrayLike] | None) -> Sample:
     """One row for each name. `where` is one mask for all, or a dict of them."""
     if not losses:
         raise ValueError("losses is an empty dict, so there is no candidate to select.")
@@ -138,7 +135,7 @@ def _padded(losses: Mapping[Any, ArrayLike], where: Any) -> Sample:
     rows = []
     for name, values in losses.items():
         mask = where[name] if isinstance(where, Mapping) else where
-        rows.append(guarantees.as_sample(values, where=mask, name=f"losses[{name!r}]", allow_nan=True))
+        rows.append(ranks.as_sample(values, where=mask, name=f"losses[{name!r}]", allow_nan=True))
         if rows[-1].losses.ndim != 1:
             raise ValueError(
                 f"losses[{name!r}] must be (n,), one for each example; got {rows[-1].losses.shape}."
@@ -146,7 +143,8 @@ def _padded(losses: Mapping[Any, ArrayLike], where: Any) -> Sample:
     lengths = [len(row.losses) for row in rows]
 
     def stacked(arrays: list[Any]) -> Any:
-        xp = np if inputs.is_concrete(*arrays) else jnp
+        arrays = list(map(inputs.fetched, arrays))
+        xp = programs.array_module(arrays)
         return xp.stack(
             [
                 xp.pad(xp.broadcast_to(x, (n,)), (0, max(lengths) - n))

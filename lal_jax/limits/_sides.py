@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import jax
 
-from lal_jax._core import guarantees, inputs, programs
-from lal_jax._core.guarantees import Interval
-from lal_jax._core.inputs import ArrayLike
+from lal_jax._core import programs, ranks
+from lal_jax._core.inputs import ArrayLike, Axis
+from lal_jax._core.ranks import Interval
 
 
 @programs.keeps_sharding(reduces=True)
@@ -16,7 +16,7 @@ def lower_limit(
     *,
     beta: ArrayLike = 1.0,
     m: ArrayLike = 1,
-    axis: inputs.Axis = -1,
+    axis: Axis = -1,
     where: ArrayLike | None = None,
 ) -> jax.Array:
     """A value that at least a fraction beta of the next m values stay above, with probability 1 - alpha.
@@ -36,8 +36,8 @@ def lower_limit(
         >>> float(lal.lower_limit(jnp.arange(1, 100), 0.1))
         10.0
     """
-    sample = guarantees.as_sample(values, axis=axis, where=where, name="values", negated=True)
-    return -guarantees.limit_for_user(sample, guarantees.as_levels(alpha, beta, m))
+    sample = ranks.as_sample(values, axis=axis, where=where, name="values", negated=True)
+    return -ranks.limit_for_user(sample, ranks.as_levels(alpha, beta, m))
 
 
 @programs.keeps_sharding(reduces=True)
@@ -47,7 +47,7 @@ def two_sided_limits(
     *,
     beta: ArrayLike = 1.0,
     m: ArrayLike = 1,
-    axis: inputs.Axis = -1,
+    axis: Axis = -1,
     where: ArrayLike | None = None,
 ) -> Interval:
     """An interval that holds at least a fraction beta of the next m values, with probability 1 - alpha.
@@ -70,18 +70,14 @@ def two_sided_limits(
         [5.0, 95.0]
     """
     rising, falling = (
-        guarantees.as_sample(values, axis=axis, where=where, name="values", negated=side)
-        for side in (False, True)
+        ranks.as_sample(values, axis=axis, where=where, name="values", negated=side) for side in (False, True)
     )
-    levels = guarantees.as_levels(alpha, beta, m)
+    levels = ranks.as_levels(alpha, beta, m)
     counts = rising.counts(len(levels.shape))
-    gaps = guarantees.limit_ranks(
-        counts, levels, rising.losses.shape[-1]
-    )  # any run of this many gaps will do
-    if inputs.is_concrete(rising.losses):
-        guarantees.warn_if_all_infinite(gaps, counts, levels)
+    gaps = ranks.limit_ranks(counts, levels, rising.losses.shape[-1])  # any run of so many gaps will do
+    ranks.warn_if_all_infinite(rising.losses, gaps, counts, levels)
     low, valid = (counts + 1 - gaps) // 2, (gaps > 0).astype(gaps.dtype)
     return Interval(
-        -guarantees.take_ranks(falling, (counts + 1 - low) * valid, counts),
-        guarantees.take_ranks(rising, (low + gaps) * valid, counts),
+        -ranks.take_ranks(falling, (counts + 1 - low) * valid, counts),
+        ranks.take_ranks(rising, (low + gaps) * valid, counts),
     )

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lal_jax._core import programs
-from lal_jax.online._stream import Stream
+from lal_jax._core import results
+from lal_jax.online._state import Stream
 
 
-@programs.public("lal_jax.online")
+@results.printable
 class Alarms(NamedTuple):
     """A detector's verdict after each loss.
 
@@ -26,7 +26,7 @@ class Alarms(NamedTuple):
     log_threshold: jax.Array
 
     def _shown(self) -> dict[str, Any]:
-        raised = programs.is_readable(self.alarm) and self.alarm.ndim == 1 and self.alarm.any()
+        raised = results.is_readable(self.alarm) and self.alarm.ndim == 1 and self.alarm.any()
         return {**self._asdict(), "first alarm's index": int(self.alarm.argmax()) if raised else None}
 
 

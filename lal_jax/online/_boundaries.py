@@ -24,7 +24,9 @@ def mixture_width(tuned_for: Any, alpha: Any) -> Any:
     return tuned_for / (h + xp.log1p(h))
 
 
-def binomial_log_mixture(k: Any, t: Any, alpha: float, beta: float, tuned_for: float) -> Any:
+def binomial_log_mixture(
+    k: np.ndarray | int, t: np.ndarray | int, alpha: float, beta: float, tuned_for: float
+) -> Any:
     """The log evidence that a value with k of t losses at or below it lies above the beta-quantile."""
     from scipy.special import betainc, betaln  # slow to import
 

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import guarantees, inputs, numerics, order, programs
-from lal_jax._core.inputs import ArrayLike
+from lal_jax._core import inputs, numerics, order, ranks, results
+from lal_jax._core.inputs import AnyArray, ArrayLike, Key
 from lal_jax.online._alarms import Alarms, Detector
-from lal_jax.online._stream import Arrays, as_capacity, as_level, as_setting
+from lal_jax.online._state import Arrays, as_capacity, as_level, as_setting
 from lal_jax.online._whole import over_streams
 
 SLOPES = (-1.0, -0.5, 0.0, 0.5, 1.0)
-RESTARTS = ("shiryaev_roberts", "cusum")
+Restart: TypeAlias = Literal["shiryaev_roberts", "cusum"]
 
 
 class _Jumper(Detector):
@@ -23,7 +23,14 @@ class _Jumper(Detector):
 
     @classmethod
     def _start(
-        cls, method: str, key: Any, level: Any, valid: Any, capacity: int, slopes: Any, jump: Any
+        cls,
+        method: str,
+        key: Key,
+        level: AnyArray,
+        valid: AnyArray,
+        capacity: int,
+        slopes: ArrayLike,
+        jump: ArrayLike,
     ) -> Self:
         slopes = inputs.as_floats(slopes, "slopes").astype(inputs.default_float())
         if slopes.ndim != 1 or not slopes.size:
@@ -38,7 +45,7 @@ class _Jumper(Detector):
             "alarm": np.zeros((), bool),
         }
         settings = {"level": level, "slopes": slopes, "jump": jump, "seed": seed}
-        return cls._new(method, settings, memory, valid & is_jump & (abs(slopes) < 2).all())
+        return cls._new(method, settings, memory, valid & is_jump & (slopes * slopes < 4).all())
 
     def _take(self, losses: jax.Array, taken: jax.Array) -> Arrays:
         bets = self._scan(self._bets(), self._p_values(losses, taken, self.memory["losses"]), taken)[0]
@@ -78,7 +85,7 @@ class _Jumper(Detector):
     def _read(self, memory: Arrays, count: jax.Array) -> tuple[jax.Array, jax.Array]:
         return memory["alarm"], memory[self.method][0]
 
-    def _finish(self, reading: Any) -> Alarms:
+    def _finish(self, reading: tuple[jax.Array, jax.Array]) -> Alarms:
         return self._verdict(*reading)
 
 
@@ -90,8 +97,7 @@ def with_factor(method: str, log_evidence: jax.Array, log_factor: jax.Array) -> 
     return jnp.stack([restarted + log_factor, log_evidence[1]])
 
 
-@programs.public("lal_jax.online")
-@programs.pytree
+@results.pytree
 class DriftDetector(_Jumper):
     """The state of `detect_drift`. It stores its losses.
 
@@ -104,7 +110,7 @@ class DriftDetector(_Jumper):
     @classmethod
     def start(
         cls,
-        key: jax.Array,
+        key: Key,
         alpha: ArrayLike,
         *,
         capacity: int,
@@ -115,31 +121,30 @@ class DriftDetector(_Jumper):
         return cls._start("martingale", key, *as_level(alpha), capacity, slopes, jump)
 
 
-@programs.public("lal_jax.online")
-@programs.pytree
+@results.pytree
 class ChangeDetector(_Jumper):
     """The state of `detect_change`. It stores its losses."""
 
     @classmethod
     def start(
         cls,
-        key: jax.Array,
+        key: Key,
         *,
         mean_time: ArrayLike,
         capacity: int,
-        method: str = "shiryaev_roberts",
+        method: Restart = "shiryaev_roberts",
         slopes: ArrayLike = SLOPES,
         jump: ArrayLike = 0.01,
     ) -> Self:
         """A state with room for `capacity` losses. The other arguments are those of `detect_change`."""
-        inputs.check_option(method, RESTARTS, "method")
+        inputs.check_option(method, Restart, "method")
         condition = "finite and above 1: it is the mean number of losses before a false alarm"
         time, valid = as_setting(mean_time, "mean_time", lambda t: (t > 1) & (t < np.inf), condition)
         return cls._start(method, key, 1 / time, valid, capacity, slopes, jump)
 
 
 def detect_drift(
-    key: jax.Array,
+    key: Key,
     losses: ArrayLike,
     alpha: ArrayLike,
     *,
@@ -171,18 +176,18 @@ def detect_drift(
         [False, True]
     """
 
-    def start(n: int, alpha: Any) -> DriftDetector:
+    def start(n: int, alpha: ArrayLike) -> DriftDetector:
         return DriftDetector.start(key, alpha, capacity=n, slopes=slopes, jump=jump)
 
-    return over_streams(start, losses, {"alpha": guarantees.as_alpha(alpha)}, axis, where)
+    return over_streams(start, losses, {"alpha": ranks.as_alpha(alpha)}, axis, where)
 
 
 def detect_change(
-    key: jax.Array,
+    key: Key,
     losses: ArrayLike,
     *,
     mean_time: ArrayLike,
-    method: str = "shiryaev_roberts",
+    method: Restart = "shiryaev_roberts",
     slopes: ArrayLike = SLOPES,
     jump: ArrayLike = 0.01,
     axis: int = -1,
@@ -207,7 +212,7 @@ def detect_change(
         `Alarms` for each loss, with one more axis for each of `mean_time`'s.
     """
 
-    def start(n: int, mean_time: Any) -> ChangeDetector:
+    def start(n: int, mean_time: ArrayLike) -> ChangeDetector:
         return ChangeDetector.start(
             key, mean_time=mean_time, capacity=n, method=method, slopes=slopes, jump=jump
         )

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import guarantees, inputs, order, programs
+from lal_jax._core import inputs, order, ranks, results
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.online._boundaries import binomial_log_mixture, sequence_ranks
-from lal_jax.online._stream import Arrays, Stream, as_capacity
+from lal_jax.online._state import Arrays, Stream, as_capacity
 from lal_jax.online._whole import over_streams
 
 
-@programs.public("lal_jax.online")
-@programs.pytree
+@results.pytree
 class LimitSequence(Stream):
     """The state of `limit_sequence`. It stores its losses.
 
@@ -98,12 +97,12 @@ def limit_sequence(
         [inf, 44.0, 98.0]
     """
 
-    def start(n: int, alpha: Any, beta: Any) -> LimitSequence:
+    def start(n: int, alpha: float, beta: float) -> LimitSequence:
         return LimitSequence.start(alpha, beta=beta, capacity=n, tuned_for=tuned_for)
 
-    levels = {"alpha": guarantees.as_alpha(alpha), "beta": guarantees.as_alpha(beta, "beta")}
+    levels = {"alpha": ranks.as_alpha(alpha), "beta": ranks.as_alpha(beta, "beta")}
     limits = over_streams(start, losses, levels, axis, where)
-    if inputs.is_concrete(limits) and limits.size and np.all(np.asarray(limits) == np.inf):
+    if inputs.all_infinite(limits):
         needed = min(_first_finite(*_as_levels(a, b, tuned_for)) for a, b in np.broadcast(*levels.values()))
         inputs.warn(
             f"Every limit is infinite, for want of data: these levels need n >= {needed:,} finite losses."
@@ -111,13 +110,13 @@ def limit_sequence(
     return limits
 
 
-def _as_levels(alpha: Any, beta: Any, tuned_for: Any) -> list[float]:
-    named = {"alpha": guarantees.as_alpha(alpha), "beta": guarantees.as_alpha(beta, "beta")}
+def _as_levels(alpha: ArrayLike, beta: ArrayLike, tuned_for: ArrayLike) -> list[float]:
+    named = {"alpha": ranks.as_alpha(alpha), "beta": ranks.as_alpha(beta, "beta")}
     named["tuned_for"] = inputs.as_array(tuned_for, "tuned_for")
-    if not inputs.is_concrete(*named.values()):
-        raise TypeError(
-            "alpha, beta and tuned_for cannot be traced: ranks are found on the host. Close over them."
-        )
+    inputs.require_concrete(
+        "alpha, beta and tuned_for cannot be traced: ranks are found on the host. Close over them.",
+        named,
+    )
     inputs.require(
         lambda t: (t >= 1) & (t < np.inf), "tuned_for must be finite and at least 1.", named["tuned_for"]
     )
@@ -126,6 +125,4 @@ def _as_levels(alpha: Any, beta: Any, tuned_for: Any) -> list[float]:
 
 
 def _first_finite(alpha: float, beta: float, tuned_for: float) -> int:
-    return guarantees.least(
-        lambda t: binomial_log_mixture(t, t, alpha, beta, tuned_for) >= -math.log(alpha), 1, 1
-    )
+    return ranks.least(lambda t: binomial_log_mixture(t, t, alpha, beta, tuned_for) >= -math.log(alpha), 1, 1)

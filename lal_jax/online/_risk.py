@@ -8,17 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import guarantees, inputs, programs
-from lal_jax._core.inputs import ArrayLike
-from lal_jax.online import _means
+from lal_jax._core import bounds, inputs, ranks, results
+from lal_jax._core.inputs import AnyArray, ArrayLike
 from lal_jax.online._alarms import Alarms, Detector
 from lal_jax.online._boundaries import gamma_log_mixture
-from lal_jax.online._stream import Arrays, as_level, as_setting
+from lal_jax.online._mean_sequence import as_range, as_width, moments, no_moments, share_of, with_loss
+from lal_jax.online._state import Arrays, as_level, as_setting
 from lal_jax.online._whole import over_streams
 
 
-@programs.public("lal_jax.online")
-@programs.pytree
+@results.pytree
 class RiskDetector(Detector):
     """The state of `detect_risk`. Its size does not grow with the stream."""
 
@@ -35,7 +34,7 @@ class RiskDetector(Detector):
         tuned_for: ArrayLike = 100,
     ) -> Self:
         """A state that has seen no loss. The arguments are those of `detect_risk`."""
-        (level, is_level), (settings, is_range) = as_level(alpha), _means.as_range(lower, upper)
+        (level, is_level), (settings, is_range) = as_level(alpha), as_range(lower, upper)
         tolerance, is_tolerance = as_setting(
             tolerance, "tolerance", inputs.is_nonnegative, "finite and at least 0"
         )
@@ -45,11 +44,9 @@ class RiskDetector(Detector):
                 f"baseline must be held-out losses, (n,), or a known mean loss; got shape {shape}."
             )
         if shape:
-            level, bounded = (
-                level / 2,
-                guarantees.as_bounded(baseline, lower, upper, None, None, name="baseline"),
-            )
-            risk = guarantees.mean_limits(bounded, level, None, "gaffke").astype(level.dtype)
+            level = level / 2
+            bounded = bounds.as_bounded(baseline, lower, upper, None, None, name="baseline")
+            risk = bounds.mean_limits(bounded, level, None, "gaffke").astype(level.dtype)
         else:
             risk = as_setting(baseline, "baseline", lambda x: abs(x) < np.inf, "finite", rounding="up")[0]
             inputs.require(np.greater_equal, "baseline must be at least lower.", risk, settings["lower"])
@@ -59,9 +56,9 @@ class RiskDetector(Detector):
                 f"No alarm can be raised: the baseline's bound and the tolerance allow a mean loss of "
                 f"{allowed:.3g}, which is not below upper. Pass more held-out losses, or a smaller tolerance."
             )
-        width, is_tuned = _means.as_width(tuned_for, level)
+        width, is_tuned = as_width(tuned_for, level)
         valid = is_level & is_range & is_tolerance & is_tuned & (allowed >= settings["lower"])
-        memory = {**_means.no_moments(), "alarm": np.zeros((), bool)}
+        memory = {**no_moments(), "alarm": np.zeros((), bool)}
         return cls._new(
             "drifting", {**settings, "level": level, "width": width, "allowed": allowed}, memory, valid
         )
@@ -74,15 +71,15 @@ class RiskDetector(Detector):
     def _step(self, memory: Arrays, loss: jax.Array, count: jax.Array) -> Arrays:
         return {
             **memory,
-            **_means.with_loss(memory, _means.share_of(loss, self.settings), count.astype(loss.dtype)),
+            **with_loss(memory, share_of(loss, self.settings), count.astype(loss.dtype)),
         }
 
     def _read(self, memory: Arrays, count: jax.Array) -> tuple[jax.Array, ...]:
-        return memory["alarm"], *_means.moments(memory, count)
+        return memory["alarm"], *moments(memory, count)
 
     def _finish(self, reading: Any) -> Alarms:
         raised, total, squares, t = reading
-        excess = jnp.maximum(total - t * _means.share_of(self.allowed, self.settings), 0)
+        excess = jnp.maximum(total - t * share_of(self.allowed, self.settings), 0)
         evidence = gamma_log_mixture(excess, squares, self.settings["width"])
         reached = evidence >= self._threshold()
         return self._verdict(raised | (jnp.cumsum(reached) > 0 if reached.ndim else reached), evidence)
@@ -131,9 +128,9 @@ def detect_risk(
         >>> bool(lal.online.detect_risk(errors, 0.05, baseline=0.1, tolerance=0.05, upper=1).alarm[-1])
         True
     """
-    options = {"upper": upper, "lower": lower, "relative": relative, "tuned_for": tuned_for}
+    options: dict[str, Any] = {"upper": upper, "lower": lower, "relative": relative, "tuned_for": tuned_for}
 
-    def start(n: int, alpha: Any) -> RiskDetector:
+    def start(n: int, alpha: AnyArray) -> RiskDetector:
         return RiskDetector.start(alpha, baseline=baseline, tolerance=tolerance, **options)
 
-    return over_streams(start, losses, {"alpha": guarantees.as_alpha(alpha)}, axis, where)
+    return over_streams(start, losses, {"alpha": ranks.as_alpha(alpha)}, axis, where)

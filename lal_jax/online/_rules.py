@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core import numerics
-from lal_jax.online._stream import Arrays
+from lal_jax.online._state import Arrays
 
 DEFAULT_STEP = 0.05
 STEADY_LAG = 30  # with more losses than this outstanding, a full step would overshoot and swing

@@ -11,18 +11,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import guarantees, inputs, programs
+from lal_jax._core import inputs, programs, ranks
 from lal_jax._core.inputs import AnyArray, ArrayLike
-from lal_jax.online._stream import Stream, spoilt
+from lal_jax.online._state import Stream, marked_invalid
 
 
 def over_streams(
-    start: Callable[..., Stream], losses: ArrayLike, levels: dict[str, AnyArray], axis: int, where: Any
+    start: Callable[..., Stream],
+    losses: ArrayLike,
+    levels: dict[str, AnyArray],
+    axis: int,
+    where: ArrayLike | None,
 ) -> Any:
     """The readings of `start(n, **level)`, in the shape of the losses and then of the levels."""
     if axis is None or isinstance(axis, tuple | list):
         raise TypeError(f"axis must be one whole number, the axis of time; got {axis}.")
-    sample = guarantees.as_sample(losses, axis=axis, where=where)
+    sample = ranks.as_sample(losses, axis=axis, where=where)
     shape, n = inputs.broadcast_shape(**levels), sample.losses.shape[-1]
     if 0 in shape:
         raise ValueError(f"{' and '.join(levels)} must not be empty.")
@@ -33,7 +37,7 @@ def over_streams(
 
 
 @jax.jit(static_argnames=("level_shape", "axis"))
-def _run(states: list[Stream], sample: guarantees.Sample, level_shape: tuple[int, ...], axis: int) -> Any:
+def _run(states: list[Stream], sample: ranks.Sample, level_shape: tuple[int, ...], axis: int) -> Any:
     *batch, n = sample.losses.shape
     rows, used = math.prod(batch), jnp.broadcast_to(sample.used(), sample.losses.shape)
     padding = (0, int(not rows)), (0, int(not n))  # an empty array still needs its results' types
@@ -46,8 +50,8 @@ def _run(states: list[Stream], sample: guarantees.Sample, level_shape: tuple[int
             )
             state = dataclasses.replace(state, settings={**state.settings, "seed": jax.random.key_data(key)})
         losses, taken, invalid, _ = state._sort_out(losses, used)
-        bad = state._spoilt_from(invalid) | ~state.settings["valid"]
-        return spoilt(state._finish(state._readings(losses, taken)), bad)
+        bad = state._invalid_from(invalid) | ~state.settings["valid"]
+        return marked_invalid(state._finish(state._readings(losses, taken)), bad)
 
     def one_level(state: Stream) -> Any:
         items = losses, used, jnp.arange(len(losses))

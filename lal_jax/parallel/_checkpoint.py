@@ -1,33 +1,32 @@
-"""A folder of finished pieces, tied to the run that made them. docs/parallel.md describes the format."""
+"""A folder of finished pieces, tied to the run that made them."""
 
 from __future__ import annotations
 
 import functools
 import hashlib
-import importlib.metadata
 import json
 import os
 import re
-import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
-from lal_jax._core import inputs, programs
+from lal_jax._core import inputs, numerics, programs
+from lal_jax._core.inputs import AnyArray
 from lal_jax.parallel import _files
+from lal_jax.parallel._devices import AnyMesh
+from lal_jax.parallel._identity import ARRAYS, FORMAT, FUNCTION, RESULT, TYPES, UNKNOWN, Identity, digest
 from lal_jax.parallel._jobs import Job, Layout, Piece
 
-FORMAT = 1
+Folder: TypeAlias = str | os.PathLike[str]
 _MANIFEST = "lal_jax.json"
 _PIECE = re.compile(r"piece-(\d+)-(\d+)-(\d+)\.npz")
-_RESULT, _ARRAYS, _TYPES = "the function's result", "the arrays that the function closes over", "their shapes"
-_TRACED_LIBRARIES = ("lal_jax", "jax", "flax", "optax")
 
 
 class Checkpoint:
-    def __init__(self, folder: Any, jobs: list[Job], named: dict[str, Any]) -> None:
+    def __init__(self, folder: Folder, jobs: list[Job], identity: Identity) -> None:
         if not isinstance(folder, str | os.PathLike) or "://" in str(folder) or not str(folder):
             raise TypeError(f"checkpoint must be the path of a folder, got {folder!r}.")
         self.folder, self.jobs = Path(folder).expanduser(), jobs
@@ -39,9 +38,12 @@ class Checkpoint:
             raise NotADirectoryError(f"checkpoint must be a folder, but {self.folder} is a file.")
         self.folder.mkdir(parents=True, exist_ok=True)
 
-        ours = _manifest(jobs, named)
+        ours = identity.manifest()
         self.manifest = self._read_manifest(ours)
-        self._check_same(self.manifest["inputs"], ours["inputs"])
+        undigested = identity.named_inputs().keys() - ours["inputs"].keys()
+        self._check_same(
+            {k: x for k, x in self.manifest["inputs"].items() if k not in undigested}, ours["inputs"]
+        )
         upgraded = self.manifest["versions"] != ours["versions"]
         if not upgraded:
             self._check_same(self.manifest["function"], ours["function"])
@@ -52,9 +54,15 @@ class Checkpoint:
                 and self._read(job, start, stop) is not None
             ):
                 self.stored[job][start] = max(stop, self.stored[job].get(start, 0))
-        self._agree(programs.digest([self.stored, ours]))
-        if upgraded and self.manifest["function"] != ours["function"]:
-            self._check_by_recomputing(ours["function"])
+        self._agree(digest([self.stored, ours]))
+        if ours["function"][FUNCTION] == UNKNOWN:
+            self._check_by_recomputing(
+                ours["function"], "JAX cannot export a function with a callback or a Ref"
+            )
+        elif self.manifest["function"] != ours["function"]:
+            self._check_by_recomputing(
+                ours["function"], "Other versions of the libraries, or other devices, wrote it"
+            )
 
     def finished(self, job: int) -> dict[int, int]:
         """From each whole piece's start to its stop."""
@@ -117,10 +125,10 @@ class Checkpoint:
         if differing := [name for name in {**ours, **theirs} if ours.get(name) != theirs.get(name)]:
             raise self._refusal(f"it was written by a run that differs in {', '.join(differing[:8])}")
 
-    def _check_by_recomputing(self, function: dict[str, str]) -> None:
-        """Other versions of the libraries trace the same function differently, so compare what it gives."""
+    def _check_by_recomputing(self, function: dict[str, str], reason: str) -> None:
+        """Where the function's digest cannot tell, compare what it gives."""
         stored = self.manifest["function"]
-        comparable = [_RESULT, _ARRAYS] if stored[_TYPES] == function[_TYPES] else [_RESULT]
+        comparable = [RESULT, ARRAYS] if stored[TYPES] == function[TYPES] else [RESULT]
         self._check_same(*({name: digests[name] for name in comparable} for digests in (stored, function)))
         for number, job in enumerate(self.jobs):
             spans = list(self.stored[number].items())
@@ -129,13 +137,12 @@ class Checkpoint:
                 layout = Layout(job.mesh, usual.steps * -(-(stop - start) // usual.per_piece), usual.block)
                 pair = job.run(layout, start, stop).first(stop - start), self.load(number, start, stop)
                 if not all(map(_are_close, *map(_numbers, pair))):
-                    raise self._refusal(
-                        "other versions of the libraries wrote it, and the function now gives other results"
-                    )
-        inputs.warn(
-            f"Other versions of the libraries wrote {self.folder}, so the function could be checked only by "
-            "recomputing its first and last pieces, which agreed. If you have edited it, use a new folder."
-        )
+                    raise self._refusal("the function now gives other results")
+        if any(self.stored):
+            inputs.warn(
+                f"The checkpoint in {self.folder} was checked only by recomputing its first and last pieces, "
+                f"which agreed. {reason}. If you have edited the function, use a new folder."
+            )
 
     def _agree(self, view: str) -> None:
         """Processes that went different ways would wait for each other for ever."""
@@ -153,42 +160,6 @@ class Checkpoint:
         )
 
 
-def _manifest(jobs: list[Job], named: dict[str, Any]) -> dict[str, Any]:
-    if not all(isinstance(job.function, programs.Traced) for job in jobs):
-        raise ValueError(
-            "checkpoint= needs a traced function to recognise, so it cannot work under jax.disable_jit."
-        )
-    results = [jax.tree.leaves_with_path(job.function.program.results) for job in jobs]
-    function = {
-        "the function": [job.function.program.jaxpr for job in jobs],
-        _ARRAYS: [job.function.arrays for job in jobs],
-        _TYPES: [list(map(jax.typeof, job.function.arrays)) for job in jobs],
-        _RESULT: [[(jax.tree_util.keystr(path), kind) for path, kind in result] for result in results],
-    }
-    given = {
-        name + jax.tree_util.keystr(path): x
-        for name, tree in named.items()
-        for path, x in jax.tree.leaves_with_path(tree)
-    }
-    given["jax_threefry_partitionable"] = jax.config.values["jax_threefry_partitionable"]
-    return {
-        "format": FORMAT,
-        "inputs": {name: programs.digest(_plain(x)) for name, x in given.items()},
-        "function": {name: programs.digest(x) for name, x in function.items()},
-        "versions": {name: _version(name) for name in _TRACED_LIBRARIES},
-    }
-
-
-def _plain(leaf: Any) -> Any:
-    if hasattr(leaf, "codes"):  # a static column
-        return np.array(list(map(programs.digest, leaf.distinct)), "S")[leaf.codes]
-    return leaf
-
-
-def _version(library: str) -> str:
-    return getattr(sys.modules.get(library), "__version__", None) or importlib.metadata.version(library)
-
-
 def _parsed(path: Path) -> dict[str, Any] | None:
     try:
         found = json.loads(path.read_bytes())
@@ -204,11 +175,11 @@ def _label(manifest: dict[str, Any], *where: int) -> str:
     return hashlib.sha256(json.dumps([manifest, where], sort_keys=True).encode()).hexdigest()
 
 
-def _spans_processes(mesh: Any) -> bool:
+def _spans_processes(mesh: AnyMesh) -> bool:
     return mesh is not None and getattr(mesh, "is_multi_process", mesh.size > jax.local_device_count())
 
 
-def _are_close(first: Any, second: Any) -> bool:
+def _are_close(first: AnyArray, second: AnyArray) -> bool:
     a, b = (programs.to_host(x).astype(np.complex128) for x in (first, second))
     size = np.max(np.abs(b), initial=0, where=np.isfinite(b))
     return a.shape == b.shape and np.allclose(a, b, rtol=1e-3, atol=1e-5 * size, equal_nan=True)
@@ -216,5 +187,5 @@ def _are_close(first: Any, second: Any) -> bool:
 
 def _numbers(piece: Piece) -> list[Any]:
     """A compensated sum's two parts depend on rounding, but their total does not."""
-    nodes = jax.tree.leaves(piece, is_leaf=lambda node: hasattr(node, "lost"))
-    return [node.value + node.lost if hasattr(node, "lost") else node for node in nodes]
+    nodes = jax.tree.leaves(piece, is_leaf=lambda node: isinstance(node, numerics.Sum))
+    return [node.value + node.lost if isinstance(node, numerics.Sum) else node for node in nodes]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -11,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from lal_jax._core import guarantees, inputs, programs
-from lal_jax._core.inputs import ArrayLike
-from lal_jax.parallel._binomial import exact_interval
-from lal_jax.parallel._stream import map_summaries, stream
+from lal_jax._core import bounds, inputs, ranks, results
+from lal_jax._core.inputs import ArrayLike, Key, PyTree
+from lal_jax.parallel._checkpoint import Folder
+from lal_jax.parallel._trials import map_summaries, run_trials
 
 
-@programs.public("lal_jax")
-@programs.pytree
+@results.pytree
 class CoverageCheck:
     """How often a claim held in simulation.
 
@@ -48,16 +46,16 @@ class CoverageCheck:
 
 
 def check_coverage(
-    key: jax.Array,
-    trial: Callable[..., Any],
+    key: Key,
+    trial: Callable[..., PyTree],
     n_runs: int,
-    *shared: Any,
-    target: Any,
+    *shared: PyTree,
+    target: PyTree,
     significance: ArrayLike = 0.01,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: Folder | None = None,
 ) -> CoverageCheck:
     """Test whether `trial(key, *shared)` is true at least a fraction `target` of the time.
 
@@ -84,8 +82,8 @@ def check_coverage(
         >>> bool(lal.check_coverage(jax.random.key(0), covered, 10_000, target=0.9).consistent)
         True
     """
-    significance = inputs.as_scalar(guarantees.as_alpha(significance, "significance"), "significance")
-    counts, _ = stream(
+    significance = inputs.as_scalar(ranks.as_alpha(significance, "significance"), "significance")
+    counts, _ = run_trials(
         "check_coverage", _Counts, key, trial, n_runs, shared, batch_size, mesh, progress, checkpoint
     )
     outputs, structure = jax.tree.flatten(counts, is_leaf=lambda node: isinstance(node, _Counts))
@@ -126,7 +124,7 @@ class _Counts(NamedTuple):
         return jax.tree.map(jnp.add, self, other)
 
 
-def _as_target(counts: _Counts, target: ArrayLike) -> jax.Array:
+def _as_target(counts: _Counts, target: object) -> jax.Array:
     message = "trial must return booleans, or 1, 0 and NaN; use monte_carlo for others."
     if inputs.is_concrete(counts.n_other) and np.any(counts.n_other):
         raise ValueError(message)
@@ -143,8 +141,8 @@ def _check(counts: _Counts, target: jax.Array, significance: jax.Array) -> Cover
     hits, misses = (
         jnp.where(counts.n_other > 0, jnp.nan, x.astype(float)) for x in (counts.hits, counts.misses)
     )
-    low, high = exact_interval(hits, misses, significance.astype(float))
     runs = hits + misses
+    low, high = bounds.exact_interval(hits, misses, significance.astype(float))
     consistent = jnp.all((high >= target) & (target >= 0) & (counts.n_nan == 0))
     error = jnp.sqrt(hits / runs * (misses / runs) / runs)
     return CoverageCheck(hits / runs, low, high, consistent, target, error, counts.n_nan)

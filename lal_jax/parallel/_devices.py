@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import re
 from collections.abc import Callable
@@ -13,11 +14,14 @@ from jax import lax
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from lal_jax._core import inputs, programs
+from lal_jax._core.inputs import PyTree
 
 AnyMesh: TypeAlias = Mesh | AbstractMesh | None
 
 
-def trace_on(mesh: AnyMesh, function: Callable[..., Any], *arguments: Any) -> tuple[AnyMesh, programs.Traced]:
+def trace_on(
+    mesh: AnyMesh, function: Callable[..., Any], *arguments: PyTree
+) -> tuple[AnyMesh, programs.Traced]:
     """The trace, and the mesh to spread its calls over: none, if its own arrays are sharded Explicitly."""
     failure = None
     try:
@@ -28,41 +32,46 @@ def trace_on(mesh: AnyMesh, function: Callable[..., Any], *arguments: Any) -> tu
         if mesh is None or not re.search("(?i)mesh|shard", str(error)):
             raise
         failure = error
-    whole = programs.trace_for_now(function, *jax.tree.map(_unsharded, arguments))
+    whole = programs.trace(function, *_types(arguments, None))
     if failure and not is_sharded_inside(whole):
         raise failure
     return None, whole
 
 
-def is_sharded_inside(function: Any) -> bool:
+def is_sharded_inside(function: programs.Traced) -> bool:
     """Whether it closes over arrays that live on an Explicit mesh."""
-    arrays = [x for x in getattr(function, "arrays", []) if isinstance(x, jax.Array)]
-    return any(jax.typeof(x).sharding.mesh.explicit_axes for x in arrays)
+    return any(jax.typeof(x).sharding.mesh.explicit_axes for x in function.arrays if isinstance(x, jax.Array))
 
 
-def _unsharded(leaf: Any) -> jax.ShapeDtypeStruct:
-    kind = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+def trace_alone(function: Callable[..., object], *arguments: PyTree) -> programs.Traced | None:
+    """A trace that is the same whatever devices there are, or None if the function needs its mesh."""
+    with contextlib.suppress(Exception), jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+        return programs.trace(function, *_types(arguments, None))
+    return None
 
 
-def _trace_on_a_device(function: Callable[..., Any], arguments: Any, mesh: AnyMesh) -> programs.Traced:
-    """Trace as under `shard_map`, where the function will run."""
-    if mesh is None:
-        return programs.trace_for_now(function, *arguments)
-    abstract = mesh.abstract_mesh if isinstance(mesh, Mesh) else mesh
-    manual = abstract.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Manual))
-
-    def local(leaf: Any) -> jax.ShapeDtypeStruct:
+def _types(tree: PyTree, sharding: NamedSharding | None) -> Any:
+    def placed(leaf: object) -> jax.ShapeDtypeStruct:
         kind = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
-        sharding = NamedSharding(manual, PartitionSpec())
         return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=sharding)
 
-    examples = jax.tree.map(local, arguments)
+    return jax.tree.map(placed, tree)
+
+
+def _trace_on_a_device(
+    function: Callable[..., object], arguments: tuple[PyTree, ...], mesh: AnyMesh
+) -> programs.Traced:
+    """Trace as under `shard_map`, where the function will run."""
+    if mesh is None:
+        return programs.trace(function, *arguments)
+    abstract = mesh.abstract_mesh if isinstance(mesh, Mesh) else mesh
+    manual = abstract.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Manual))
+    examples = _types(arguments, NamedSharding(manual, PartitionSpec()))
     with jax.sharding.use_abstract_mesh(manual):
         return programs.trace(function, *examples, axes=list(mesh.shape.items()))
 
 
-def choose_mesh(mesh: Mesh | None, arrays: Any) -> AnyMesh:
+def choose_mesh(mesh: Mesh | None, arrays: PyTree) -> AnyMesh:
     """The given mesh, the ambient one, the inputs' or a new one. None means this device alone."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got a {type(mesh).__name__}. See jax.make_mesh.")
@@ -79,13 +88,9 @@ def choose_mesh(mesh: Mesh | None, arrays: Any) -> AnyMesh:
             if isinstance(sharding, NamedSharding) and not sharding.mesh.empty:
                 return sharding.mesh
     # A traced array may be committed to one device, and its type does not say so.
-    if jax.device_count() == 1 or _default_device() is not None or is_traced(arrays):
+    if jax.device_count() == 1 or _default_device() is not None or programs.is_transformed(arrays):
         return None
     return Mesh(np.array(jax.devices()), ("devices",))
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)) or programs.is_staging()
 
 
 def _default_device() -> Any:
@@ -93,7 +98,7 @@ def _default_device() -> Any:
     return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
 
 
-def runs_on_cpu(mesh: AnyMesh, arrays: Any) -> bool:
+def runs_on_cpu(mesh: AnyMesh, arrays: PyTree) -> bool:
     """For a call that is not traced."""
     if isinstance(mesh, Mesh):
         return mesh.devices.flat[0].platform == "cpu"
@@ -102,7 +107,7 @@ def runs_on_cpu(mesh: AnyMesh, arrays: Any) -> bool:
     return device.platform == "cpu"
 
 
-def share(mesh: AnyMesh, tree: Any) -> Any:
+def share(mesh: AnyMesh, tree: PyTree) -> Any:
     """Put one copy of each array on every device, once for all rounds."""
 
     def place(leaf: Any) -> Any:
@@ -118,13 +123,13 @@ def share(mesh: AnyMesh, tree: Any) -> Any:
     return jax.tree.map(place, tree)
 
 
-def on_each_device(mesh: AnyMesh, work: Callable[..., Any], *arguments: Any) -> Any:
+def on_each_device(mesh: AnyMesh, work: Callable[..., Any], *arguments: PyTree) -> Any:
     """Stack `work(device, *arguments)` over the devices, which count from 0."""
     if mesh is None:
         return jax.tree.map(lambda x: x[None], work(0, *arguments))
     axes = mesh.axis_names
 
-    def gathered(*arguments: Any) -> Any:
+    def gathered(*arguments: PyTree) -> Any:
         result = work(lax.axis_index(axes), *arguments)
         return jax.tree.map(functools.partial(_gathered, axes=axes), result)
 
@@ -135,7 +140,7 @@ def on_each_device(mesh: AnyMesh, work: Callable[..., Any], *arguments: Any) -> 
     )
 
 
-def _gathered(array: jax.Array, axes: Any) -> jax.Array:
+def _gathered(array: jax.Array, axes: PyTree) -> jax.Array:
     if not jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         return lax.all_gather(array, axes)
     words = lax.all_gather(jax.random.key_data(array), axes)  # JAX cannot gather keys themselves

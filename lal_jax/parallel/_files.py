@@ -67,7 +67,7 @@ def unpack(path: Path) -> tuple[str, list[np.ndarray]] | None:
         return None
 
 
-def as_kind(stored: Any, kind: Any) -> Any:
+def as_kind(stored: np.ndarray, kind: jax.ShapeDtypeStruct) -> Any:
     if not jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key):
         return stored.view(kind.dtype)
-    return jax.random.wrap_key_data(stored, impl=jax.random.key_impl(jnp.zeros((), kind.dtype)))
+    return jax.random.wrap_key_data(jnp.asarray(stored), impl=jax.random.key_impl(jnp.zeros((), kind.dtype)))

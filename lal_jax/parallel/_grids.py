@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core import inputs, programs
-from lal_jax.parallel._points import Points, as_points
+from lal_jax._core.inputs import Key, PyTree
+from lal_jax.parallel._columns import Points, as_points
 from lal_jax.parallel._static import Static
 
 _MOST_POINTS = 10**8
 _SOBOL_BITS = 30
 
 
-def grid(**axes: Any) -> dict[str, Any]:
+def grid(**axes: PyTree) -> dict[str, Any]:
     """Every combination of the axes' values, as flat columns. The last axis changes fastest.
 
     Args:
@@ -41,7 +42,7 @@ def grid(**axes: Any) -> dict[str, Any]:
     return {name: column_of(axis, index) for name, axis, index in zip(axes, values, indices, strict=True)}
 
 
-def random_grid(key: jax.Array, n_points: int, **axes: Any) -> dict[str, Any]:
+def random_grid(key: Key, n_points: int, **axes: PyTree) -> dict[str, Any]:
     """Random points that spread more evenly than independent ones, from a scrambled Sobol sequence.
 
     Args:
@@ -62,7 +63,7 @@ def random_grid(key: jax.Array, n_points: int, **axes: Any) -> dict[str, Any]:
     from scipy.stats import qmc  # slow to import
 
     key, n_points = inputs.as_key(key), inputs.as_size(n_points, "n_points")
-    if not inputs.is_concrete(key) or programs.is_staging():
+    if programs.is_transformed(key):
         raise TypeError(
             "random_grid draws on the host, so it cannot run under jit or vmap. Make the grid outside."
         )
@@ -88,7 +89,7 @@ def _drawn(axis: Any, shares: np.ndarray, name: str) -> Any:
     return jnp.asarray(inputs.as_rows(values[:, 0].astype(int if is_whole else float), name)[0])
 
 
-def _is_distribution(axis: Any) -> bool:
+def _is_distribution(axis: object) -> bool:
     return hasattr(axis, "ppf") or hasattr(axis, "icdf")
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from lal_jax._core import inputs, programs
+from lal_jax._core.inputs import AnyArray, PyTree
 from lal_jax.parallel._devices import AnyMesh, runs_on_cpu, share
 
 _MOST_PIECES = 128
@@ -47,11 +48,11 @@ class Piece(NamedTuple):
         )
 
 
-def _head(rows: Any, count: int) -> Any:
+def _head(rows: AnyArray, count: int) -> Any:
     return (np.asarray(rows) if _is_plain(rows) else rows)[:count]
 
 
-def _is_plain(array: Any) -> bool:
+def _is_plain(array: AnyArray) -> bool:
     return inputs.is_concrete(array) and not jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
@@ -62,16 +63,16 @@ class Job:
         self,
         kernel: programs.Kernel[..., Piece],
         function: programs.Traced,
-        arguments: tuple[Any, ...],
+        arguments: tuple[PyTree, ...],
         length: int,
         mesh: AnyMesh,
         batch_size: int | None,
-        **options: Any,
+        **options: Hashable,
     ) -> None:
         self.kernel, self.length, self.mesh, self.options = kernel, length, mesh, options
         self.arguments = share(mesh, (function, *arguments))
-        self.function = self.arguments[0]
-        self.needs = programs.needs_of(function)
+        self.function: programs.Traced = self.arguments[0]
+        self.needs = programs.needs_of(function.program)
         self.per_device = -(-length // (1 if mesh is None else mesh.size))
         self.chosen = batch_size is not None
         self.largest = programs.block_size_for(self.needs)
@@ -82,10 +83,8 @@ class Job:
     def run(self, layout: Layout, start: int, stop: int) -> Piece:
         return self.kernel(np.array([start, stop], np.int32), *self.arguments, layout=layout, **self.options)
 
-    def compiled(self, layout: Layout) -> Callable[[int, int], Piece]:
-        """`run`, for any thread."""
-        call = self.kernel.compile(np.zeros(2, np.int32), *self.arguments, layout=layout, **self.options)
-        return lambda start, stop: call(np.array([start, stop], np.int32))
+    def compiled(self, layout: Layout) -> programs.Compiled:
+        return self.kernel.compile(np.zeros(2, np.int32), *self.arguments, layout=layout, **self.options)
 
     def run_whole(self) -> Piece:
         """All items in one piece, as part of the caller's program."""
@@ -111,19 +110,30 @@ class Job:
         steps, block = programs.even_blocks(self.per_device, block)
         return Layout(self.mesh, -(-steps // _MOST_PIECES), block)
 
-    def threads(self, layout: Layout) -> int:
-        """How many pieces may run at once. JAX takes all a CPU's cores for one device."""
+    def prepared(self) -> tuple[Layout, Callable[[int, int], Piece], int]:
+        """A layout that fits in memory, its `run`, and how many pieces of it may run at once."""
+        layout = self.in_pieces()
+        if any(jax.config.values[f"jax_{name}"] for name in ("disable_jit", "debug_nans", "debug_infs")):
+            return layout, functools.partial(self.run, layout), 1
+        try:
+            call, scratch = self.compiled(layout)
+        except jax.errors.JaxRuntimeError:  # it will be raised again in its turn
+            return layout, functools.partial(self.run, layout), 1
+        sharers = layout.per_piece // layout.per_device if self.on_cpu else 1
+        room = programs.device_memory(self.on_cpu) // (2 * sharers)
+        if scratch > room and layout.block > 1 and not self.chosen:
+            self.largest = programs.BlockSize(*[max(1, layout.block * room // scratch)] * 2)
+            return self.prepared()
+        threads = max(1, min(programs.core_count(), room // max(scratch, 1))) if self._suits_threads() else 1
+        return layout, lambda start, stop: call(np.array([start, stop], np.int32)), threads
+
+    def _suits_threads(self) -> bool:
+        """JAX takes all a CPU's cores for one device. Effects must keep their order."""
         alone = self.mesh is None or (isinstance(self.mesh, Mesh) and self.mesh.size == 1)
-        placed = [x for x in jax.tree.leaves(self.arguments) if isinstance(x, jax.Array)]
-        if not (
-            alone
-            and self.on_cpu
-            and all(len(x.devices()) == 1 for x in placed)
-            and programs.can_run_in_threads(self.function)
-        ):
-            return 1
-        fit = programs.device_memory(True) // 3 // max(self.needs.live_bytes * layout.block, 1)
-        return max(1, min(programs.core_count(), fit))
+        spread = any(
+            isinstance(x, jax.Array) and len(x.devices()) > 1 for x in jax.tree.leaves(self.arguments)
+        )
+        return alone and self.on_cpu and not spread and not self.needs.waits_for_threads
 
     def halve(self, layout: Layout) -> None:
         self.largest, self.chosen = programs.BlockSize(layout.block // 2, layout.block // 2), True
@@ -132,21 +142,21 @@ class Job:
 def joined(parts: list[Any], order: np.ndarray | None = None) -> Any:
     """Concatenate pytrees of rows, then take them in this order. Concrete results are tied to no device."""
 
-    def join(*rows: Any) -> jax.Array:
+    def join(*rows: AnyArray) -> AnyArray:
         if all(map(_is_plain, rows)):
             dtype = jnp.result_type(*{x.dtype for x in rows})
             whole = np.concatenate([np.asarray(x, dtype) for x in rows])
             return jax.device_put(whole if order is None else whole[order])
         if inputs.is_concrete(*rows):
             words = join(*map(programs.to_host, rows))
-            return jax.random.wrap_key_data(words, impl=jax.random.key_impl(rows[0]))
+            return jax.random.wrap_key_data(jnp.asarray(words), impl=jax.random.key_impl(rows[0]))
         traced = rows[0] if len(rows) == 1 else jnp.concatenate(rows)
         return traced if order is None else traced[order]
 
     return jax.tree.map(join, *parts)
 
 
-def untied(tree: Any) -> Any:
+def untied(tree: PyTree) -> Any:
     """Concrete arrays that go with those of any device."""
     return jax.tree.map(lambda x: jax.device_put(np.asarray(x)) if _is_tied(x) else x, tree)
 

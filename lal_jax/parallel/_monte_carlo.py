@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from lal_jax._core import inputs, programs
-from lal_jax.parallel._stream import map_summaries, stream
+from lal_jax._core import inputs, numerics, results
+from lal_jax._core.inputs import Key, PyTree
+from lal_jax.parallel._checkpoint import Folder
+from lal_jax.parallel._trials import map_summaries, run_trials
 
 
-@programs.public("lal_jax")
+@results.printable
 class Estimate(NamedTuple):
     """A mean over random runs.
 
@@ -35,15 +36,15 @@ class Estimate(NamedTuple):
 
 
 def monte_carlo(
-    key: jax.Array,
-    trial: Callable[..., Any],
+    key: Key,
+    trial: Callable[..., PyTree],
     n_runs: int,
-    *shared: Any,
+    *shared: PyTree,
     keep: bool = False,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: Folder | None = None,
 ) -> Estimate:
     """The mean of `trial(key, *shared)` over `n_runs` keys, streamed in blocks over all devices.
 
@@ -66,42 +67,31 @@ def monte_carlo(
         >>> f"{estimate.mean:.1f} +- {estimate.standard_error:.3f}"
         '0.5 +- 0.003'
     """
-    moments, values = stream(
+    moments, values = run_trials(
         "monte_carlo", _Moments, key, trial, n_runs, shared, batch_size, mesh, progress, checkpoint, keep
     )
     n_nan = map_summaries(_Moments, lambda m: m.n_nan, moments)
-    counts = jax.tree.leaves(n_nan)
-    if inputs.is_concrete(*counts) and (
-        most := max(np.max(np.asarray(count), initial=0) for count in counts)
-    ):
-        inputs.warn(f"trial returned NaN in {most} of {n_runs} runs; the mean leaves them out.")
+    _warn_of_nan(n_nan, n_runs)
     mean, error = (map_summaries(_Moments, read, moments) for read in (_mean, _standard_error))
     return Estimate(mean, error, n_nan, values)
 
 
-class _Sum(NamedTuple):
-    """A float with the part that rounding took from it, so that long sums keep their precision."""
-
-    value: jax.Array
-    lost: jax.Array
-
-    def add(self, term: jax.Array) -> _Sum:
-        term = term + self.lost
-        total = self.value + term
-        kept = total - self.value
-        return _Sum(total, (self.value - (total - kept)) + (term - kept))
+@inputs.when_concrete
+def _warn_of_nan(n_nan: PyTree, n_runs: int) -> None:
+    if most := max(np.max(np.asarray(count), initial=0) for count in jax.tree.leaves(n_nan)):
+        inputs.warn(f"trial returned NaN in {most} of {n_runs} runs; the mean leaves them out.")
 
 
 class _Moments(NamedTuple):
     n_finite: jax.Array
     n_nan: jax.Array
     infinity: jax.Array  # the sum of the infinite values
-    mean: _Sum
-    squares: _Sum  # about the mean
+    mean: numerics.Sum
+    squares: numerics.Sum  # about the mean
 
     @classmethod
     def of(cls, values: jax.Array, counted: jax.Array) -> _Moments:
-        values = inputs.as_floats(values, "trial's result")
+        values = jnp.asarray(inputs.as_floats(values, "trial's result"))
         finite = counted & jnp.isfinite(values)
         n_finite = finite.sum(axis=0, dtype=jnp.int32)
         n = jnp.maximum(n_finite, 1).astype(values.dtype)
@@ -111,7 +101,13 @@ class _Moments(NamedTuple):
         squares = jnp.square(deviations).sum(axis=0) - n * correction**2
         n_nan = jnp.sum(counted & jnp.isnan(values), axis=0, dtype=jnp.int32)
         infinity = jnp.where(counted & jnp.isinf(values), values, 0).sum(axis=0)
-        return cls(n_finite, n_nan, infinity, _Sum(mean, correction), _Sum(squares, jnp.zeros_like(squares)))
+        return cls(
+            n_finite,
+            n_nan,
+            infinity,
+            numerics.Sum(mean, correction),
+            numerics.Sum(squares, jnp.zeros_like(squares)),
+        )
 
     def merge(self, other: _Moments) -> _Moments:
         """The pairwise update of Chan, Golub and LeVeque."""

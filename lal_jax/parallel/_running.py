@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import jax
 
 from lal_jax._core import inputs, programs
-from lal_jax.parallel._checkpoint import Checkpoint
-from lal_jax.parallel._devices import is_traced
+from lal_jax.parallel._checkpoint import Checkpoint, Folder
+from lal_jax.parallel._identity import Identity
 from lal_jax.parallel._jobs import Job, Layout, Piece
 
 
@@ -26,15 +26,17 @@ class _Task(NamedTuple):
     result: Callable[[], Piece]
 
 
-def run(jobs: list[Job], progress: bool, folder: Any, named: dict[str, Any]) -> Iterator[tuple[int, Piece]]:
-    """Yield each job's number with its pieces, in order. `named` is all that a checkpoint must agree on."""
-    if is_traced([job.arguments for job in jobs]):
+def run(
+    jobs: list[Job], progress: bool, folder: Folder | None, identity: Identity
+) -> Iterator[tuple[int, Piece]]:
+    """Yield each job's number with its pieces, in order."""
+    if programs.is_transformed([job.arguments for job in jobs]):
         if progress or folder is not None:
             option = "progress=True cannot show" if progress else "checkpoint= cannot store"
             raise ValueError(f"{option} anything under jit, vmap or grad. Leave it out there.")
         yield from enumerate(job.run_whole() for job in jobs)
         return
-    runner = _Runner(jobs, None if folder is None else Checkpoint(folder, jobs, named))
+    runner = _Runner(jobs, None if folder is None else Checkpoint(folder, jobs, identity))
     with _bar(sum(job.length for job in jobs), progress) as advance, contextlib.closing(runner):
         for number, count, piece in runner.pieces():
             advance(count)
@@ -83,25 +85,21 @@ class _Runner:
     def _tasks(self) -> Iterator[_Task]:
         """Work for threads starts as it is yielded. Other work waits until its result is asked for."""
         for number, job in enumerate(self.jobs):
-            layout, stored = job.in_pieces(), self.checkpoint.finished(number) if self.checkpoint else {}
-            spans = list(_spans(self.reached[number], job.length, layout.per_piece, stored))
-            threads = min(job.threads(layout), self.most_threads) if len(spans) + len(self.jobs) > 2 else 1
-            call: Callable[[int, int], Piece] | None = None
-            for start, stop in spans:
-                if self.checkpoint and stored.get(start) == stop:
-                    result = functools.partial(self.checkpoint.load, number, start, stop)
-                elif threads > 1 and (call := call or _compiled_if_it_fits(job, layout)):
-                    result = self._submit(
-                        threads, functools.partial(self._compute, call, number, start, stop)
-                    )
+            stored, prepared = self.checkpoint.finished(number) if self.checkpoint else {}, None
+            start = self.reached[number]
+            while start < job.length:
+                if self.checkpoint and start in stored:
+                    layout, stop = job.in_pieces(), stored[start]
+                    result: Callable[[], Piece] = functools.partial(self.checkpoint.load, number, start, stop)
                 else:
-                    threads, result = (
-                        1,
-                        functools.partial(
-                            self._compute, functools.partial(job.run, layout), number, start, stop
-                        ),
-                    )
+                    layout, call, threads = prepared = prepared or job.prepared()
+                    stop = min(start + layout.per_piece, job.length, *(x for x in stored if x > start))
+                    result = functools.partial(self._compute, call, number, start, stop)
+                    is_all = len(self.jobs) == 1 and stop - start == job.length
+                    if (threads := min(threads, self.most_threads)) > 1 and not is_all:
+                        result = self._submit(threads, result)
                 yield _Task(number, stop, layout, result)
+                start = stop
 
     def _submit(self, threads: int, work: Callable[[], Piece]) -> Any:
         try:
@@ -132,21 +130,6 @@ class _Runner:
         else:
             error.add_note("A single point or run does not fit in memory, so no batch_size can help.")
             raise error
-
-
-def _spans(start: int, length: int, size: int, stored: dict[int, int]) -> Iterator[tuple[int, int]]:
-    """The stored pieces from `start` on, and new ones that fill the gaps between them."""
-    while start < length:
-        stop = stored.get(start) or min(start + size, length, *(later for later in stored if later > start))
-        yield start, stop
-        start = stop
-
-
-def _compiled_if_it_fits(job: Job, layout: Layout) -> Callable[[int, int], Piece] | None:
-    try:
-        return job.compiled(layout)
-    except jax.errors.JaxRuntimeError:  # it will be raised again in its turn
-        return None
 
 
 def _is_out_of_memory(error: Exception) -> bool:

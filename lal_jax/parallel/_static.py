@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from lal_jax._core import inputs, programs
+from lal_jax._core import inputs
+from lal_jax._core.inputs import PyTree
 
 
-@programs.public("lal_jax")
 class Static(Sequence[Any]):
     """A column of Python values. Index it as an array, with a pick's `index` too."""
 
@@ -23,20 +23,19 @@ class Static(Sequence[Any]):
         return len(self.codes)
 
     def __getitem__(self, index: Any) -> Any:
-        if not inputs.is_concrete(index):
-            raise TypeError(
-                "A static axis holds Python values, so it cannot be indexed under jit. Return the index."
-            )
+        inputs.require_concrete(
+            "A static axis holds Python values, so it cannot be indexed under jit. Return the index.", index
+        )
         codes = self.codes[index if isinstance(index, slice) else np.asarray(index)]
         return Static(self.distinct, codes.ravel()) if np.ndim(codes) else self.distinct[codes]
 
-    def __eq__(self, other: Any) -> Any:
+    def __eq__(self, other: object) -> Any:
         """Which rows equal a value, as for an array."""
         if isinstance(other, Static):
             return np.array([a == b for a, b in zip(self, other, strict=True)])
         return np.array([bool(value == other) for value in self.distinct])[self.codes]
 
-    def __ne__(self, other: Any) -> Any:
+    def __ne__(self, other: object) -> Any:
         return ~(self == other)
 
     def __repr__(self) -> str:
@@ -78,7 +77,7 @@ def static(values: Iterable[Any]) -> Static:
     return Static([value for _, value in first.values()], np.array(codes))
 
 
-def _identity(value: Any) -> Any:
+def _identity(value: object) -> Any:
     """1, 1.0 and True are equal, but trace differently."""
     if isinstance(value, tuple | list):
         return type(value), *map(_identity, value)
@@ -91,11 +90,11 @@ def _identity(value: Any) -> Any:
     return type(value), repr(value) if isinstance(value, float) else value
 
 
-def marked(tree: Any) -> Any:
+def marked(tree: PyTree) -> Any:
     """The pytree, with every column that cannot be an array made static. Frames become dicts."""
 
     def mark(node: Any) -> Any:
-        if inputs.is_frame(node) and node is tree:
+        if inputs.is_frame(node) and id(node) == id(tree):
             return {name: mark(node[name]) for name in node.columns}
         return static(node) if _needs_marking(node) else node
 
@@ -125,12 +124,12 @@ def _is_numeric_column(node: Any) -> bool:
     return getattr(node.dtype, "kind", "O") in "biuf"  # pandas' nullable numbers, with a missing one
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Number) or (
         hasattr(value, "shape") and not isinstance(value, str | bytes | type)
     )
 
 
-def _holds_columns(value: Any) -> bool:
+def _holds_columns(value: object) -> bool:
     leaves = jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, list | range))
     return bool(leaves) and all(isinstance(leaf, list | range) for leaf in leaves)

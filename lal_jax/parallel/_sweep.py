@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-import os
 import re
 from collections.abc import Callable
 from typing import Any
@@ -14,20 +14,23 @@ import numpy as np
 from jax.sharding import Mesh
 
 from lal_jax._core import inputs, programs
-from lal_jax.parallel._devices import choose_mesh, on_each_device, share, trace_on
+from lal_jax._core.inputs import AnyArray, PyTree
+from lal_jax.parallel._checkpoint import Folder
+from lal_jax.parallel._columns import Points, as_points, merged
+from lal_jax.parallel._devices import AnyMesh, choose_mesh, on_each_device, share, trace_alone, trace_on
+from lal_jax.parallel._identity import Identity, digest
 from lal_jax.parallel._jobs import Job, Layout, Piece, joined
-from lal_jax.parallel._points import Points, as_points, merged
 from lal_jax.parallel._running import run
 
 
 def sweep(
-    fn: Callable[..., Any],
-    grid: Any,
-    *shared: Any,
+    fn: Callable[..., PyTree],
+    grid: PyTree,
+    *shared: PyTree,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: Folder | None = None,
 ) -> Any:
     """Stack `fn(point, *shared)` over the points of a grid, in its order, on all cores and devices.
 
@@ -56,73 +59,73 @@ def sweep(
     points, shared = as_points(grid, "grid"), inputs.as_shared(shared)
     chosen, groups = choose_mesh(mesh, (points.arrays, shared)), points.by_program()
     placed = functools.cache(lambda used: share(used, shared))  # one copy for all programs
+    parts = [_Part(fn, points.take(rows) if len(groups) > 1 else points, shared) for rows in groups]
     jobs: list[Job] = []
-    for rows in groups:
-        own = points.take(rows) if len(groups) > 1 else points
-        used, traced = _trace(fn, own, shared, chosen)
-        inputs.warn_if_integers_wrap(traced, own.arrays, shared)
+    for own in parts:
+        used, traced = own.trace_on(chosen)
+        inputs.warn_if_integers_wrap(own, own.points.arrays, *shared, rows=0)
         traced = _reusing_arrays(traced, jobs[-1].function) if jobs and jobs[-1].mesh == used else traced
-        jobs.append(Job(_run_piece, traced, (own.arrays, placed(used)), own.length, used, batch_size))
-    _check_results(points, groups, jobs)
-    pieces = run(
-        jobs,
-        progress,
-        checkpoint,
-        {
-            "the kind of run": "sweep",
-            "grid": points.whole(),
-            "shared": shared,
-            "the grid's static values": np.concatenate([[len(groups), *map(len, groups)], *groups]),
-        },
-    )
-    return joined(
-        [piece.rows for _, piece in pieces], np.argsort(np.concatenate(groups)) if len(groups) > 1 else None
-    )
-
-
-def _trace(fn: Callable[..., Any], points: Points, shared: Any, mesh: Any) -> tuple[Any, programs.Traced]:
-    values = jax.tree.map(lambda column: column[0], points.statics)
-    example = jax.tree.map(lambda x: programs.like(x, x.shape[1:]), points.arrays)
-    try:
-        return trace_on(mesh, lambda point, *shared: fn(merged(point, values), *shared), example, *shared)
-    except (TypeError, ValueError) as error:
-        if re.search("(?i)trace[dr]|concrete|hashable", str(error)):
-            error.add_note(
-                "If an axis sets a shape or a Python branch, mark it, as in grid(width=lal.static([16, 32]))."
-            )
-        raise
-
-
-def _reusing_arrays(traced: Any, earlier: Any) -> Any:
-    """Each trace copies the NumPy arrays that the function closes over, but one copy serves all."""
-    if not isinstance(traced, programs.Traced):
-        return traced
-
-    def reused(array: Any) -> Any:
-        alike = (
-            x
-            for x in earlier.arrays
-            if inputs.is_concrete(x) and isinstance(x, jax.Array) and jax.typeof(array).shape == x.shape
+        jobs.append(
+            Job(_run_piece, traced, (own.points.arrays, placed(used)), own.points.length, used, batch_size)
         )
+    _check_results(points, groups, jobs)
+    named = {
+        "the kind of run": "sweep",
+        "grid": points.whole(),
+        "shared": shared,
+        "the grid's static values": np.concatenate([[len(groups), *map(len, groups)], *groups]),
+    }
+    identity = Identity(
+        named,
+        lambda: [
+            trace_alone(x, x.example(), *shared) or job.function for x, job in zip(parts, jobs, strict=True)
+        ],
+    )
+    rows = [piece.rows for _, piece in run(jobs, progress, checkpoint, identity)]
+    return joined(rows, np.argsort(np.concatenate(groups)) if len(groups) > 1 else None)
+
+
+@dataclasses.dataclass
+class _Part:
+    """The user's function, for points that share their static values. It takes their arrays alone."""
+
+    fn: Callable[..., object]
+    points: Points
+    shared: tuple[PyTree, ...]
+
+    def __call__(self, point: PyTree, *shared: PyTree) -> object:
+        return self.fn(merged(point, jax.tree.map(lambda column: column[0], self.points.statics)), *shared)
+
+    def example(self) -> PyTree:
+        return jax.tree.map(lambda x: programs.like(x, x.shape[1:]), self.points.arrays)
+
+    def trace_on(self, mesh: AnyMesh) -> tuple[AnyMesh, programs.Traced]:
+        try:
+            return trace_on(mesh, self, self.example(), *self.shared)
+        except (TypeError, ValueError) as error:
+            if re.search("(?i)trace[dr]|concrete|hashable", str(error)):
+                error.add_note(
+                    "If an axis sets a shape or a Python branch, mark it: grid(width=lal.static([16, 32]))."
+                )
+            raise
+
+
+def _reusing_arrays(traced: programs.Traced, earlier: programs.Traced) -> programs.Traced:
+    """Each trace copies the NumPy arrays that the function closes over, but one copy serves all."""
+
+    def reused(array: AnyArray) -> AnyArray:
         if isinstance(array, jax.Array | jax.Ref) or np.size(array) < 1 << 16:
             return array
-        return next(
-            (
-                x
-                for x in alike
-                if programs.digest(x) == programs.digest(np.asarray(array, jax.typeof(array).dtype))
-            ),
-            array,
-        )
+        own = np.asarray(array, jax.typeof(array).dtype)
+        placed = (x for x in earlier.arrays if isinstance(x, jax.Array) and inputs.is_concrete(x))
+        return next((x for x in placed if x.shape == own.shape and digest(x) == digest(own)), array)
 
-    return programs.Traced(list(map(reused, traced.arrays)), traced.program)
+    return jax.tree.map(reused, traced)
 
 
 def _check_results(points: Points, groups: list[np.ndarray], jobs: list[Job]) -> None:
     """Before any work is done, see that the results can be stacked and held."""
-    if not all(isinstance(job.function, programs.Traced) for job in jobs):
-        return
-    first, *others = (job.function.program.results for job in jobs)
+    first, *others = (job.function.program.outputs for job in jobs)
     for rows, other in zip(groups[1:], others, strict=True):
         a, b = (
             {jax.tree_util.keystr(path): x.shape for path, x in jax.tree.leaves_with_path(tree)}
@@ -145,9 +148,13 @@ def _check_results(points: Points, groups: list[np.ndarray], jobs: list[Job]) ->
     programs.check_fits(size, f"The results of {points.length:,} points", "Return less from fn.")
 
 
-@programs.jit_traced("layout")
-def _run_piece(bounds: jax.Array, fn: programs.Traced, points: Any, shared: Any, *, layout: Layout) -> Piece:
-    def work(device: jax.Array, bounds: jax.Array, fn: programs.Traced, points: Any, shared: Any) -> Any:
+@programs.Kernel
+def _run_piece(
+    bounds: jax.Array, fn: programs.Traced, points: PyTree, shared: tuple[PyTree, ...], *, layout: Layout
+) -> Piece:
+    def work(
+        device: jax.Array, bounds: jax.Array, fn: programs.Traced, points: PyTree, shared: tuple[PyTree, ...]
+    ) -> Any:
         first = bounds[0] + device * layout.per_device
         rows = jnp.minimum(first + jnp.arange(layout.per_device, dtype=jnp.int32), bounds[1] - 1)
         items = rows, jax.tree.map(lambda x: jnp.asarray(x)[rows], points)

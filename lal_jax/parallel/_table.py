@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core import inputs, programs
+from lal_jax._core.inputs import PyTree
+from lal_jax.parallel._columns import as_points, name_of, rows_by_value
 from lal_jax.parallel._grids import column_of
-from lal_jax.parallel._points import as_points, name_of, rows_by_value
 from lal_jax.parallel._static import Static
 
 _MOST_COLUMNS = 16  # wider rows stay whole, one array in each cell
 
 
-def table(grid: Any, /, **columns: Any) -> Any:
+def table(grid: PyTree, /, **columns: PyTree) -> Any:
     """A pandas frame with one row for each point: its axes, then the named results.
 
     A pytree gives a column for each leaf, and an array with a few values for each point gives one for each
@@ -56,14 +57,14 @@ def table(grid: Any, /, **columns: Any) -> Any:
     return pd.DataFrame(cells)
 
 
-def _leaves_in_order(tree: Any, given: Any) -> list[Any]:
+def _leaves_in_order(tree: PyTree, given: Any) -> list[Any]:
     """JAX sorts a dict's keys, but users expect the axes as they wrote them."""
     leaves = jax.tree.leaves_with_path(tree)
     names = list(given.columns if inputs.is_frame(given) else given if isinstance(given, dict) else [])
     return sorted(leaves, key=lambda leaf: names.index(leaf[0][0].key)) if names else leaves
 
 
-def _dtype(values: Any) -> Any:
+def _dtype(values: object) -> Any:
     """Left to itself, pandas would turn None into NaN, and 1 beside 0.5 into 1.0."""
     return object if isinstance(values, list) and len(set(map(type, values))) > 1 else None
 
@@ -86,7 +87,7 @@ def _cells(name: str, column: Any) -> list[tuple[str, Any]]:
 
 
 def group(
-    grid: Mapping[str, Any], results: Any, *, over: str | Sequence[str] = "seed"
+    grid: Mapping[str, Any], results: PyTree, *, over: str | Sequence[str] = "seed"
 ) -> tuple[dict[str, Any], Any]:
     """Gather the results of points that differ only in the axes `over`.
 
@@ -111,8 +112,7 @@ def group(
         raise ValueError(f"over must name some of the grid's axes, but not all; got {over}.")
     names = [name for name in (grid.columns if inputs.is_frame(grid) else grid) if name not in over]  # type: ignore[attr-defined]
     kept = jax.tree.leaves([columns[name] for name in names])
-    if not inputs.is_concrete(*kept):
-        raise TypeError("grid sets the groups' shape, so it cannot be traced. Close over it.")
+    inputs.require_concrete("grid sets the groups' shape, so it cannot be traced. Close over it.", kept)
     rows = rows_by_value([x.codes if isinstance(x, Static) else x for x in kept])
     if len(sizes := set(map(len, rows))) > 1:
         raise ValueError(

@@ -5,14 +5,14 @@ try:
 except ImportError as error:
     raise ImportError("lal_jax.plot needs matplotlib. Install it, or the `plot` extra.") from error
 
-from lal_jax.plot._band import band
+from lal_jax.plot._certificates import risk
 from lal_jax.plot._curve import curve
 from lal_jax.plot._power import power
-from lal_jax.plot._risk import risk
+from lal_jax.plot._quantile_band import band
 from lal_jax.plot._runs import coverage, history
+from lal_jax.plot._searches import sweep
 from lal_jax.plot._sets import sets, volumes
-from lal_jax.plot._stream import evidence, stream
-from lal_jax.plot._sweep import sweep
+from lal_jax.plot._time_series import evidence, stream
 
 __all__ = [
     "band",

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
+from matplotlib.typing import ColorType
 
-from lal_jax._core import guarantees, inputs
-from lal_jax._core.guarantees import Curve
+from lal_jax._core import inputs, ranks
+from lal_jax._core.ranks import Curve
 from lal_jax.plot._axes import add_legend, axes_or_new, one_label_each
 
 
@@ -91,10 +92,10 @@ def curve(
 
 
 def _as_share(value: float, name: str) -> float:
-    return float(inputs.as_scalar(guarantees.as_alpha(value, name), name))
+    return float(inputs.as_scalar(ranks.as_alpha(value, name), name))
 
 
-def _mark_limit(ax: Axes, limit: float, alpha: float, color: Any) -> None:
+def _mark_limit(ax: Axes, limit: float, alpha: float, color: ColorType) -> None:
     """The legend holds the figure, where several curves' figures cannot overlap."""
     place = ([limit], [alpha]) if np.isfinite(limit) else ([], [])
     ax.plot(*place, "o", color=color, markeredgecolor="black", zorder=5, label=f"limit: {limit:.3g}")
@@ -128,7 +129,7 @@ def _logarithmic(ax: Axes, limits: np.ndarray) -> None:
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())) if len(sizes) else 1.0)
 
 
-def _describe_losses(ax: Axes, losses: np.ndarray, color: Any, mean: bool, histogram: bool) -> None:
+def _describe_losses(ax: Axes, losses: np.ndarray, color: ColorType, mean: bool, histogram: bool) -> None:
     finite = losses[np.isfinite(losses)]
     if mean and 0 < len(finite) == len(losses):
         ax.axvline(losses.mean(), color=color, linestyle="--", linewidth=1)

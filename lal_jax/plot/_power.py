@@ -20,11 +20,9 @@ def power(n2: ArrayLike, powers: ArrayLike, *, k: ArrayLike, ax: Axes | None = N
         k: The values of k.
         ax: The axes to draw on. By default, a new figure's.
     """
-    n2, powers, k = (
-        np.ravel(inputs.as_array(n2, "n2")),
-        np.asarray(inputs.as_array(powers, "powers")),
-        np.ravel(inputs.as_array(k, "k")),
-    )
+    n2 = np.ravel(inputs.as_array(n2, "n2"))
+    powers = np.asarray(inputs.as_array(powers, "powers"))
+    k = np.ravel(inputs.as_array(k, "k"))
     if powers.shape not in ((len(n2), len(k)), (len(n2),) if len(k) == 1 else None):
         raise ValueError(f"powers must be {len(n2), len(k)}, one row for each n2; got {powers.shape}.")
     ax, order = axes_or_new(ax), np.argsort(n2)

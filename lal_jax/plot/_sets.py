@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
-from lal_jax._core import guarantees, inputs
+from lal_jax._core import inputs, ranks
 from lal_jax.density import KernelModel, NeighborModel, Tuning
+from lal_jax.density._model import Set
 from lal_jax.plot._axes import add_legend, axes_or_new, line_with_gaps
 
 _STYLES = {"conformal": ("C0", "-"), "inner": ("C3", "--"), "outer": ("C2", ":")}
@@ -18,7 +20,7 @@ _STYLES = {"conformal": ("C0", "-"), "inner": ("C3", "--"), "outer": ("C2", ":")
 def sets(
     model: KernelModel | NeighborModel,
     alpha: float,
-    which: str | Sequence[str] = "conformal",
+    which: Set | Sequence[Set] = "conformal",
     *,
     ax: Axes | None = None,
 ) -> Axes:
@@ -32,19 +34,17 @@ def sets(
     """
     if not isinstance(model, KernelModel | NeighborModel) or model.points.shape[1:] not in ((1,), (2,)):
         raise ValueError("model must come from lal.density, with points in one or two dimensions.")
-    inputs.as_scalar(guarantees.as_alpha(alpha), "alpha")
-    ax, points, names = (
-        axes_or_new(ax),
-        np.asarray(model.points),
-        [which] if isinstance(which, str) else which,
-    )
+    inputs.as_scalar(ranks.as_alpha(alpha), "alpha")
+    ax = axes_or_new(ax)
+    points = np.asarray(model.points)
+    names = [which] if isinstance(which, str) else which
     margin = 0.25 * np.ptp(points, axis=0) + np.where(np.ptp(points, axis=0) == 0, 1, 0)
     axes = np.linspace(
         points.min(axis=0) - margin, points.max(axis=0) + margin, 1000 if len(margin) == 1 else 300
     ).T
     grid = np.stack(np.meshgrid(*axes), axis=-1)
     for row, name in enumerate(names):
-        inputs.check_option(name, _STYLES if isinstance(model, KernelModel) else ["conformal"], "which")
+        inputs.check_option(name, Set if isinstance(model, KernelModel) else Literal["conformal"], "which")
         inside = np.asarray(model.contains(grid, alpha, *([name] if isinstance(model, KernelModel) else [])))
         color, style = _STYLES[name]
         label = f"{name} set" + " (no guarantee)" * (name == "inner") + " (everywhere)" * bool(inside.all())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from lal_jax._core import inputs, numerics
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.resampling._data import as_data
 
-BLOCKS = ("stationary", "circular")
+BlockKind: TypeAlias = Literal["stationary", "circular"]
 
 
 def autocovariances(x: jax.Array, lags: int) -> jax.Array:
@@ -28,7 +29,7 @@ def standardized(x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return shifted / unit - jnp.mean(shifted / unit), unit
 
 
-def optimal_block_length(series: ArrayLike, blocks: str = "stationary") -> jax.Array:
+def optimal_block_length(series: ArrayLike, blocks: BlockKind = "stationary") -> jax.Array:
     """The block length that best estimates the variance of a mean (Politis and White, 2004).
 
     Args:
@@ -43,12 +44,12 @@ def optimal_block_length(series: ArrayLike, blocks: str = "stationary") -> jax.A
         >>> bool(lal.resampling.optimal_block_length(jnp.convolve(noise, jnp.ones(10), "valid")) > 10)
         True
     """
-    inputs.check_option(blocks, BLOCKS, "blocks")
+    inputs.check_option(blocks, BlockKind, "blocks")
     return best_lengths(inputs.as_floats(as_data((series,))[0], "series"), blocks)
 
 
 @jax.jit(static_argnames="blocks")
-def best_lengths(series: jax.Array, blocks: str) -> jax.Array:
+def best_lengths(series: jax.Array, blocks: BlockKind) -> jax.Array:
     n = len(series)
     run = max(5, int(math.log10(n)))
     widest = math.ceil(math.sqrt(n)) + run

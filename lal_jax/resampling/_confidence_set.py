@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax._core import guarantees, inputs, numerics, programs
-from lal_jax._core.inputs import ArrayLike
+from lal_jax._core import inputs, numerics, ranks, results
+from lal_jax._core.inputs import ArrayLike, Key
 from lal_jax.resampling import _draws
-from lal_jax.resampling._blocks import Blocks, as_blocks
+from lal_jax.resampling._autocovariance import BlockKind
 from lal_jax.resampling._data import as_resample_count
+from lal_jax.resampling._series import Blocks, as_blocks
 
 _TIE = 1 - 1e-5  # a resample that ties with the data, to rounding, counts as exceeding them
 
+Method: TypeAlias = Literal["range", "max"]
 
-@programs.public("lal_jax.resampling")
+
+@results.printable
 class ModelSet(NamedTuple):
     """The models that cannot be told from the best.
 
@@ -35,13 +38,13 @@ class ModelSet(NamedTuple):
 
 
 def model_confidence_set(
-    key: jax.Array,
-    losses: Any,
+    key: Key,
+    losses: ArrayLike | Mapping[Any, ArrayLike],
     alpha: ArrayLike,
     *,
-    method: str = "range",
-    block_length: float | str = "auto",
-    blocks: str = "stationary",
+    method: Method = "range",
+    block_length: float | Literal["auto"] = "auto",
+    blocks: BlockKind = "stationary",
     n_resamples: int = 9999,
 ) -> ModelSet:
     """A set that holds every model with the least expected loss, with probability about 1 - alpha.
@@ -66,8 +69,8 @@ def model_confidence_set(
         >>> lal.resampling.model_confidence_set(jax.random.key(1), losses, 0.01).included.tolist()
         [True, True, False]
     """
-    inputs.check_option(method, ("range", "max"), "method")
-    key, count, level = inputs.as_key(key), as_resample_count(n_resamples), guarantees.as_alpha(alpha)
+    inputs.check_option(method, Method, "method")
+    key, count, level = inputs.as_key(key), as_resample_count(n_resamples), ranks.as_alpha(alpha)
     values = inputs.as_array(list(losses.values()) if isinstance(losses, Mapping) else losses, "losses")
     if values.ndim != 2 or not len(values) or values.shape[1] < 2:
         raise ValueError(f"losses must be (models, n), one row a model, with n >= 2; got {values.shape}.")
@@ -85,7 +88,7 @@ def model_confidence_set(
     drawn = as_blocks(block_length, blocks, (gaps, *steps))
     if inputs.is_concrete(level) and level.size and len(values) > 1 and float(level.max()) * (count + 1) <= 1:
         inputs.warn(f"No model can be left out: this alpha needs n_resamples >= {int(1 / level.max()):,}.")
-    result = _confidence_set(key, gaps, drawn, guarantees.alpha_ratio(level).value, count, method)
+    result = _confidence_set(key, gaps, drawn, ranks.alpha_ratio(level).value, count, method)
     return (
         ModelSet(*(dict(zip(losses, x, strict=True)) for x in result))
         if isinstance(losses, Mapping)
@@ -95,7 +98,7 @@ def model_confidence_set(
 
 @jax.jit(static_argnames=("count", "method"))
 def _confidence_set(
-    key: jax.Array, gaps: jax.Array, blocks: Blocks, alpha: jax.Array, count: int, method: str
+    key: Key, gaps: jax.Array, blocks: Blocks, alpha: jax.Array, count: int, method: Method
 ) -> ModelSet:
     gaps = lax.stop_gradient(gaps / numerics.largest_magnitude(gaps.ravel(), 0)[0])
     means = gaps.mean(axis=0)
@@ -104,10 +107,10 @@ def _confidence_set(
     p = jnp.zeros(len(means), float).at[dropped].set(lax.cummax(numerics.exact_ratio(hits + 1, count + 1)))
     p = jnp.where(jnp.isfinite(gaps).all(), p, jnp.nan)
     alpha = inputs.with_ndim(alpha, alpha.ndim + 1)
-    return ModelSet(~(inputs.with_trailing(p, alpha.ndim - 1) < alpha) | ~guarantees.is_probability(alpha), p)
+    return ModelSet(~(inputs.with_trailing(p, alpha.ndim - 1) < alpha) | ~ranks.is_probability(alpha), p)
 
 
-def eliminate(means: jax.Array, errors: jax.Array, method: str) -> tuple[jax.Array, jax.Array]:
+def eliminate(means: jax.Array, errors: jax.Array, method: Method) -> tuple[jax.Array, jax.Array]:
     """The models from worst to best, and how many resamples exceed the data as each is dropped.
 
     `errors` is (models, resamples): each resample's means less the observed ones.
@@ -115,7 +118,7 @@ def eliminate(means: jax.Array, errors: jax.Array, method: str) -> tuple[jax.Arr
     models = jnp.arange(len(means))
     if method == "max":
 
-        def drop(left: jax.Array, _: Any) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        def drop(left: jax.Array, _: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
             observed, drawn = _studentized(*(_less_their_mean(x, left) for x in (means, errors)))
             worst = jnp.argmax(jnp.where(left, observed, -jnp.inf))
             largest = jnp.where(left[:, None], drawn, -jnp.inf).max(axis=0)
@@ -126,7 +129,7 @@ def eliminate(means: jax.Array, errors: jax.Array, method: str) -> tuple[jax.Arr
     def against_all(model: jax.Array) -> tuple[jax.Array, jax.Array]:
         return _studentized(means[model] - means, errors[model][None] - errors)
 
-    def drop_by_pairs(left: jax.Array, _: Any) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+    def drop_by_pairs(left: jax.Array, _: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         largest = jnp.where(left[:, None] & left[None], pairs, -jnp.inf).max(axis=1)
         worst = jnp.argmax(largest)
         return left & (models != worst), (worst, largest[worst], left)

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import inputs, numerics, programs
-from lal_jax._core.inputs import ArrayLike, Folds
+from lal_jax._core import inputs, numerics, programs, results
+from lal_jax._core.inputs import AnyArray, ArrayLike, Folds, PyTree
 from lal_jax.resampling._data import as_data
 
 
-@programs.public("lal_jax.resampling")
+@results.printable
 class CrossValidation(NamedTuple):
     """Losses on the rows that each fit did not see.
 
@@ -36,7 +36,7 @@ class CrossValidation(NamedTuple):
 
 
 def cross_validate(
-    fit: Callable[..., Any],
+    fit: Callable[..., PyTree],
     loss_fn: Callable[..., jax.Array],
     *data: ArrayLike,
     folds: Folds,
@@ -80,7 +80,7 @@ def cross_validate(
     inputs.check_aligned({"the folds' groups": vars(folds).get("_rows"), "data": data[0]})
     size = None if batch_size is None else inputs.as_size(batch_size, "batch_size")
 
-    def losses_of(train: jax.Array, *data: jax.Array) -> jax.Array:
+    def losses_of(train: jax.Array, *data: jax.Array) -> AnyArray:
         losses = inputs.as_floats(loss_fn(fit(*data, where=train), *data), "loss_fn's result")
         if losses.shape[:1] != train.shape:
             raise ValueError(
@@ -89,15 +89,16 @@ def cross_validate(
         return losses
 
     train = programs.like(folds.labels, (len(arrays[0]),)).update(dtype=np.dtype(bool), weak_type=False)
-    traced = programs.trace_for_now(losses_of, train, *arrays)
-    inputs.warn_if_integers_wrap(traced, np.True_, arrays)
-    result = _cross_validate(traced, size, arrays, folds)
+    traced = programs.trace(losses_of, train, *arrays)
+    inputs.warn_if_integers_wrap(lambda *data: losses_of(jnp.ones(len(data[0]), bool), *data), *arrays)
+    result = _cross_validate(traced, arrays, folds, batch_size=size)
     _check_missing_values(result, arrays)
     return result
 
 
-def _check_missing_values(result: CrossValidation, data: tuple[inputs.AnyArray, ...]) -> None:
-    if not inputs.is_concrete(result.mean, *data) or not any(np.isnan(x).any() for x in data):
+@inputs.when_concrete
+def _check_missing_values(result: CrossValidation, data: tuple[AnyArray, ...]) -> None:
+    if not any(np.isnan(x).any() for x in data):
         return
     if np.isnan(result.mean).any():
         raise ValueError(
@@ -109,9 +110,9 @@ def _check_missing_values(result: CrossValidation, data: tuple[inputs.AnyArray, 
         )
 
 
-@programs.jit_traced("batch_size")
+@programs.Kernel
 def _cross_validate(
-    losses_of: programs.Traced, batch_size: int | None, data: Any, folds: Folds
+    losses_of: programs.Traced, data: tuple[AnyArray, ...], folds: Folds, *, batch_size: int | None
 ) -> CrossValidation:
     n = len(data[0])
 
@@ -122,7 +123,7 @@ def _cross_validate(
         test = inputs.with_trailing(test & (split < folds.count), losses.ndim - 1)
         return jnp.where(test, losses, 0), test.astype(losses.dtype)
 
-    def add_block(totals: Any, splits: jax.Array) -> tuple[Any, jax.Array]:
+    def add_block(totals: tuple[jax.Array, ...], splits: jax.Array) -> tuple[Any, jax.Array]:
         losses, tests = programs.map_blocks(test_losses, splits, len(splits))
         scores = losses.sum(axis=1) / jnp.maximum(tests.sum(axis=1), 1)
         return (totals[0] + losses.sum(axis=0), totals[1] + tests.sum(axis=0)), scores
@@ -135,7 +136,9 @@ def _cross_validate(
         totals, scores = jax.lax.scan(add_block, nothing, jnp.arange(blocks * size).reshape(blocks, size))
         return totals, scores.reshape(-1, *scores.shape[2:])[: folds.count]
 
-    size = batch_size or programs.block_size_for(programs.needs_of(programs.trace(test_losses, first)))
+    size = batch_size or programs.block_size_for(
+        programs.needs_of(programs.trace(test_losses, first).program)
+    )
     (sums, times), scores = programs.with_block_size(in_blocks, size, folds.count)
     mean, error = numerics.mean_and_error(jnp.moveaxis(scores, 0, -1))
     if folds.labels.ndim == 2:  # overlapping splits do not average their error away (Nadeau and Bengio)

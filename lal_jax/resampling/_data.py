@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from lal_jax._core import inputs, programs
-from lal_jax._core.inputs import AnyArray, ArrayLike
+from lal_jax._core.inputs import AnyArray, ArrayLike, PyTree
 
-ALTERNATIVES = ("two-sided", "greater", "less")
+Alternative: TypeAlias = Literal["two-sided", "greater", "less"]
 _MOST_RESAMPLES = 10**8
 
 
@@ -62,18 +62,19 @@ def as_resample_count(n_resamples: int, minimum: int = 2) -> int:
     return count
 
 
-def trace_statistic(statistic: Callable[..., Any], *examples: Any) -> programs.Traced:
+def trace_statistic(statistic: Callable[..., ArrayLike], *examples: PyTree) -> programs.Traced:
+    inputs.warn_if_integers_wrap(statistic, *examples)
     return programs.trace_for_later(
         lambda *x: jnp.asarray(inputs.as_floats(statistic(*x), "statistic's result")), *examples
     )
 
 
-def spoilt_by_nan(value: jax.Array, data: tuple[jax.Array, ...]) -> jax.Array:
+def nan_if_data_hold_nan(value: jax.Array, data: tuple[jax.Array, ...]) -> jax.Array:
     """A statistic that only compares its data would hide a NaN."""
     return jnp.where(jnp.stack([jnp.isnan(x).any() for x in data]).any(), jnp.nan, value)
 
 
-def map_resamples(function: Callable[[Any], Any], items: jax.Array) -> Any:
+def map_resamples(function: Callable[[Any], Any], items: AnyArray) -> Any:
     traced = programs.trace(function, items[0])
-    size = programs.block_size_for(programs.needs_of(traced), cpu_elements=1 << 20)
+    size = programs.block_size_for(programs.needs_of(traced.program), cpu_elements=1 << 20)
     return programs.map_blocks(traced, items, size)

@@ -10,11 +10,12 @@ import numpy as np
 from jax import lax
 
 from lal_jax._core import native, order, programs
+from lal_jax._core.inputs import Key
 
 _DRAWS_A_BLOCK = 1 << 21
 
 
-def seeds(key: jax.Array, count: int) -> jax.Array:
+def seeds(key: Key, count: int) -> jax.Array:
     """(count, 2) words, one row for each resample."""
     if str(key.dtype) == "key<fry>" and jax.config.values["jax_threefry_partitionable"]:
         return inner_seeds(native.random_words(jax.random.key_data(key), 2), count)  # quicker to compile

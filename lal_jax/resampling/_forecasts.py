@@ -8,13 +8,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lal_jax._core import inputs, numerics, programs
+from lal_jax._core import inputs, numerics, results
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.resampling._autocovariance import autocovariances, standardized
-from lal_jax.resampling._data import ALTERNATIVES
+from lal_jax.resampling._data import Alternative
 
 
-@programs.public("lal_jax.resampling")
+@results.printable
 class Comparison(NamedTuple):
     """Two forecasts' scores, compared over time.
 
@@ -38,7 +38,7 @@ def diebold_mariano(
     horizon: int = 1,
     lags: int | None = None,
     corrected: bool = True,
-    alternative: str = "greater",
+    alternative: Alternative = "greater",
 ) -> Comparison:
     """Test that two forecasts of one time series have the same expected score.
 
@@ -62,7 +62,7 @@ def diebold_mariano(
         >>> f"{lal.resampling.diebold_mariano(gaps, 0 * gaps, horizon=2, lags=1).p_value:.4f}"
         '0.0072'
     """
-    inputs.check_option(alternative, ALTERNATIVES, "alternative")
+    inputs.check_option(alternative, Alternative, "alternative")
     a, b, present = inputs.as_paired_scores(scores_a, scores_b)
     if a.ndim != 1 or len(a) < 2 or present is not None:
         raise ValueError(
@@ -86,7 +86,9 @@ def diebold_mariano(
 
 
 @jax.jit(static_argnames=("horizon", "lags", "corrected", "alternative"))
-def _compare(gaps: jax.Array, horizon: int, lags: int, corrected: bool, alternative: str) -> Comparison:
+def _compare(
+    gaps: jax.Array, horizon: int, lags: int, corrected: bool, alternative: Alternative
+) -> Comparison:
     n, mean, (centred, unit) = len(gaps), gaps.mean(), standardized(gaps)
     c = autocovariances(centred, lags)
     variance = 2 * jnp.sum((1 - jnp.arange(lags + 1, dtype=c.dtype) / (lags + 1)) * c) - c[0]

@@ -8,16 +8,22 @@ from typing import Any
 import jax
 
 from lal_jax._core import inputs, programs
-from lal_jax._core.inputs import ArrayLike
+from lal_jax._core.inputs import ArrayLike, Key, PyTree
 from lal_jax.resampling import _draws
-from lal_jax.resampling._bootstrap import Bootstrap, summarized, warn_of_nan, warn_of_no_spread
-from lal_jax.resampling._data import as_data, as_resample_count, map_resamples, spoilt_by_nan, trace_statistic
+from lal_jax.resampling._bootstrap_result import Bootstrap, checked, summarized
+from lal_jax.resampling._data import (
+    as_data,
+    as_resample_count,
+    map_resamples,
+    nan_if_data_hold_nan,
+    trace_statistic,
+)
 
 
 def parametric_bootstrap(
-    key: jax.Array,
-    statistic: Callable[..., Any],
-    simulate: Callable[..., Any],
+    key: Key,
+    statistic: Callable[..., ArrayLike],
+    simulate: Callable[..., PyTree],
     *data: ArrayLike,
     n_resamples: int = 9999,
 ) -> Bootstrap:
@@ -46,8 +52,8 @@ def parametric_bootstrap(
     inputs.check_aligned({f"data[{i}]": x for i, x in enumerate(data)})
     arrays = programs.varying_together(as_data(data, paired=False, least=1), key)
 
-    def draw(key: jax.Array, *data: jax.Array) -> tuple[jax.Array, ...]:
-        drawn = simulate(key, *data)
+    def draw(key: Key, *data: jax.Array) -> tuple[jax.Array, ...]:
+        drawn: Any = simulate(key, *data)
         drawn = tuple(drawn) if isinstance(drawn, tuple | list) else (drawn,)
         if (shapes := [x.shape for x in drawn]) != (wanted := [x.shape for x in data]):
             raise ValueError(f"simulate must return arrays shaped like the data, {wanted}; got {shapes}.")
@@ -55,19 +61,19 @@ def parametric_bootstrap(
 
     draws = programs.trace(draw, key, *arrays)
     of_data = of_draws = trace_statistic(statistic, *arrays)
-    if [x.dtype for x in draws.program.results] != [x.dtype for x in arrays]:
-        of_draws = trace_statistic(statistic, *draws.program.results)
-    inputs.warn_if_integers_wrap(of_data, *arrays)
-    inputs.warn_if_integers_wrap(draws, key, *arrays)
-    return warn_of_no_spread(warn_of_nan(_parametric(key, arrays, of_data, draws, of_draws, count)))
+    drawn = jax.tree.leaves(draws.program.outputs)
+    if [x.dtype for x in drawn] != [x.dtype for x in arrays]:
+        of_draws = trace_statistic(statistic, *drawn)
+    inputs.warn_if_integers_wrap(draw, key, *arrays)
+    return checked(_parametric(key, arrays, of_data, draws, of_draws, count=count))
 
 
 def residual_bootstrap(
-    key: jax.Array,
-    statistic: Callable[..., Any],
+    key: Key,
+    statistic: Callable[..., ArrayLike],
     y: ArrayLike,
     prediction: ArrayLike,
-    *shared: Any,
+    *shared: PyTree,
     n_resamples: int = 9999,
 ) -> Bootstrap:
     """Recompute `statistic(y, *shared)` with y replaced by the model's prediction plus resampled residuals.
@@ -97,32 +103,38 @@ def residual_bootstrap(
         raise ValueError(f"y and prediction must have one shape, got {y.shape} and {prediction.shape}.")
     (y, prediction), shared = programs.varying_together((y, prediction), key), inputs.as_shared(shared)
     traced = trace_statistic(statistic, y, *shared)
-    inputs.warn_if_integers_wrap(traced, y, shared)
-    return warn_of_no_spread(warn_of_nan(_residual(key, y, prediction, shared, traced, count)))
+    return checked(_residual(key, y, prediction, shared, traced, count=count))
 
 
-@programs.jit_traced("count")
+@programs.Kernel
 def _parametric(
-    key: jax.Array,
+    key: Key,
     data: tuple[jax.Array, ...],
     of_data: programs.Traced,
     simulate: programs.Traced,
     of_draws: programs.Traced,
+    *,
     count: int,
 ) -> Bootstrap:
     def replicate(run: jax.Array) -> jax.Array:
         return of_draws(*simulate(jax.random.fold_in(key, run), *data))
 
-    estimate = spoilt_by_nan(of_data(*data), data)
+    estimate = nan_if_data_hold_nan(of_data(*data), data)
     return summarized(estimate, map_resamples(replicate, jax.numpy.arange(count)))
 
 
-@programs.jit_traced("count")
+@programs.Kernel
 def _residual(
-    key: jax.Array, y: jax.Array, prediction: jax.Array, shared: Any, statistic: programs.Traced, count: int
+    key: Key,
+    y: jax.Array,
+    prediction: jax.Array,
+    shared: tuple[PyTree, ...],
+    statistic: programs.Traced,
+    *,
+    count: int,
 ) -> Bootstrap:
     def replicate(seed: jax.Array) -> jax.Array:
         return statistic(prediction + _draws.resample(seed, (y - prediction,), True)[0], *shared)
 
-    estimate = spoilt_by_nan(statistic(y, *shared), (y, prediction))
+    estimate = nan_if_data_hold_nan(statistic(y, *shared), (y, prediction))
     return summarized(estimate, map_resamples(replicate, _draws.seeds(key, count)))

@@ -6,7 +6,7 @@ from typing import Any
 
 from lal_jax._core import inputs, programs
 from lal_jax.resampling._data import trace_statistic
-from lal_jax.resampling._scheme import MeanScheme, Statistic, StatisticScheme, trace_jackknives
+from lal_jax.resampling._schemes import MeanScheme, Statistic, StatisticScheme, trace_jackknives
 
 _LOST = "so this result keeps its numbers, but gives only basic and percentile intervals."
 

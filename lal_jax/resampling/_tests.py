@@ -2,34 +2,35 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax._core import inputs, native, numerics, order, programs
-from lal_jax._core.inputs import ArrayLike
+from lal_jax._core import inputs, native, numerics, order, programs, results
+from lal_jax._core.inputs import AnyArray, ArrayLike, Key, LabelsLike
 from lal_jax.resampling import _draws
-from lal_jax.resampling._clusters import cluster_table
+from lal_jax.resampling._cluster_rows import cluster_table
 from lal_jax.resampling._data import (
-    ALTERNATIVES,
+    Alternative,
     as_data,
     as_resample_count,
     map_resamples,
-    spoilt_by_nan,
+    nan_if_data_hold_nan,
     trace_statistic,
 )
 
 _MOST_ARRANGEMENTS = 10**7
 
+PermutationType: TypeAlias = Literal["independent", "pairings"]
 
-@programs.public("lal_jax.resampling")
+
+@results.printable
 class Significance(NamedTuple):
     """A test by resampling. The standard error is the p-value's own.
 
@@ -47,14 +48,14 @@ class Significance(NamedTuple):
 
 
 def permutation_test(
-    key: jax.Array,
-    statistic: Callable[..., Any],
+    key: Key,
+    statistic: Callable[..., ArrayLike],
     a: ArrayLike,
     b: ArrayLike,
     *,
     n_resamples: int = 9999,
-    alternative: str = "greater",
-    permutation_type: str = "independent",
+    alternative: Alternative = "greater",
+    permutation_type: PermutationType = "independent",
 ) -> Significance:
     """Test that the rows of a and b are exchangeable, by how `statistic(a, b)` ranks among regroupings.
 
@@ -79,8 +80,8 @@ def permutation_test(
     """
     key = inputs.as_key(key)
     programs.check_function(statistic, "statistic")
-    inputs.check_option(alternative, ALTERNATIVES, "alternative")
-    inputs.check_option(permutation_type, ("independent", "pairings"), "permutation_type")
+    inputs.check_option(alternative, Alternative, "alternative")
+    inputs.check_option(permutation_type, PermutationType, "permutation_type")
     pairings = permutation_type == "pairings"
     arrays = inputs.as_floats(a, "a"), inputs.as_floats(b, "b")
     if pairings:
@@ -100,17 +101,19 @@ def permutation_test(
         listed = np.array(list(every), np.int32)
     a, b = programs.varying_together((a, b), key)
     traced = trace_statistic(statistic, a, b)
-    return _checked(_permutation_test(key, a, b, listed, traced, count, alternative, pairings))
+    return _checked(
+        _permutation_test(key, a, b, listed, traced, count=count, alternative=alternative, pairings=pairings)
+    )
 
 
 def paired_test(
-    key: jax.Array,
+    key: Key,
     scores_a: ArrayLike,
     scores_b: ArrayLike,
     *,
     n_resamples: int = 9999,
-    alternative: str = "greater",
-    clusters: ArrayLike | None = None,
+    alternative: Alternative = "greater",
+    clusters: LabelsLike | None = None,
     where: ArrayLike | None = None,
 ) -> Significance:
     """Test that two models' scores, both (n,), are exchangeable within each pair, by flipping signs.
@@ -137,22 +140,22 @@ def paired_test(
         0.125
     """
     key = inputs.as_key(key)
-    inputs.check_option(alternative, ALTERNATIVES, "alternative")
+    inputs.check_option(alternative, Alternative, "alternative")
     a, b, present = inputs.as_paired_scores(scores_a, scores_b, where)
     if clusters is not None:
         table, real, ndim = cluster_table(clusters, present, scores_a, a.shape)
         a, b = (x.reshape(-1, *x.shape[ndim:])[table[real]] for x in (a, b))
-    elif not inputs.is_concrete(present):
-        raise TypeError("where sets a shape here, so it cannot be traced. Close over it.")
     elif present is not None and a.ndim == 1:
+        inputs.require_concrete("where sets a shape here, so it cannot be traced. Close over it.", present)
         a, b = (x[np.broadcast_to(present, a.shape)] for x in (a, b))
     if a.ndim != 1 or a.size == 0:
         raise ValueError(f"scores_a and scores_b must be (n,), one score for each example; got {a.shape}.")
     inputs.require_finite(a, "scores_a")
     inputs.require_finite(b, "scores_b")
-    gaps, rounding = a - b, jnp.finfo(a.dtype).eps * (abs(a) + abs(b))
+    xp = programs.array_module(a, b)
+    gaps, rounding = a - b, jnp.finfo(a.dtype).eps * (xp.abs(a) + xp.abs(b))
     if clusters is not None:  # scaled so that the clusters' mean is the examples'
-        places, xp = np.cumsum(real).reshape(real.shape) - 1, programs.array_module(gaps)
+        places = np.cumsum(real).reshape(real.shape) - 1
         gaps, rounding = (
             xp.sum(x[places], axis=1, where=real) * (len(real) / len(a)) for x in (gaps, rounding)
         )
@@ -179,15 +182,16 @@ def _checked(result: Significance) -> Significance:
     return result
 
 
-@programs.jit_traced("count", "alternative", "pairings")
+@programs.Kernel
 def _permutation_test(
-    key: jax.Array,
+    key: Key,
     a: jax.Array,
     b: jax.Array,
-    listed: inputs.AnyArray | None,
+    listed: AnyArray | None,
     statistic: programs.Traced,
+    *,
     count: int,
-    alternative: str,
+    alternative: Alternative,
     pairings: bool,
 ) -> Significance:
     def paired_anew(row: jax.Array) -> jax.Array:
@@ -202,7 +206,7 @@ def _permutation_test(
             shuffled = order.argsort(chosen)
         return statistic(_draws.take(pooled, shuffled[: len(a)]), _draws.take(pooled, shuffled[len(a) :]))
 
-    observed = spoilt_by_nan(statistic(a, b), (a, b))
+    observed = nan_if_data_hold_nan(statistic(a, b), (a, b))
     replicates = map_resamples(
         paired_anew if pairings else regrouped, _draws.seeds(key, count) if listed is None else listed
     )
@@ -239,8 +243,8 @@ def _finite_size(x: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(x), jnp.abs(x), 0)
 
 
-@functools.partial(jax.jit, static_argnames=("count", "exact"))
-def _flipped_sums(key: jax.Array, gaps: jax.Array, count: int, exact: bool) -> jax.Array:
+@jax.jit(static_argnames=("count", "exact"))
+def _flipped_sums(key: Key, gaps: jax.Array, count: int, exact: bool) -> jax.Array:
     if not exact:
         return _draws.subset_sums(_draws.seeds(key, count), gaps)
     words = jnp.arange(count, dtype=jnp.uint32)[:, None]
@@ -249,7 +253,7 @@ def _flipped_sums(key: jax.Array, gaps: jax.Array, count: int, exact: bool) -> j
 
 @native.on_host_or_jit
 def _paired_test(
-    gaps: jax.Array, rounding: jax.Array, sums: jax.Array, *, exact: bool, alternative: str
+    gaps: jax.Array, rounding: jax.Array, sums: jax.Array, *, exact: bool, alternative: Alternative
 ) -> Significance:
     xp = programs.array_module(gaps)
     room = 2 * numerics.euclidean_norm(rounding, 0) + 4 * jnp.finfo(gaps.dtype).eps * abs(gaps).sum()
@@ -265,7 +269,7 @@ def _significance(
     above: jax.Array,
     below: jax.Array,
     exact: bool,
-    alternative: str,
+    alternative: Alternative,
 ) -> Significance:
     xp = programs.array_module(observed)
     tails = {"greater": [above], "less": [below], "two-sided": [above, below]}[alternative]

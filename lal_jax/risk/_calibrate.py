@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax._core import guarantees, inputs, programs
+from lal_jax._core import inputs, ranks, results
 from lal_jax._core.inputs import ArrayLike
 
 
-@programs.public("lal_jax.risk")
+@results.printable
 class Calibration(NamedTuple):
     """The first candidate whose bound meets the target.
 
@@ -52,32 +52,35 @@ def calibrate(
         1
     """
     inputs.require_finite(inputs.as_scalar(inputs.as_array(upper, "upper"), "upper"), "upper")
-    sample, target = (
-        guarantees.as_sample(losses, where=where, upper=upper),
-        inputs.as_floats(target, "target"),
-    )
+    sample = ranks.as_sample(losses, where=where, upper=upper)
+    target = inputs.as_floats(target, "target")
     if sample.losses.ndim != 2 or not len(sample.losses):
         raise ValueError(f"losses must be (candidates, n), one row a candidate; got {sample.losses.shape}.")
     if sample.mask is not None and len(sample.mask) > 1:
         raise ValueError("where must be (n,), since all candidates need the same examples.")
     inputs.require_finite(target, "target")
     result, rises = _calibrate(sample, target)
-    if inputs.is_concrete(rises) and rises:
+    _warn_if_none(result, rises)
+    return result
+
+
+@inputs.when_concrete
+def _warn_if_none(result: Calibration, rises: jax.Array) -> None:
+    if rises:
         inputs.warn(
             "The last candidate has a higher mean loss than the first, but the safest must come last. "
             "Reverse them."
         )
-    elif inputs.is_concrete(result.found) and not np.all(result.found):
+    elif not np.all(result.found):
         least = float(result.bounds[-1])
         inputs.warn(
             f"No candidate meets the target, so index is -1: the least bound is {least:.3g}. It needs more "
             f"examples, or a safer candidate."
         )
-    return result
 
 
 @jax.jit
-def _calibrate(sample: guarantees.Sample, target: jax.Array) -> tuple[Calibration, jax.Array]:
+def _calibrate(sample: ranks.Sample, target: jax.Array) -> tuple[Calibration, jax.Array]:
     losses, dtype = jnp.where(sample.used(), sample.losses, 0), sample.losses.dtype
     totals = lax.cummax(losses, axis=0, reverse=True).sum(axis=1)
     bounds = (totals + sample.bound()[:, 0].max()) / (sample.counts() + 1).astype(dtype)

@@ -5,21 +5,23 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax._core import guarantees, inputs, order, programs
-from lal_jax._core.inputs import AnyArray, ArrayLike
+from lal_jax._core import bounds, inputs, order, programs, ranks, results
+from lal_jax._core.inputs import AnyArray, ArrayLike, Key, LabelsLike
 from lal_jax.risk import _procedures
 
-PROCEDURES = ("holm", "bonferroni", "fixed_sequence", "split")
+Procedure: TypeAlias = Literal["holm", "bonferroni", "fixed_sequence", "split"]
+
+PerConstraint: TypeAlias = ArrayLike | Mapping[Any, ArrayLike | None]
 
 
-@programs.public("lal_jax.risk")
+@results.printable
 class Certificate(NamedTuple):
     """Which candidates are shown to meet the target.
 
@@ -32,7 +34,7 @@ class Certificate(NamedTuple):
     p_values: jax.Array
 
     def _shown(self) -> dict[str, Any]:
-        listed = programs.is_readable(self.certified) and self.certified.ndim == 1 and self.certified.any()
+        listed = results.is_readable(self.certified) and self.certified.ndim == 1 and self.certified.any()
         indices = np.flatnonzero(self.certified).tolist() if listed else None
         return {"certified": self.certified, "their indices": indices, "p_values": self.p_values}
 
@@ -40,23 +42,23 @@ class Certificate(NamedTuple):
 class _Constraint(NamedTuple):
     """The mean of the bounded losses must be at most `target`."""
 
-    bounded: guarantees.Bounded
+    bounded: bounds.Bounded
     target: AnyArray
 
 
 def certify(
-    losses: Any,
-    target: Any,
+    losses: PerConstraint,
+    target: PerConstraint,
     alpha: ArrayLike,
     *,
-    upper: Any = 1.0,
-    lower: Any = 0.0,
-    beta: Any = None,
-    procedure: str = "holm",
-    method: str = "gaffke",
-    key: jax.Array | None = None,
-    where: Any = None,
-    clusters: ArrayLike | None = None,
+    upper: PerConstraint = 1.0,
+    lower: PerConstraint = 0.0,
+    beta: PerConstraint | None = None,
+    procedure: Procedure = "holm",
+    method: bounds.MeanMethod = "gaffke",
+    key: Key | None = None,
+    where: PerConstraint | None = None,
+    clusters: LabelsLike | None = None,
     max_size: ArrayLike | None = None,
 ) -> Certificate:
     """The candidates whose true mean loss is at most `target`.
@@ -88,8 +90,8 @@ def certify(
         >>> lal.risk.certify(errors, 0.15, 0.1).certified.tolist()
         [False, False, True]
     """
-    inputs.check_option(procedure, PROCEDURES, "procedure")
-    guarantees.check_mean_method(method, key, max_size)
+    inputs.check_option(procedure, Procedure, "procedure")
+    bounds.check_mean_method(method, key, max_size)
     if procedure == "split" and key is None:
         raise TypeError('procedure="split" needs key=, such as jax.random.key(0), to draw the halves.')
     if key is not None and procedure != "split" and method != "betting":
@@ -113,16 +115,21 @@ def certify(
         raise ValueError(
             'With procedure="split", constraints must have the same examples. Mark some by where.'
         )
-    level = guarantees.alpha_ratio(guarantees.as_alpha(alpha)).value
+    level = ranks.alpha_ratio(ranks.as_alpha(alpha)).value
     result = _certify(constraints, level, None if key is None else inputs.as_key(key), procedure, method)
-    if inputs.is_concrete(result.certified) and result.certified.size and not np.any(result.certified):
+    _warn_if_none(result, level, procedure)
+    return result
+
+
+@inputs.when_concrete
+def _warn_if_none(result: Certificate, level: AnyArray, procedure: Procedure) -> None:
+    if result.certified.size and not np.any(result.certified):
         least = np.fmin.reduce(np.ravel(result.p_values))
         cure = "It needs more examples, a safer candidate, or a looser target."
-        if procedure == "fixed_sequence" and inputs.is_concrete(level) and least <= np.max(level):
+        if procedure == "fixed_sequence" and least <= np.max(level):
             cure = "The first row failed or holds NaN, so no other was tested. Put the safest first."
         count = result.p_values.size
         inputs.warn(f"No candidate is certified: the least p-value of {count:,} rows is {least:.3g}. {cure}")
-    return result
 
 
 def _by_constraint(losses: Any, settings: dict[str, Any]) -> Iterator[tuple[str, Any, dict[str, Any]]]:
@@ -150,20 +157,20 @@ def _by_constraint(losses: Any, settings: dict[str, Any]) -> Iterator[tuple[str,
 def _as_constraint(
     losses: ArrayLike,
     name: str,
-    clusters: Any,
-    max_size: Any,
+    clusters: LabelsLike | None,
+    max_size: ArrayLike | None,
     *,
-    target: Any,
-    upper: Any,
-    lower: Any,
-    beta: Any,
-    where: Any,
+    target: ArrayLike,
+    upper: ArrayLike,
+    lower: ArrayLike,
+    beta: ArrayLike | None,
+    where: ArrayLike | None,
 ) -> _Constraint:
     options = {"where": where, "name": name, "allow_nan": True}
     exact = inputs.as_scalar(inputs.as_array(target, "target"), "target")
     inputs.require_finite(exact, "target")
     if beta is None:
-        bounded = guarantees.as_bounded(losses, lower, upper, clusters, max_size, **options)
+        bounded = bounds.as_bounded(losses, lower, upper, clusters, max_size, **options)
         target = inputs.as_floats(exact, "target", rounding="down")
         message = (
             "target must lie strictly between lower and upper. For a quantile of unbounded losses, pass beta."
@@ -183,17 +190,21 @@ def _as_constraint(
         xp.isnan(values) | xp.isnan(exact), np.float32("nan"), (values > exact).astype(np.float32)
     )
     options["where"] = inputs.both_masks(inputs.as_mask(where, values.shape), present)
-    share = inputs.as_scalar(guarantees.as_alpha(beta, "beta"), "beta")
-    share = 1 - (share.astype(float) if inputs.is_concrete(share) else share)
+    share = inputs.as_scalar(ranks.as_alpha(beta, "beta"), "beta")
+    share = 1 - share.astype(float)
     return _Constraint(
-        guarantees.as_bounded(above, 0.0, 1.0, clusters, max_size, **options),
+        bounds.as_bounded(above, 0.0, 1.0, clusters, max_size, **options),
         inputs.as_floats(share, "beta", rounding="down"),
     )
 
 
-@functools.partial(jax.jit, static_argnames=("procedure", "method"))
+@jax.jit(static_argnames=("procedure", "method"))
 def _certify(
-    constraints: list[_Constraint], alpha: jax.Array, key: jax.Array | None, procedure: str, method: str
+    constraints: list[_Constraint],
+    alpha: jax.Array,
+    key: Key | None,
+    procedure: Procedure,
+    method: bounds.MeanMethod,
 ) -> Certificate:
     grid = constraints[0].bounded.sample.losses.shape[:-1]
     tuned_for = alpha.min() / (math.prod(grid) if procedure in ("holm", "bonferroni") else 1)
@@ -210,13 +221,15 @@ def _certify(
         decide = functools.partial(_procedures.fixed_sequence, sequence=order.argsort(log_p(0)))
     else:
         decide = getattr(_procedures, procedure)
-    certified = jax.vmap(lambda level: decide(p, level) & guarantees.is_probability(level), out_axes=1)(
+    certified = jax.vmap(lambda level: decide(p, level) & ranks.is_probability(level), out_axes=1)(
         alpha.ravel()
     )
     return Certificate(certified.reshape(grid + alpha.shape), p.reshape(grid))
 
 
-def _log_p(constraint: _Constraint, method: str, alpha: jax.Array, key: Any, half: int | None) -> jax.Array:
+def _log_p(
+    constraint: _Constraint, method: bounds.MeanMethod, alpha: jax.Array, key: Any, half: int | None
+) -> jax.Array:
     (sample, lower, grouping), (shares, used, valid) = constraint.bounded, constraint.bounded.shares()
     lower = lower.astype(shares.dtype)
     mean = ((constraint.target.astype(shares.dtype) - lower) / (sample.bound() - lower))[..., 0]
@@ -232,7 +245,7 @@ def _log_p(constraint: _Constraint, method: str, alpha: jax.Array, key: Any, hal
     shuffle = jax.random.fold_in(key, 1) if method == "betting" else None
 
     def one_row(shares: jax.Array, used: jax.Array, mean: jax.Array) -> jax.Array:
-        units = guarantees.Units.of(jnp.where(used, shares, 0), used, grouping, shuffle)
+        units = bounds.Units.of(jnp.where(used, shares, 0), used, grouping, shuffle)
         return units.log_p(method, mean, alpha.astype(mean.dtype))
 
     return jnp.where(

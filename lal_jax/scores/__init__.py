@@ -7,6 +7,16 @@ Members, components and classes lie along the last axis. The other axes broadcas
 the full shape. So all observations can share a forecast, but `(n, 1)` against `(n,)` is an error.
 """
 
+from lal_jax.scores._averages import Average, difference, mean
+from lal_jax.scores._classification import (
+    brier,
+    brier_categorical,
+    log_binary,
+    log_categorical,
+    misclassification,
+    ranked_probability,
+    zero_one,
+)
 from lal_jax.scores._counts import log_negative_binomial, log_poisson
 from lal_jax.scores._ensemble import crps_ensemble, threshold_crps
 from lal_jax.scores._errors import (
@@ -30,15 +40,6 @@ from lal_jax.scores._families import (
     log_lognormal,
     log_t,
 )
-from lal_jax.scores._labels import (
-    brier,
-    brier_categorical,
-    log_binary,
-    log_categorical,
-    misclassification,
-    ranked_probability,
-    zero_one,
-)
 from lal_jax.scores._normal import (
     crps_normal,
     crps_normal_mixture,
@@ -47,7 +48,6 @@ from lal_jax.scores._normal import (
     log_normal,
     log_normal_mixture,
 )
-from lal_jax.scores._summary import Average, difference, mean
 from lal_jax.scores._vectors import energy, variogram
 
 __all__ = [

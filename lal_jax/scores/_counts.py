@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.scores._arguments import POSITIVE, SPREAD, Kind, score
+from lal_jax.scores._decorator import POSITIVE, SPREAD, Kind, score
 from lal_jax.scores._gamma_terms import deviance, log_factorial_excess
 
 _COUNT = Kind(lambda y, _: (y >= 0) & (y < math.inf) & (y.round() == y), "be a whole number from 0 up")

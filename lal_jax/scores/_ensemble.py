@@ -10,7 +10,7 @@ import numpy as np
 
 from lal_jax._core import inputs, order, programs
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.scores._arguments import FINITE, LOCATION, PROBABILITY, score
+from lal_jax.scores._decorator import FINITE, LOCATION, PROBABILITY, score
 
 
 @programs.keeps_sharding()
@@ -37,7 +37,7 @@ def crps_ensemble(
         raise ValueError(f"fair=True needs at least 2 members along the last axis, got {members.shape}.")
     if mask is None or not members.ndim:
         return _crps(y, members, fair=fair)
-    xp = np if isinstance(members, np.ndarray) and inputs.is_concrete(mask) else jnp
+    xp = programs.array_module(members, inputs.fetched(mask))
     mask = xp.broadcast_to(mask, members.shape)
     message = f"Every forecast needs at least {1 + fair} members that are not masked."
     inputs.require(lambda count: count > fair, message, mask.sum(axis=-1))

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.scores._arguments import FINITE, LEVEL, LOCATION, score
+from lal_jax.scores._decorator import FINITE, LEVEL, LOCATION, score
 
 
 @score(y=FINITE, mean=LOCATION)
@@ -90,8 +89,8 @@ def interval(y: ArrayLike, low: ArrayLike, high: ArrayLike, alpha: ArrayLike) ->
     """
     scores = _interval(y, low, high, alpha)
     ends = inputs.as_array(low, "low"), inputs.as_array(high, "high")
-    if inputs.is_concrete(*ends) and (crossed := np.greater(*ends)).size >= 10 and crossed.all():
-        inputs.warn("low is above high in every interval, so all are empty. Are the two swapped?")
+    message = "low is above high in every interval, so all are empty. Are the two swapped?"
+    inputs.warn_if(lambda low, high: (low > high).size >= 10 and (low > high).all(), message, *ends)
     return scores
 
 

@@ -10,7 +10,7 @@ from jax.scipy.special import gammainc, ndtr
 
 from lal_jax._core import numerics
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.scores._arguments import FINITE, NUMBER, POSITIVE, Kind, score
+from lal_jax.scores._decorator import FINITE, NUMBER, POSITIVE, Kind, score
 from lal_jax.scores._gamma_terms import deviance, log_factorial_excess, log_half_step
 
 _SHIFTED = {"y": FINITE, "location": FINITE, "scale": POSITIVE}

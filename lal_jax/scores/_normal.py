@@ -10,7 +10,7 @@ from jax.scipy.special import erf
 
 from lal_jax._core import inputs, numerics
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.scores._arguments import FINITE, SPREAD, Kind, score
+from lal_jax.scores._decorator import FINITE, SPREAD, Kind, score
 
 _LOG_2PI = math.log(2 * math.pi)
 _WEIGHTS = Kind(

@@ -10,7 +10,7 @@ from jax import lax
 
 from lal_jax._core import numerics
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.scores._arguments import NUMBER, score
+from lal_jax.scores._decorator import NUMBER, score
 
 _VECTORS = {"y": NUMBER.along_last_axis(), "members": NUMBER._replace(event_ndim=2, member_axes=1)}
 

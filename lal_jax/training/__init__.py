@@ -1,9 +1,9 @@
 """Limits inside a training loop: a tracker, an Optax monitor and a Flax metric."""
 
 from lal_jax.training import _monitor
-from lal_jax.training._evaluate import per_example_losses
 from lal_jax.training._metric import LimitMetric
 from lal_jax.training._monitor import MonitorState, monitor
+from lal_jax.training._per_example import per_example_losses
 from lal_jax.training._report import MonitorReport, latest, report
 from lal_jax.training._tracker import Tracker
 

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
-from lal_jax._core import guarantees, inputs, programs
+from lal_jax._core import inputs, ranks, results
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.limits import LossBuffer
 
 
-@programs.public("lal_jax.training")
+@results.printable
 class LimitMetric(nnx.Metric):
     """A Flax metric: `lal.limit` of the held-out losses since the last reset.
 
@@ -42,11 +42,10 @@ class LimitMetric(nnx.Metric):
         m: ArrayLike = 1,
         argname: str = "values",
     ) -> None:
-        levels = guarantees.as_levels(alpha, beta, m)
-        if not inputs.is_concrete(*levels[:3]):
-            raise TypeError(
-                "LimitMetric needs concrete levels. For traced ones, call metric.buffer.limit(alpha)."
-            )
+        levels = ranks.as_levels(alpha, beta, m)
+        inputs.require_concrete(
+            "LimitMetric needs concrete levels. For traced ones, call metric.buffer.limit(alpha).", levels
+        )
         self.levels = levels.frozen()
         self.argname = argname
         empty = LossBuffer.empty(capacity)
@@ -59,7 +58,7 @@ class LimitMetric(nnx.Metric):
         return LossBuffer(self.losses[...], self.count[...])
 
     def _shown(self) -> dict[str, Any]:
-        levels = zip(("alpha", "beta", "m"), guarantees.Levels.thaw(self.levels), strict=False)
+        levels = zip(("alpha", "beta", "m"), ranks.Levels.thaw(self.levels), strict=False)
         return {**dict(levels), **LossBuffer(self.losses.get_value(), self.count.get_value())._shown()}
 
     def __str__(self) -> str:
@@ -82,11 +81,11 @@ class LimitMetric(nnx.Metric):
             )
         if "where" in kwargs:
             raise TypeError("update takes mask=, as Flax's metrics do. It would ignore where=.")
-        sample = guarantees.as_sample(kwargs[self.argname], axis=None, where=mask, name=self.argname)
+        sample = ranks.as_sample(kwargs[self.argname], axis=None, where=mask, name=self.argname)
         updated = self.buffer.update(sample.losses, sample.mask)
         self.losses[...], self.count[...] = updated.losses, updated.count
 
     def compute(self) -> jax.Array:
         """The limit of the losses so far."""
-        alpha, beta, m, _ = guarantees.Levels.thaw(self.levels)
+        alpha, beta, m, _ = ranks.Levels.thaw(self.levels)
         return self.buffer.limit(alpha, beta=beta, m=m)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import traceback
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,23 +10,17 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from lal_jax._core import guarantees, inputs, programs
-from lal_jax._core.guarantees import Levels, Sample, Standing
-from lal_jax._core.inputs import ArrayLike
-from lal_jax.training._history import History, Judge, as_evaluation, as_scalar_levels, keep_if
+from lal_jax._core import inputs, programs, ranks, results
+from lal_jax._core.inputs import ArrayLike, Key, PyTree
+from lal_jax._core.ranks import Levels, Priority, Sample
+from lal_jax.training._evaluations import Comparator, History, as_evaluation, as_scalar_levels, keep_if
 from lal_jax.training._states import copy_of
 
-_HARMFUL_WRAPPERS = {
-    "MultiSteps": "MultiSteps, which evaluates on every micro-step and discards most results",
-    "lookahead": "lookahead, which shows it only the fast weights and may wipe its state",
-    "sam": "sam, which blends or wipes its state",
-    "masked": "partition or masked, which hide some of the parameters",
-}
 # Checkpoints fix the state's fields, so a monitor that must remember more puts it beside the best parameters.
-_JUDGE = "lal_jax_judge"
+_COMPARATOR = "lal_jax_judge"
 
 
-@programs.public("lal_jax.training")
+@results.printable
 class MonitorState(NamedTuple):
     """The monitor's part of the optimizer state. Read it with `report`."""
 
@@ -39,7 +32,7 @@ class MonitorState(NamedTuple):
     should_stop: jax.Array
 
     def _shown(self) -> dict[str, Any]:
-        if not programs.is_readable(self.steps):
+        if not results.is_readable(self.steps):
             return {"step": self.step, "best_params": self.best_params}
         history, best = self._history()
         return {"step": self.step, **history.shown(), "best_params": best}
@@ -47,8 +40,8 @@ class MonitorState(NamedTuple):
     def _history(self) -> tuple[History, Any]:
         """The history, whose judge is None in the layout of format 1, and the best parameters."""
         kept, judge = self.best_params, None
-        if isinstance(kept, Mapping) and _JUDGE in kept:
-            judge = kept[_JUDGE]
+        if isinstance(kept, Mapping) and _COMPARATOR in kept:
+            judge = kept[_COMPARATOR]
             kept = (kept["params"], kept["model_state"]) if "model_state" in kept else kept["params"]
         evaluations = jnp.sum(self.steps > 0, axis=-1, dtype=jnp.int32)
         return History(evaluations, self.steps, self.limits, self.best_index, self.should_stop, judge), kept  # type: ignore[arg-type]
@@ -63,9 +56,9 @@ def monitor(
     beta: ArrayLike = 1.0,
     m: ArrayLike = 1,
     patience: int | None = None,
-    correction: str = "bonferroni",
-    key: jax.Array | None = None,
-    model_state: Any = None,
+    correction: ranks.CorrectionName = "bonferroni",
+    key: Key | None = None,
+    model_state: PyTree = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A `Tracker` inside an Optax chain. **It sees only the parameters and what `update` is given.**
 
@@ -98,34 +91,33 @@ def monitor(
         97.0
     """
     programs.check_function(losses_fn, "losses_fn")
-    inputs.check_option(correction, guarantees.CORRECTIONS, "correction")
+    inputs.check_option(correction, ranks.CorrectionName, "correction")
     every, total = inputs.as_size(every, "every"), inputs.as_size(max_evaluations, "max_evaluations")
     wait = total if patience is None else inputs.as_size(patience, "patience")
-    levels, seed = as_scalar_levels(alpha, beta, m), guarantees.as_seed(key, correction)
+    levels, seed = as_scalar_levels(alpha, beta, m), ranks.as_seed(key, correction)
     stateful, initial_state = model_state is not None, copy_of(model_state)
 
     def state_of(step: jax.Array, history: History, kept: Any) -> MonitorState:
         if stateful:
-            kept = {_JUDGE: history.judge, "params": kept[0], "model_state": kept[1]}
+            kept = {_COMPARATOR: history.judge, "params": kept[0], "model_state": kept[1]}
         elif correction != "bonferroni":
-            kept = {_JUDGE: history.judge, "params": kept}
+            kept = {_COMPARATOR: history.judge, "params": kept}
         return MonitorState(
             step, history.steps, history.limits, history.best_index, kept, history.should_stop
         )
 
-    def init(params: Any) -> MonitorState:
-        _warn_if_wrapped()
+    def init(params: PyTree) -> MonitorState:
         kept = copy_of((params, initial_state) if stateful else params)
         return state_of(jnp.zeros((), jnp.int32), History.start(total, seed), jax.tree.map(jnp.asarray, kept))
 
     def update(
-        updates: Any,
+        updates: PyTree,
         state: MonitorState,
-        params: Any = None,
+        params: PyTree = None,
         *,
-        model_state: Any = None,
-        held_out: Any = None,
-        **_: Any,
+        model_state: PyTree = None,
+        held_out: PyTree = None,
+        **_: object,
     ) -> tuple[Any, MonitorState]:
         _check_update(state, params, model_state, total, stateful)
         current, data = (params, model_state) if stateful else params, () if held_out is None else (held_out,)
@@ -138,8 +130,8 @@ def monitor(
         def evaluate(state: MonitorState) -> MonitorState:
             (history, kept), sample = state._history(), sample_of(current)
             if history.judge is None:
-                history = history._replace(judge=_recall_judge(history, lambda: sample_of(kept), levels))
-            guarantees.warn_if_too_few(sample.counts(), levels, history.correction(correction))
+                history = history._replace(judge=_recall_comparator(history, lambda: sample_of(kept), levels))
+            ranks.warn_if_too_few(sample.counts(), levels, correction, total)
             history, better = history.add(sample, levels, correction, wait, state.step, due)
             return state_of(state.step, history, keep_if(better, current, kept))
 
@@ -152,25 +144,27 @@ def monitor(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _recall_judge(history: History, best_sample: Callable[[], Sample], levels: Levels) -> Judge:
+def _recall_comparator(history: History, best_sample: Callable[[], Sample], levels: Levels) -> Comparator:
     """Format 1 stores only the best limit. While that is infinite, the best parameters are scored again."""
     limit, found = history.limits[history.best_index], history.best_index >= 0
 
-    def stored() -> Standing:
-        return Standing(jnp.where(found, 0, 3).astype(jnp.int32), jnp.where(found, limit, 0))
+    def stored() -> Priority:
+        return Priority(jnp.where(found, 0, 3).astype(jnp.int32), jnp.where(found, limit, 0))
 
-    def scored() -> Standing:
+    def scored() -> Priority:
         sample = best_sample()
-        again = guarantees.standing_of(limit.astype(sample.losses.dtype), sample, levels)
+        again = ranks.priority_of(limit.astype(sample.losses.dtype), sample, levels)
         return jax.tree.map(lambda a, b: jnp.where(infinite, a, b), again, stored())
 
     infinite = found & (limit == jnp.inf)
     if inputs.is_concrete(infinite):
-        return Judge.start(None)._replace(best=scored() if infinite else stored())
-    return Judge.start(None)._replace(best=lax.cond(programs.any_in_batch(infinite), scored, stored))
+        return Comparator.start(None)._replace(best=scored() if infinite else stored())
+    return Comparator.start(None)._replace(best=lax.cond(programs.any_in_batch(infinite), scored, stored))
 
 
-def _check_update(state: MonitorState, params: Any, model_state: Any, total: int, stateful: bool) -> None:
+def _check_update(
+    state: MonitorState, params: PyTree, model_state: PyTree, total: int, stateful: bool
+) -> None:
     if params is None:
         raise ValueError("monitor needs the parameters: call update(grads, state, params).")
     if state.limits.shape != (total,):
@@ -187,15 +181,3 @@ def _check_update(state: MonitorState, params: Any, model_state: Any, total: int
         inputs.warn(
             "The monitor ignores model_state, because it was made without one. Pass it to monitor too."
         )
-
-
-def _warn_if_wrapped() -> None:
-    """A wrapper's `init` calls ours, and nothing else shows that we are inside one."""
-    for frame, _ in traceback.walk_stack(None):
-        wrapper = frame.f_code.co_qualname.partition(".")[0]
-        if wrapper in _HARMFUL_WRAPPERS and frame.f_globals.get("__name__", "").startswith("optax."):
-            inputs.warn(
-                f"The monitor is inside Optax's {_HARMFUL_WRAPPERS[wrapper]}. "
-                "Put it outside: optax.chain(wrapped_optimizer, monitor)."
-            )
-            return

@@ -8,16 +8,25 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from flax import nnx
 
-from lal_jax._core import inputs, programs
-from lal_jax.training._history import History
+from lal_jax._core import inputs, results
+from lal_jax._core.inputs import PyTree
+from lal_jax.training._evaluations import History
 from lal_jax.training._monitor import MonitorState
 from lal_jax.training._states import copy_of
 from lal_jax.training._tracker import Tracker
 
+_HARMFUL_WRAPPERS = {
+    optax.MultiStepsState: "MultiSteps, which evaluates on every micro-step and discards most results",
+    optax.LookaheadState: "lookahead, which shows it only the fast weights and may wipe its state",
+    optax.contrib.SAMState: "sam, which blends or wipes its state",
+    optax.MaskedState: "partition or masked, which hide some of the parameters",
+}
 
-@programs.public("lal_jax.training")
+
+@results.printable
 class MonitorReport(NamedTuple):
     """What a tracker or a monitor has seen.
 
@@ -43,12 +52,12 @@ class MonitorReport(NamedTuple):
 
     def _shown(self) -> dict[str, Any]:
         rows = self._asdict()
-        if programs.is_readable(*self[:3]) and self.steps.ndim == 1:  # unused slots would read as divergence
+        if results.is_readable(*self[:3]) and self.steps.ndim == 1:  # unused slots would read as divergence
             rows |= {name: np.asarray(rows[name])[: int(self.evaluations)] for name in ("steps", "limits")}
         return rows
 
 
-def report(optimizer_state: Any) -> MonitorReport:
+def report(optimizer_state: PyTree) -> MonitorReport:
     """Read a tracker or a monitor.
 
     Args:
@@ -61,23 +70,28 @@ def report(optimizer_state: Any) -> MonitorReport:
     history, best = _only_hook(optimizer_state)
     with jax.debug_nans(False):
         seen = _read(history)
-    if inputs.is_concrete(*seen[:5]):
-        if np.any(np.asarray(history.evaluations) - history.steps.shape[-1] > 0):
-            inputs.warn(
-                f"Evaluations beyond max_evaluations = {history.steps.shape[-1]} were refused and left out."
-            )
-        if np.any((np.asarray(history.best_index) >= 0) & (np.asarray(seen.best_limit) == np.inf)):
-            inputs.warn(
-                "No limit is finite, so the best state follows the uncorrected limit, or failing that the "
-                "largest loss, and has no guarantee. Use more held-out examples, fewer evaluations or "
-                'correction="tail_mean".'
-            )
-        if np.all((np.asarray(history.best_index) < 0) & (np.asarray(history.evaluations) > 0)):
-            inputs.warn("Every evaluation's losses held NaN, so best_params are still the initial ones.")
+    _warn_if_worthless(history, seen.best_limit)
     return seen._replace(best_params=copy_of(best))
 
 
-def latest(optimizer_state: Any) -> dict[str, int | float]:
+@inputs.when_concrete
+def _warn_if_worthless(history: History, best_limit: jax.Array) -> None:
+    evaluations = np.asarray(history.evaluations)
+    found = np.asarray(history.best_index) >= 0
+    total = history.steps.shape[-1]
+    if np.any(evaluations > total):
+        inputs.warn(f"Evaluations beyond max_evaluations = {total} were refused and left out.")
+    if np.any(found & np.isposinf(np.asarray(best_limit))):
+        inputs.warn(
+            "No limit is finite, so the best state follows the uncorrected limit, or failing that the "
+            "largest loss, and has no guarantee. Use more held-out examples, fewer evaluations or "
+            'correction="tail_mean".'
+        )
+    if np.all(~found & (evaluations > 0)):
+        inputs.warn("Every evaluation's losses held NaN, so best_params are still the initial ones.")
+
+
+def latest(optimizer_state: PyTree) -> dict[str, int | float]:
     """The latest evaluation as Python numbers, for a logger. It copies no weights.
 
     Args:
@@ -94,8 +108,9 @@ def latest(optimizer_state: Any) -> dict[str, int | float]:
     """
     history = _only_hook(optimizer_state)[0]
     inputs.check_unbatched(history.steps.ndim == 1, "runs")
-    if not inputs.is_concrete(history.limits):
-        raise TypeError("latest gives Python numbers, so call it outside jit. Inside, use report.")
+    inputs.require_concrete(
+        "latest gives Python numbers, so call it outside jit. Inside, use report.", history.limits
+    )
     with jax.debug_nans(False):
         seen = jax.device_get(_read(history))
     count = int(seen.evaluations)
@@ -132,7 +147,7 @@ def _read(history: History) -> MonitorReport:
     )
 
 
-def _only_hook(tree: Any) -> tuple[History, Any]:
+def _only_hook(tree: PyTree) -> tuple[History, Any]:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: _is_tracker(node) or _is_monitor(node))
     found = [node for node in nodes if _is_tracker(node) or _is_monitor(node)]
     if len(found) != 1:
@@ -141,6 +156,7 @@ def _only_hook(tree: Any) -> tuple[History, Any]:
             "add lal.training.monitor to optax.chain, or pass the part of the state that holds one."
         )
     if _is_monitor(found[0]):
+        _warn_if_wrapped(tree)
         history, best = MonitorState(**_arrays(found[0]))._history()
     elif isinstance(tracker := found[0], Tracker):
         tracker._check_settings()
@@ -150,13 +166,24 @@ def _only_hook(tree: Any) -> tuple[History, Any]:
     return history._replace(judge=None), best  # type: ignore[arg-type]
 
 
-def _is_tracker(node: Any) -> bool:
+def _warn_if_wrapped(tree: PyTree) -> None:
+    for wrapper in jax.tree.leaves(tree, is_leaf=lambda node: type(node) in _HARMFUL_WRAPPERS):
+        if type(wrapper) in _HARMFUL_WRAPPERS and any(
+            map(_is_monitor, jax.tree.leaves(wrapper, is_leaf=_is_monitor))
+        ):
+            inputs.warn(
+                f"The monitor is inside Optax's {_HARMFUL_WRAPPERS[type(wrapper)]}. "
+                "Put it outside: optax.chain(wrapped_optimizer, monitor)."
+            )
+
+
+def _is_tracker(node: object) -> bool:
     return isinstance(node, Tracker) or (
         isinstance(node, Mapping) and set(node) == {"history", "best_state", "settings"}
     )
 
 
-def _is_monitor(node: Any) -> bool:
+def _is_monitor(node: object) -> bool:
     return isinstance(node, MonitorState) or (
         isinstance(node, Mapping) and set(node) == set(MonitorState._fields)
     )
@@ -167,7 +194,7 @@ def _arrays(record: Any) -> dict[str, Any]:
     fields = dict(record) if isinstance(record, Mapping) else record._asdict()
     boxed = isinstance(fields["steps"], Mapping)
 
-    def is_box(node: Any) -> bool:
+    def is_box(node: object) -> bool:
         return isinstance(node, nnx.Variable) or (boxed and _is_stored_box(node))
 
     def unbox(node: Any) -> Any:
@@ -178,11 +205,11 @@ def _arrays(record: Any) -> dict[str, Any]:
     return jax.tree.map(unbox, fields, is_leaf=is_box)
 
 
-def _is_stored_box(node: Any) -> bool:
+def _is_stored_box(node: object) -> bool:
     return isinstance(node, Mapping) and set(node) == {"value"}
 
 
-def _without_boxes(state: Any) -> Any:
+def _without_boxes(state: PyTree) -> Any:
     """An NNX state that was restored without a target has a dict round every array."""
     nodes, structure = jax.tree.flatten(state, is_leaf=_is_stored_box)
     if _is_stored_box(state) or not all(map(_is_stored_box, nodes)):

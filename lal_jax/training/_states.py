@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core import inputs
+from lal_jax._core.inputs import PyTree
 
 
-def copy_of(state: Any, *, on_host: bool = False) -> Any:
+def copy_of(state: PyTree, *, on_host: bool = False) -> Any:
     """A copy that outlives the donation of the original, and whatever is done to it in place."""
 
-    def copy(leaf: Any) -> Any:
+    def copy(leaf: object) -> Any:
         if isinstance(leaf, np.ndarray):
             return leaf.copy()
         if not isinstance(leaf, jax.Array | np.generic | int | float):
@@ -28,7 +29,7 @@ def copy_of(state: Any, *, on_host: bool = False) -> Any:
     return jax.tree.map(copy, state)
 
 
-def shaped_like(kept: Any, state: Any, *, strict: bool) -> Any:
+def shaped_like(kept: PyTree, state: PyTree, *, strict: bool) -> Any:
     """The state, checked against the kept one. If `strict`, flags such as `deterministic` must agree too."""
     old, structure = jax.tree.flatten_with_path(kept)
     new, new_structure = jax.tree.flatten_with_path(state)
@@ -57,11 +58,11 @@ def shaped_like(kept: Any, state: Any, *, strict: bool) -> Any:
     return state
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: object) -> bool:
     return jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
 
 
-def beside(state: Any, record: Any) -> Any:
+def beside(state: PyTree, record: PyTree) -> Any:
     """The record on all the state's devices, so that a checkpoint restores both to the same ones."""
     for leaf in jax.tree.leaves(state):
         placed = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import guarantees, inputs, programs
-from lal_jax._core.guarantees import Levels
-from lal_jax._core.inputs import ArrayLike
-from lal_jax.training._history import History, as_evaluation, as_scalar_levels, keep_if
+from lal_jax._core import inputs, ranks, results
+from lal_jax._core.inputs import AnyArray, ArrayLike, Key, PyTree
+from lal_jax._core.ranks import Levels
+from lal_jax.limits import LossBuffer
+from lal_jax.training._evaluations import History, as_evaluation, as_scalar_levels, keep_if
 from lal_jax.training._states import beside, copy_of
 
 
-@programs.public("lal_jax.training")
-@programs.pytree
+@results.pytree
 class Tracker:
     """Keeps the state that gave the least limit. Read it with `report`.
 
@@ -33,23 +33,23 @@ class Tracker:
     history: History
     best_state: Any
     settings: dict[str, jax.Array]  # stored, so that a checkpoint cannot resume under others unnoticed
-    exact_levels: tuple[Any, ...] | None = programs.static_field()  # None if they were traced
-    correction: str = programs.static_field()
-    patience: int = programs.static_field()
-    on_host: bool = programs.static_field()
+    exact_levels: tuple[Any, ...] | None = results.static_field()  # None if they were traced
+    correction: ranks.CorrectionName = results.static_field()
+    patience: int = results.static_field()
+    on_host: bool = results.static_field()
 
     @classmethod
     def start(
         cls,
-        state: Any,
+        state: PyTree,
         alpha: ArrayLike,
         *,
         max_evaluations: int,
         beta: ArrayLike = 1.0,
         m: ArrayLike = 1,
         patience: int | None = None,
-        correction: str = "bonferroni",
-        key: jax.Array | None = None,
+        correction: ranks.CorrectionName = "bonferroni",
+        key: Key | None = None,
         on_host: bool = False,
     ) -> Tracker:
         """A tracker whose best limit keeps its guarantee, if training never learns from the evaluations.
@@ -70,14 +70,14 @@ class Tracker:
         Returns:
             A tracker that has seen no evaluation.
         """
-        inputs.check_option(correction, guarantees.CORRECTIONS, "correction")
+        inputs.check_option(correction, ranks.CorrectionName, "correction")
         levels, total = as_scalar_levels(alpha, beta, m), inputs.as_size(max_evaluations, "max_evaluations")
         settings = copy_of(jax.tree.map(jnp.asarray, _settings(levels, correction)))
         return cls(
-            beside(state, History.start(total, guarantees.as_seed(key, correction))),
+            beside(state, History.start(total, ranks.as_seed(key, correction))),
             copy_of(state, on_host=on_host),
             beside(state, settings),
-            levels.frozen() if inputs.is_concrete(*levels[:3]) else None,
+            levels.frozen() if inputs.is_concrete(levels) else None,
             correction,
             total if patience is None else inputs.as_size(patience, "patience"),
             bool(on_host),
@@ -89,7 +89,12 @@ class Tracker:
         return self.history.should_stop
 
     def update(
-        self, losses: ArrayLike, state: Any, *, step: ArrayLike | None = None, where: ArrayLike | None = None
+        self,
+        losses: ArrayLike | LossBuffer,
+        state: PyTree,
+        *,
+        step: ArrayLike | None = None,
+        where: ArrayLike | None = None,
     ) -> Tracker:
         """Record one more evaluation.
 
@@ -115,11 +120,11 @@ class Tracker:
         sample, levels = as_evaluation(losses, where, "losses"), self._levels()
         step = history.evaluations + 1 if step is None else _as_step(step)
         if not inputs.is_concrete(history.judge.best.tier) or history.judge.best.tier > 0:
-            guarantees.warn_if_too_few(sample.counts(), levels, history.correction(self.correction))
-        sample = sample._replace(losses=self._spoilt_if_changed(sample.losses, levels))
+            ranks.warn_if_too_few(sample.counts(), levels, self.correction, total)
+        sample = sample._replace(losses=self._nan_if_changed(sample.losses, levels))
         history, better = history.add(sample, levels, self.correction, self.patience, step)
-        if self.on_host and not inputs.is_concrete(better):
-            raise TypeError("A tracker with on_host=True cannot be updated under jit. Update it outside.")
+        if self.on_host:
+            inputs.require_concrete("A tracker with on_host=True cannot be updated under jit.", better)
         best_state = keep_if(better, state, self.best_state, on_host=self.on_host)
         return dataclasses.replace(self, history=history, best_state=best_state)
 
@@ -135,21 +140,21 @@ class Tracker:
     def _levels(self) -> Levels:
         if self.exact_levels is not None:
             return Levels.thaw(self.exact_levels)
-        return guarantees.as_levels(*(self.settings[name] for name in ("alpha", "beta", "m")))
+        return ranks.as_levels(*(self.settings[name] for name in ("alpha", "beta", "m")))
 
-    def _spoilt_if_changed(self, losses: Any, levels: Levels) -> Any:
+    def _nan_if_changed(self, losses: AnyArray, levels: Levels) -> Any:
         """Limits at two levels cannot be compared, and the old ones would be reported at the new level."""
         self._check_settings()
-        if inputs.is_concrete(*self.settings.values()):
+        if inputs.is_concrete(self.settings):
             return losses
         wanted = _settings(levels, self.correction)
         same = jnp.stack([self.settings[name] == value for name, value in wanted.items()]).all()
         return jnp.where(same, losses, jnp.nan)
 
     def _check_settings(self) -> None:
-        if not inputs.is_concrete(*self.settings.values()):
+        if not inputs.is_concrete(self.settings):
             return
-        wanted = {"correction": guarantees.CORRECTIONS.index(self.correction)}
+        wanted = {"correction": ranks.CORRECTIONS.index(self.correction)}
         if self.exact_levels is not None:
             wanted = _settings(Levels.thaw(self.exact_levels), self.correction)
         if changed := [
@@ -161,12 +166,12 @@ class Tracker:
             )
 
 
-def _settings(levels: Levels, correction: str) -> dict[str, Any]:
-    def stored(level: Any) -> Any:
-        return np.asarray(level, inputs.default_float()) if inputs.is_concrete(level) else level
+def _settings(levels: Levels, correction: ranks.CorrectionName) -> dict[str, Any]:
+    def stored(level: AnyArray) -> Any:
+        return level.astype(inputs.default_float()) if isinstance(level, np.ndarray) else level
 
     named = zip(("alpha", "beta", "m"), map(stored, levels[:3]), strict=True)
-    return {**dict(named), "correction": np.int32(guarantees.CORRECTIONS.index(correction))}
+    return {**dict(named), "correction": np.int32(ranks.CORRECTIONS.index(correction))}
 
 
 def _as_step(step: ArrayLike) -> Any:

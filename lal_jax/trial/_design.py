@@ -14,8 +14,8 @@ from jax.scipy.special import ndtr
 
 from lal_jax._core import inputs, numerics
 from lal_jax._core.inputs import AnyArray, ArrayLike
-from lal_jax.trial._arguments import as_number, elementwise
 from lal_jax.trial._distribution import cdf_of, quantile_of
+from lal_jax.trial._numbers import as_number, elementwise
 
 LARGEST_N2 = 2**24  # float32 holds every whole number up to here
 _LARGEST_K = 100.0
@@ -70,7 +70,7 @@ def outcomes(n1: ArrayLike, n2: ArrayLike, k: ArrayLike, alpha: ArrayLike) -> ja
     return elementwise(_outcomes, n1=n1, n2=n2, k=k, alpha=alpha)
 
 
-def sample_size(n1: ArrayLike, k: ArrayLike, alpha: ArrayLike, power: ArrayLike) -> AnyArray:
+def sample_size(n1: ArrayLike, k: ArrayLike, alpha: ArrayLike, power: ArrayLike) -> int | AnyArray:
     """The least n2 that reaches the power, up to 2^24.
 
     Args:

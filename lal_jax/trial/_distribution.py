@@ -16,7 +16,7 @@ from jax.scipy.special import erfc, log_ndtr, ndtri
 
 from lal_jax._core import numerics
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.trial._arguments import elementwise
+from lal_jax.trial._numbers import elementwise
 
 
 def pdf(x: ArrayLike, n1: ArrayLike, n2: ArrayLike, k: ArrayLike, *, null: bool) -> jax.Array:

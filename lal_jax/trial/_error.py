@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 
 from lal_jax._core import inputs, numerics, order, programs
-from lal_jax._core.inputs import ArrayLike
-from lal_jax.resampling._bootstrap import exact_error, resample_rows
+from lal_jax._core.inputs import AnyArray, ArrayLike, Key
+from lal_jax.resampling._bootstrap import resample_rows
+from lal_jax.resampling._bootstrap_result import exact_error
 from lal_jax.resampling._data import as_data
 
 FEWEST_POINTS = 10
@@ -23,7 +24,7 @@ class Measurement(NamedTuple):
     exact_error: jax.Array  # the same without the resamples' noise, where there is a formula
     ordered_t: jax.Array  # the studentized replicates, signed so that lower is better
 
-    def standard_error(self, k: jax.Array) -> jax.Array:
+    def standard_error(self, k: AnyArray) -> jax.Array:
         error = _adjusted_error(self, k)
         message = (
             "The metric has no usable standard error: too many resamples are constant. "
@@ -51,8 +52,8 @@ def _adjusted_error(measured: Measurement, k: jax.Array) -> jax.Array:
 
 
 def measure(
-    key: jax.Array,
-    metric: Callable[..., Any],
+    key: Key,
+    metric: Callable[..., ArrayLike],
     data: tuple[ArrayLike, ...],
     sign: int,
     n_resamples: int,

@@ -5,11 +5,10 @@ from __future__ import annotations
 import jax
 import numpy as np
 
-from lal_jax._core import inputs, programs
+from lal_jax._core import results
 
 
-@programs.public("lal_jax.trial")
-@programs.pytree
+@results.pytree
 class Plan:
     """What to fix before the new data are collected.
 
@@ -35,10 +34,10 @@ class Plan:
     alpha: jax.Array
     power: jax.Array
     critical_value: jax.Array
-    higher_is_better: bool = programs.static_field()
-    n_resamples: int = programs.static_field()
-    n_inner: int = programs.static_field()
-    fixed_bound: bool | None = programs.static_field(default=None)
+    higher_is_better: bool = results.static_field()
+    n_resamples: int = results.static_field()
+    n_inner: int = results.static_field()
+    fixed_bound: bool | None = results.static_field(default=None)
 
     def __str__(self) -> str:
         if not _is_printable(self.bound):
@@ -51,8 +50,7 @@ class Plan:
         )
 
 
-@programs.public("lal_jax.trial")
-@programs.pytree
+@results.pytree
 class Result:
     """Whether the new data confirm the plan's claim.
 
@@ -105,4 +103,4 @@ def _claim(plan: Plan) -> str:
 
 
 def _is_printable(value: jax.Array) -> bool:
-    return inputs.is_concrete(value) and np.ndim(value) == 0
+    return results.is_readable(value) and np.ndim(value) == 0

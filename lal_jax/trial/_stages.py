@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 
 from lal_jax._core import inputs
-from lal_jax._core.inputs import ArrayLike
+from lal_jax._core.inputs import ArrayLike, Key
 from lal_jax.trial import _design, _fixed
-from lal_jax.trial._arguments import as_number
 from lal_jax.trial._distribution import cdf
 from lal_jax.trial._error import FEWEST_POINTS, measure
+from lal_jax.trial._numbers import as_number
 from lal_jax.trial._protocol import Plan, Result
 
 
 def plan(
-    key: jax.Array,
-    metric: Callable[..., Any],
+    key: Key,
+    metric: Callable[..., ArrayLike],
     *data: ArrayLike,
     k: ArrayLike | None = None,
     bound: ArrayLike | None = None,
@@ -60,27 +59,25 @@ def plan(
     alpha, power = (
         inputs.as_scalar(as_number(x, name), name) for x, name in ((alpha, "alpha"), (power, "power"))
     )
-    n_resamples, n_inner = (
-        inputs.as_size(n_resamples, "n_resamples", 100),
-        inputs.as_size(n_inner, "n_inner", 2),
-    )
+    n_resamples = inputs.as_size(n_resamples, "n_resamples", 100)
+    n_inner = inputs.as_size(n_inner, "n_inner", 2)
     sign = -1 if higher_is_better else 1
     measured, n1 = measure(key, metric, data, sign, n_resamples, n_inner)
     dtype = measured.estimate.dtype
     if fixed := bound is not None:
         bound = _as_bound(bound, measured.estimate, sign)
         margin = sign * (bound - measured.estimate)
-        k = measured.k_for(margin)
+        steps = measured.k_for(margin)
     else:
-        k = jnp.asarray(inputs.as_scalar(as_number(k, "k"), "k"), dtype)
-        bound = measured.estimate + sign * k * measured.standard_error(k)
-    error = measured.standard_error(k)
-    k = jnp.where(jnp.isnan(error), jnp.nan, k)
+        steps = jnp.asarray(inputs.as_scalar(as_number(k, "k"), "k"), dtype)
+        bound = measured.estimate + sign * steps * measured.standard_error(steps)
+    error = measured.standard_error(steps)
+    k = jnp.where(jnp.isnan(error), jnp.nan, steps)
     if fixed:
         effect = margin / (measured.exact_error * n1**0.5)
         n2, reached, critical = _fixed.design(jnp.where(jnp.isnan(k), jnp.nan, effect), alpha, power)
     else:
-        n2 = _design.sample_size(n1, k, alpha, power)
+        n2 = jnp.asarray(_design.sample_size(n1, k, alpha, power))
         n2 = jnp.where(n2 > 0, jnp.maximum(n2, FEWEST_POINTS), 0)
         reached, critical = (f(n1, n2, k, alpha) for f in (_design.power, _design.critical_value))
     numbers = (measured.estimate, error, k, bound, n1, n2, alpha, reached, critical)
@@ -99,7 +96,7 @@ def _as_bound(value: ArrayLike, estimate: jax.Array, sign: int) -> jax.Array:
     return bound
 
 
-def evaluate(key: jax.Array, plan: Plan, metric: Callable[..., Any], *data: ArrayLike) -> Result:
+def evaluate(key: Key, plan: Plan, metric: Callable[..., ArrayLike], *data: ArrayLike) -> Result:
     """Test the plan's claim on the new data.
 
     Args:

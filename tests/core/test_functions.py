@@ -165,7 +165,7 @@ def test_random_changes_equal_a_direct_call(call, changes):
 @callers
 def test_a_new_lambda_with_new_weights_compiles_nothing(call, compilations):
     def model(weights, bias):
-        return lambda x: jax.nn.relu(lal.limit(x * weights, 0.5)) + jax.jit(lambda: jnp.sum(bias))()
+        return lambda x: jax.nn.relu(lal.limit(x * weights, 0.5)) + jnp.sum(bias)
 
     first, second = model(X, np.ones(2, np.float32)), model(2 * X, np.zeros(2, np.float32))
     assert call(first) == 12 * 7 + 2
@@ -250,7 +250,7 @@ def test_a_bootstrap_never_changes_with_later_events():
     result = resampling.bootstrap(KEY, statistic, X, n_resamples=99)
     power, factor[...], weights[0] = 3, 7, 7
     donated.delete()
-    _compiling._slot.cache_clear()
+    _compiling._entries.clear()
     np.testing.assert_array_equal(intervals(result), expected)
 
 
@@ -280,31 +280,31 @@ def test_a_statistic_that_cannot_be_pickled_says_so():
 
 @pytest.mark.slow
 @callers
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
-def test_no_weights_stay_alive(call, wrap):
+def test_no_weights_stay_alive(call):
     model, copies = nnx.Linear(1, 37, rngs=nnx.Rngs(0)), []
     for _ in range(3):
         model.kernel[...] += 1
         copies.append(weakref.ref(model.kernel.get_value()))
-        call(wrap(lambda x: jax.nn.relu(model(x[None])).sum()))
+        call(lambda x: jax.nn.relu(model(x[None])).sum())
     gc.collect()
     assert [reference() is not None for reference in copies] == [False, False, True]
     assert sum(array.shape == (1, 37) for array in jax.live_arrays()) == 1
 
 
-@pytest.mark.slow
-def test_the_cache_is_bounded():
-    def program(factor):
-        return jax.eval_shape(lambda x: lal.training.per_example_losses(lambda _, x: factor * x, None, x), X)
-
-    def alive():
+def test_the_cache_is_bounded_in_programs_and_in_the_weights_of_jitted_helpers(monkeypatch):
+    def alive(weights):
+        references = []
+        for factor in range(5):
+            own = jnp.asarray(weights + factor)
+            references.append(weakref.ref(own))
+            CALLERS["per_example_losses"](jax.jit(lambda x, own=own: (x * own).sum()))
         gc.collect()
-        return sum(type(thing).__name__ == "Program" for thing in gc.get_objects())
+        return [reference() is not None for reference in references]
 
-    before = alive()
-    for factor in range(3 * _compiling._MOST_PROGRAMS):
-        program(factor)
-    assert alive() <= before + _compiling._MOST_PROGRAMS
+    monkeypatch.setattr(_compiling, "_MOST_PROGRAMS", 3)
+    monkeypatch.setattr(_compiling, "_MOST_BYTES", 100_000)
+    assert alive(np.arange(2, dtype="f")) == [False, False, True, True, True]
+    assert alive(np.arange(20_000, dtype="f")) == [False, False, False, False, True]
 
 
 def test_keys_may_vary_over_a_shard_map_while_the_data_do_not():
@@ -375,3 +375,69 @@ def test_a_batch_of_bootstraps_is_pickled():
     )
     studentized = jax.vmap(lambda result: result.studentized(5))
     np.testing.assert_allclose(studentized(pickle.loads(pickle.dumps(batch))), studentized(batch), rtol=1e-4)
+
+
+@callers
+def test_a_twin_of_an_array_that_was_edited_since_is_not_mistaken_for_it(call):
+    """On JAX 0.12 a compiled program shares memory with an aligned NumPy array of a jitted helper."""
+
+    def aligned_ones():
+        room = np.ones(128, np.float32)
+        return room[-room.ctypes.data % 64 // 4 :][:64]
+
+    def function(weights):
+        helper = jax.jit(lambda x: (x * weights).sum())
+        return lambda x: helper(x) + 1
+
+    first = aligned_ones()
+    assert call(function(first)) == 12 * 64 + 1
+    first[:] = 0
+    assert call(function(aligned_ones())) == 12 * 64 + 1
+
+
+def test_functions_that_differ_in_which_argument_they_read():
+    for name, value in {"a": 1, "b": 2}.items():
+        assert lal.sweep(lambda p, name=name: p[name], {"a": [1], "b": [2]}).tolist() == [value]
+
+
+def test_a_root_follows_the_data_of_its_jitted_residual(tmp_path):
+    def swept(value, folder=None):
+        data = np.full(3, value, np.float32)
+        residual = jax.jit(lambda x, scale: x - scale * jnp.mean(data))
+
+        def root(scale):
+            return lax.custom_root(
+                lambda x: residual(x, scale), 0.0, lambda f, x: x - f(x), lambda g, y: y / g(1.0)
+            )
+
+        return lal.sweep(root, X[:2], checkpoint=folder).tolist()
+
+    assert swept(2, tmp_path) == swept(2, tmp_path) == [2, 4]
+    assert swept(5) == [5, 10]
+    with pytest.raises(ValueError, match="differs in the function"):
+        swept(5, tmp_path)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: jnp.nonzero(x < X, size=3)[0],
+        lambda x: jnp.unique(X // x, size=3),
+        lambda x: lax.scan(lambda total, row: (total + x * row, None), 0.0, X)[0],
+    ],
+    ids=["nonzero", "unique", "scan"],
+)
+def test_a_repeated_sweep_compiles_nothing(function, compilations):
+    first = lal.sweep(function, X)
+    compilations.clear()
+    np.testing.assert_array_equal(lal.sweep(function, X), first)
+    assert compilations == []
+
+
+def test_a_pickle_holds_the_statistic_as_it_was_at_the_call():
+    weights = np.ones(2, np.float32)
+    result = resampling.bootstrap(KEY, jax.jit(lambda x: jnp.mean(x[:, None] ** weights)), X, n_resamples=99)
+    expected = result.interval(0.2, "bca")
+    weights[:] = 5
+    for twin in (result, pickle.loads(pickle.dumps(result))):
+        np.testing.assert_allclose(twin.interval(0.2, "bca"), expected, rtol=1e-5)

@@ -138,3 +138,30 @@ def test_all_axes_or_several():
 def test_a_missing_label_in_a_list_of_text_is_no_category():
     with pytest.raises(ValueError, match="missing"):
         lal.resampling.leave_group_out(["a", "b", float("nan")])
+
+
+@pytest.mark.parametrize(
+    "product",
+    [
+        lambda x: jnp.multiply(*x.T),
+        lambda x: jnp.stack([x[:, 0], x[:, 1]]).prod(axis=0),
+        lambda x: jnp.tile(x[:, 0], 2) * jnp.tile(x[:, 1], 2),
+        lambda x: jnp.where(x[:, 0] > 0, x[:, 0], 0) * x[:, 1],
+        lambda x: jax.lax.map(jnp.prod, x),
+    ],
+    ids=["unpacked", "stack", "tile", "where", "loop"],
+)
+def test_integers_that_wrap_round_are_found_by_any_route(product):
+    pairs = np.int32([[100_000, 100_000], [100_001, 99_000], [7, 8]])
+    with pytest.warns(lal.UsageWarning, match="overflow int32"):
+        resampling.bootstrap(KEY, lambda x: product(x).mean(), pairs, **FEW)
+
+
+def test_large_integers_that_do_not_wrap_round_raise_no_alarm_but_small_unsigned_ones_may():
+    stamps = np.int32(1_700_000_000 + np.arange(20) ** 2)
+    assert resampling.bootstrap(KEY, lambda x: jnp.ptp(x % 86_400), stamps, **FEW).estimate == 361
+    assert lal.sweep(lambda seed: jax.random.uniform(jax.random.key(seed)), stamps).shape == (20,)
+    with pytest.warns(lal.UsageWarning, match="overflow uint8"):
+        resampling.bootstrap(
+            KEY, lambda a, b: (a - b).mean(), np.uint8([1, 5, 2]), np.uint8([3, 1, 1]), **FEW
+        )

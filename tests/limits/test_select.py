@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import lal_jax as lal
-from lal_jax._core import guarantees
-from lal_jax._core.guarantees._tail_mean import tail_mean_ranks
+from lal_jax._core.ranks import Correction, Sample, as_levels, as_seed
+from lal_jax._core.ranks._tail_mean import tail_mean_ranks
 from tests.reference import binomial_room
 
 KEY = jax.random.key(0)
@@ -75,7 +75,7 @@ LEVELS = (
 @settings(max_examples=25)
 @given(*LEVELS, st.sampled_from([2, 10, 1000]))
 def test_the_rank_is_the_least_that_meets_the_closed_form(n, alpha, beta, m, candidates):
-    k = int(tail_mean_ranks(np.array(n), guarantees.as_levels(alpha, beta, m), n, candidates)[0])
+    k = int(tail_mean_ranks(np.array(n), as_levels(alpha, beta, m), n, candidates)[0])
     assert (
         lal.rank(n, alpha, beta=beta, m=m)
         <= k
@@ -87,7 +87,7 @@ def test_the_rank_is_the_least_that_meets_the_closed_form(n, alpha, beta, m, can
 
 @jax.jit
 def traced_rank(n, alpha, beta, m):
-    return tail_mean_ranks(n, guarantees.as_levels(alpha, beta, m), 30_000, 100)[0]
+    return tail_mean_ranks(n, as_levels(alpha, beta, m), 30_000, 100)[0]
 
 
 @pytest.mark.slow
@@ -95,7 +95,7 @@ def traced_rank(n, alpha, beta, m):
 @given(*LEVELS[:3], st.sampled_from([1, 2, 30, 1000, 10**5, 10**9, math.inf]))
 @pytest.mark.filterwarnings("ignore:beta has no effect")
 def test_a_traced_rank_is_never_smaller(n, alpha, beta, m):
-    exact = tail_mean_ranks(np.array(n), guarantees.as_levels(alpha, beta, m), n, 100)[0]
+    exact = tail_mean_ranks(np.array(n), as_levels(alpha, beta, m), n, 100)[0]
     assert 0 <= traced_rank(n, alpha, beta, float(m)) - exact <= 1 + n // 10_000
 
 
@@ -163,9 +163,7 @@ def test_the_price_of_a_pick_on_a_ridge_sweep():
 
 def test_a_split_picks_on_one_half_and_takes_the_plain_limit_on_the_other():
     losses = np.random.default_rng(0).random((2, 41), np.float32)
-    picking, rest = guarantees.Correction("split", 2, guarantees.as_seed(KEY, "split")).halves(
-        guarantees.Sample(losses)
-    )
+    picking, rest = Correction("split", 2, as_seed(KEY, "split")).halves(Sample(losses))
     assert np.all(picking.mask != rest.mask) and rest.mask.sum() in (20, 21)
     losses[1, np.asarray(picking.mask[0])] -= 1
     losses[1, np.asarray(rest.mask[0])] += 1

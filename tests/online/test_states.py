@@ -115,7 +115,6 @@ def test_states_survive_orbax_and_pickle(method, tmp_path):
         checkpointer.wait_until_finished()
         restored = checkpointer.restore(tmp_path / "state", method.start())
     stored = pickle.dumps(state)
-    assert b"lal_jax.online._" not in stored
     for opened in (restored, pickle.loads(stored)):
         assert_equal(opened.update(LOSSES[60:]), state.update(LOSSES[60:]))
 

@@ -16,8 +16,7 @@ import numpy as np
 import pytest
 
 import lal_jax as lal
-from lal_jax._core import programs
-from lal_jax.parallel import _checkpoint, _files
+from lal_jax.parallel import _files, _identity
 from tests.parallel.test_sweep import mesh_of
 
 KEY, X = jax.random.key(0), np.linspace(0, 1, 20, dtype=np.float32)
@@ -125,7 +124,7 @@ def test_a_lost_manifest_is_restored_only_by_the_same_run(tmp_path, written):
 
 def test_after_an_upgrade_the_function_is_checked_by_its_results(tmp_path, monkeypatch):
     expected = swept(tmp_path)
-    monkeypatch.setattr(_checkpoint, "_version", lambda name: "99")
+    monkeypatch.setattr(_identity, "_version", lambda name: "99")
     with pytest.warns(lal.UsageWarning, match="recomputing its first"):
         assert swept(tmp_path, scaled_by(1.0)) == expected
     with pytest.raises(ValueError, match="gives other results"):
@@ -138,10 +137,17 @@ def test_static_functions_of_one_name_and_edited_callbacks_are_told_apart(tmp_pa
     with pytest.raises(ValueError, match="static values"):
         lal.sweep(lambda p: p["f"](p["x"]), {"f": [f, g, g], "x": X[:3]}, checkpoint=tmp_path / "a")
 
-    def digest(callback):
-        return programs.digest(jax.make_jaxpr(lambda x: jax.pure_callback(callback, x, x))(X))
+    def called_back(callback):
+        def function(x):
+            return jax.pure_callback(callback, x, x, vmap_method="expand_dims")
 
-    assert digest(lambda x: np.sin(x)) == digest(lambda x: np.sin(x)) != digest(lambda x: np.cos(x))
+        return lal.sweep(function, X, checkpoint=tmp_path / "b").tolist()
+
+    expected = called_back(lambda x: np.sin(x))
+    with pytest.warns(lal.UsageWarning, match="recomputing.*callback"):
+        assert called_back(lambda x: np.sin(x)) == expected
+    with pytest.raises(ValueError, match="gives other results"):
+        called_back(lambda x: np.cos(x))
 
 
 def test_an_upgrade_accepts_other_rounding_but_not_other_data(tmp_path, monkeypatch):
@@ -152,7 +158,7 @@ def test_an_upgrade_accepts_other_rounding_but_not_other_data(tmp_path, monkeypa
         return lal.monte_carlo(KEY, trial, 400, batch_size=size, mesh=mesh_of(1), checkpoint=tmp_path).mean
 
     expected = mean(X, None, 100)
-    monkeypatch.setattr(_checkpoint, "_version", lambda name: "99")
+    monkeypatch.setattr(_identity, "_version", lambda name: "99")
     with pytest.warns(lal.UsageWarning, match="recomputing"):
         assert mean(X, 1.0, 30) == expected
     with pytest.raises(ValueError, match="closes over"):

@@ -6,7 +6,7 @@ from jax.sharding import Mesh
 from scipy import stats
 
 import lal_jax as lal
-from lal_jax.parallel._binomial import exact_interval
+from lal_jax._core.bounds import exact_interval
 
 KEY = jax.random.key(0)
 ALPHAS = np.array([0.05, 0.1, 0.2, 0.5])

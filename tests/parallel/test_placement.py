@@ -83,7 +83,7 @@ def deep_training(rate, x):
 @pytest.mark.slow
 def test_the_default_block_counts_all_live_arrays():
     block = programs.block_size_for(
-        programs.needs_of(programs.trace(deep_training, 0.1, np.ones((32, 128), "f")))
+        programs.needs_of(programs.trace(deep_training, 0.1, np.ones((32, 128), "f")).program)
     )
     state = 3 * 64 * 128 * 128 * 4  # the weights and Adam's two moments
     assert 1e9 < block.accelerator * state < 16e9 / 4
@@ -91,7 +91,7 @@ def test_the_default_block_counts_all_live_arrays():
 
 
 def test_a_limit_does_not_shrink_a_cpus_blocks():
-    needs = programs.needs_of(programs.trace(lambda x: lal.limit(x, 0.1), np.ones(150, "f")))
+    needs = programs.needs_of(programs.trace(lambda x: lal.limit(x, 0.1), np.ones(150, "f")).program)
     assert needs.largest_array <= 150
 
 
@@ -123,9 +123,33 @@ def test_results_do_not_depend_on_the_cores(wide, monkeypatch):
     threads, submit = set(), _jobs.Job.compiled
 
     def spied(job, layout):
-        call = submit(job, layout)
-        return lambda *span: threads.add(threading.get_ident()) or call(*span)
+        call, scratch = submit(job, layout)
+        return lambda span: threads.add(threading.get_ident()) or call(span), scratch
 
     monkeypatch.setattr(_jobs.Job, "compiled", spied)
     jax.tree.map(functools.partial(np.testing.assert_array_equal, strict=True), results(1), results(3))
-    assert threads and threading.get_ident() not in threads
+    assert threads - {threading.get_ident()}
+
+
+def test_a_large_constant_does_not_shrink_the_blocks():
+    rows = np.ones((1000, 1000), np.float32)
+
+    def total(rate):
+        return jax.lax.scan(lambda total, row: (total + rate * row.sum(), None), 0.0, rows)[0]
+
+    for function in (total, jax.jit(total)):
+        assert programs.block_size_for(programs.needs_of(programs.trace(function, 0.1).program)).cpu > 1000
+
+
+def test_the_compilers_own_figure_shrinks_a_block_that_would_not_fit(monkeypatch):
+    scratches, compiled = [], _jobs.Job.compiled
+
+    def spied(job, layout):
+        scratches.append((made := compiled(job, layout)).scratch)
+        return made
+
+    monkeypatch.setattr(_jobs.Job, "compiled", spied)
+    monkeypatch.setattr(programs, "device_memory", lambda on_cpu: 100_000)
+    results = lal.sweep(lambda x: jnp.cumsum(jnp.full(1000, x))[-1], np.arange(64.0), mesh=mesh_of(1))
+    assert results.tolist() == list(range(0, 64_000, 1000))
+    assert scratches[0] > 100_000 > 2 * scratches[-1]

@@ -3,7 +3,6 @@
 import inspect
 import json
 import pickle
-import pickletools
 import shutil
 import typing
 from pathlib import Path
@@ -14,7 +13,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 import lal_jax as lal
-from lal_jax.resampling._scheme import Scheme
+from lal_jax._old_paths import Fields
 from tests.released import program_1, program_2
 from tests.released.record import numbers, public_objects, signatures
 
@@ -108,19 +107,19 @@ def test_released_sweep_folders_resume_and_refuse_another_function(tmp_path):
 def test_a_released_bootstrap_that_cloudpickle_stored_with_its_function():
     """Such a pickle holds bytecode, which only one Python reads, so this builds the state that it gives."""
     result = lal.resampling.bootstrap(program_1.KEY, jnp.std, program_1.X, n_resamples=49)
-    scheme, opened = Scheme(), object.__new__(lal.resampling.Bootstrap)
+    scheme, opened = Fields(), object.__new__(lal.resampling.Bootstrap)
     vars(scheme).update(seeds=result._scheme.seeds, data=result._scheme.data, statistic=jnp.std, paired=True)
     opened.__setstate__({**vars(result), "_scheme": scheme})
     FIRST.assert_recorded({"any statistic": opened.interval(0.2, "bca")}, "uses", rtol=2e-4)
 
 
-def test_new_pickles_name_only_public_paths():
-    stored = pickle.dumps(FIRST.unpickled())
-    texts = {text for _, text, _ in pickletools.genops(stored) if isinstance(text, str)}
-    assert "lal_jax.resampling" in texts
-    assert [text for text in texts if text.startswith("lal_jax") and "._" in text] == []
-    FIRST.assert_recorded(pickle.loads(stored), "results", rtol=1e-7)
+@releases
+def test_opened_results_are_pickled_again(release):
+    release.assert_recorded(pickle.loads(pickle.dumps(release.unpickled())), "results", rtol=1e-7)
+
+
+def test_public_classes_show_their_source_and_types():
     for _, thing in public_objects():
         if inspect.isclass(thing):
-            assert "._" not in thing.__module__
+            assert f"class {thing.__name__}" in inspect.getsource(thing)
             typing.get_type_hints(thing)

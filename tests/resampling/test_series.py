@@ -9,8 +9,8 @@ from scipy import signal, stats
 
 import lal_jax as lal
 from lal_jax import resampling
-from lal_jax.resampling._blocks import as_blocks, block_indices
 from lal_jax.resampling._confidence_set import eliminate
+from lal_jax.resampling._series import as_blocks, block_indices
 
 KEY = jax.random.key(0)
 GAPS = np.array([0.5, 0.9, -0.2, 0.4, 1.1, 0.7, -0.3, 0.2, 0.8, 0.6])

@@ -72,7 +72,7 @@ def test_inside_these_wrappers_it_is_right(name):
 @pytest.mark.parametrize("name", ["MultiSteps", "sam", "partition"])
 def test_inside_these_it_says_where_to_put_it(name):
     with pytest.warns(lal.UsageWarning, match=rf"{name}.*Put it outside"):
-        WRAPPERS[name](optax.chain(SGD, watch())).init(PARAMS)
+        report(WRAPPERS[name](optax.chain(SGD, watch())).init(PARAMS))
 
 
 def test_lookahead():
@@ -82,7 +82,7 @@ def test_lookahead():
         train(optax.chain(optax.lookahead(SGD, 3, 0.5), slow), both), 12, lambda params: losses(params.slow)
     )
     with pytest.warns(lal.UsageWarning, match=r"lookahead.*Put it outside"):
-        optax.lookahead(optax.chain(SGD, watch()), 3, 0.5, reset_state=True).init(both)
+        report(optax.lookahead(optax.chain(SGD, watch()), 3, 0.5, reset_state=True).init(both))
 
 
 @pytest.mark.parametrize("correction", ["bonferroni", pytest.param("tail_mean", marks=pytest.mark.slow)])

@@ -7,15 +7,17 @@ from lal_jax._core.inputs._alignment import (
     remember_columns,
     remember_rows,
 )
-from lal_jax._core.inputs._arguments import as_key, as_rows, as_shared, warn_if_integers_wrap
+from lal_jax._core.inputs._arguments import as_key, as_rows, as_shared
 from lal_jax._core.inputs._arrays import (
-    AnyArray,
-    ArrayLike,
+    Rounding,
     as_array,
+    as_floats,
     as_present,
+    common_dtype,
     default_float,
     default_int,
-    is_concrete,
+    is_container,
+    is_frame,
     replicated,
 )
 from lal_jax._core.inputs._categories import (
@@ -27,24 +29,29 @@ from lal_jax._core.inputs._categories import (
     positions,
 )
 from lal_jax._core.inputs._checks import (
+    UsageWarning,
+    all_infinite,
     as_scalar,
     as_size,
     check_option,
     check_unbatched,
+    fetched,
+    is_concrete,
     is_distribution,
     is_label,
     is_nonnegative,
     require,
+    require_concrete,
     require_finite,
     require_no_nan,
+    warn,
+    warn_if,
+    when_concrete,
 )
 from lal_jax._core.inputs._clusters import Clusters, as_clusters
-from lal_jax._core.inputs._containers import is_container, is_frame
-from lal_jax._core.inputs._floats import as_floats, common_dtype
 from lal_jax._core.inputs._folds import Folds
 from lal_jax._core.inputs._pairs import as_paired_scores
 from lal_jax._core.inputs._shapes import (
-    Axis,
     as_axes,
     as_mask,
     both_masks,
@@ -56,61 +63,5 @@ from lal_jax._core.inputs._shapes import (
     with_trailing,
     zero_masked,
 )
-from lal_jax._core.inputs._warnings import UsageWarning, warn
-
-__all__ = [
-    "AnyArray",
-    "ArrayLike",
-    "Axis",
-    "Clusters",
-    "Folds",
-    "UsageWarning",
-    "as_array",
-    "as_axes",
-    "as_categories",
-    "as_class_indices",
-    "as_classes",
-    "as_clusters",
-    "as_floats",
-    "as_key",
-    "as_mask",
-    "as_paired_scores",
-    "as_present",
-    "as_rows",
-    "as_scalar",
-    "as_shared",
-    "as_size",
-    "both_masks",
-    "broadcast_shape",
-    "check_aligned",
-    "check_broadcasts_to",
-    "check_columns",
-    "check_fitted_columns",
-    "check_option",
-    "check_unbatched",
-    "common_dtype",
-    "default_float",
-    "default_int",
-    "examples_last",
-    "is_concrete",
-    "is_container",
-    "is_distribution",
-    "is_frame",
-    "is_label",
-    "is_nonnegative",
-    "is_numerals",
-    "is_text",
-    "is_zero_or_one",
-    "positions",
-    "remember_columns",
-    "remember_rows",
-    "replicated",
-    "require",
-    "require_finite",
-    "require_no_nan",
-    "warn",
-    "warn_if_integers_wrap",
-    "with_ndim",
-    "with_trailing",
-    "zero_masked",
-]
+from lal_jax._core.inputs._types import AnyArray, ArrayLike, Axis, Key, LabelsLike, PyTree
+from lal_jax._core.inputs._wrapping import warn_if_integers_wrap

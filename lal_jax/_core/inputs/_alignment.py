@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from lal_jax._core.inputs._warnings import warn
+from lal_jax._core.inputs._checks import warn
 
 T = TypeVar("T")
 
@@ -48,31 +48,31 @@ def check_aligned(named: Mapping[str, Any], own_axes: Mapping[str, int] | None =
                 return
 
 
-def check_columns(name: str, value: Any, other_name: str, other: Any) -> None:
+def check_columns(name: str, value: object, other_name: str, other: object) -> None:
     """As `check_aligned`, for two samples whose rows do not belong together."""
     _compare_columns(name, columns_of(value), other_name, columns_of(other))
 
 
-def remember_columns(result: T, value: Any) -> T:
+def remember_columns(result: T, value: object) -> T:
     """Note the columns that a result was fitted on. They are no part of its pytree, which `jit` compares."""
     if (columns := columns_of(value)) is not None:
         vars(result)["_columns"] = columns.tolist()
     return result
 
 
-def remember_rows(result: T, value: Any) -> T:
+def remember_rows(result: T, value: object) -> T:
     """The same for the rows' labels, which `check_aligned` takes in place of the container."""
     if (labels := Labels.of(value)) is not None:
         vars(result)["_rows"] = {"along": labels.along, "dims": labels.dims}
     return result
 
 
-def check_fitted_columns(result: Any, value: Any, name: str) -> None:
+def check_fitted_columns(result: object, value: object, name: str) -> None:
     if (fitted := vars(result).get("_columns")) is not None:
         _compare_columns("the fitted data", np.asarray(fitted), name, columns_of(value, of_one_row=True))
 
 
-def columns_of(value: Any, *, of_one_row: bool = False) -> np.ndarray | None:
+def columns_of(value: object, *, of_one_row: bool = False) -> np.ndarray | None:
     if (labels := Labels.of(value)) is None:
         return None
     if labels.dims:
@@ -80,7 +80,9 @@ def columns_of(value: Any, *, of_one_row: bool = False) -> np.ndarray | None:
     return labels.along.get("columns", labels.along.get("index") if of_one_row else None)
 
 
-def _compare_columns(name: str, columns: Any, other_name: str, other: Any) -> None:
+def _compare_columns(
+    name: str, columns: np.ndarray | None, other_name: str, other: np.ndarray | None
+) -> None:
     if columns is not None and other is not None and _is_reordering(columns, other):
         _report(name, other_name, "columns")
 
@@ -116,7 +118,7 @@ def _is_reordering(a: np.ndarray, b: np.ndarray) -> bool:
 
 
 def _reordered_dims(a: tuple[Any, ...], b: tuple[Any, ...], own_axes: tuple[int, int] | None) -> str | None:
-    def place(dim: Any, dims: tuple[Any, ...], side: int) -> int:
+    def place(dim: Hashable, dims: tuple[Any, ...], side: int) -> int:
         return dims.index(dim) - (0 if own_axes is None else len(dims) - own_axes[side])
 
     named = [dim for dim in a if dim in b and not re.fullmatch(r"dim_\d+", str(dim))]  # xarray's own names

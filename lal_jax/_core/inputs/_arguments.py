@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from lal_jax._core import programs
 from lal_jax._core.inputs._alignment import check_aligned
-from lal_jax._core.inputs._arrays import AnyArray, ArrayLike, as_array, replicated
-from lal_jax._core.inputs._floats import as_floats
-from lal_jax._core.inputs._warnings import warn
+from lal_jax._core.inputs._arrays import as_array, as_floats, replicated
+from lal_jax._core.inputs._types import AnyArray, PyTree
 
 
-def as_key(key: ArrayLike) -> jax.Array:
+def as_key(key: Any) -> jax.Array:
     """One typed PRNG key, from either of JAX's two kinds."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
@@ -27,7 +26,7 @@ def as_key(key: ArrayLike) -> jax.Array:
     raise TypeError(f"key must be a JAX PRNG key such as jax.random.key(0), got {got}.")
 
 
-def _as_argument(leaf: Any, name: str) -> AnyArray:
+def _as_argument(leaf: object, name: str) -> AnyArray:
     """An array that `jit` takes as it is. Its own narrowing would wrap large integers round."""
     if isinstance(leaf, jax.Array):
         return replicated(leaf)
@@ -44,16 +43,16 @@ def _as_argument(leaf: Any, name: str) -> AnyArray:
     return array.astype(narrow)
 
 
-def as_shared(tree: Any) -> Any:
+def as_shared(tree: PyTree) -> Any:
     """The extra arguments of a user's function. Python numbers stay as they are, and so weakly typed."""
     _check_leaves_aligned(tree, "shared")
     return jax.tree.map(lambda x: _as_argument(x, "shared") if hasattr(x, "shape") else x, tree)
 
 
-def as_rows(tree: Any, name: str) -> tuple[Any, int]:
+def as_rows(tree: PyTree, name: str) -> tuple[Any, int]:
     """A pytree of arrays with one leading length, and that length. Lists of numbers count as arrays."""
 
-    def is_numbers(node: Any) -> bool:
+    def is_numbers(node: object) -> bool:
         return isinstance(node, list | range) and all(np.isscalar(x) or isinstance(x, list) for x in node)
 
     _check_leaves_aligned(tree, name, is_numbers)
@@ -66,17 +65,8 @@ def as_rows(tree: Any, name: str) -> tuple[Any, int]:
     return rows, shapes[0][0]
 
 
-def _check_leaves_aligned(tree: Any, name: str, is_leaf: Any = None) -> None:
+def _check_leaves_aligned(tree: PyTree, name: str, is_leaf: Callable[[object], bool] | None = None) -> None:
     leaves = jax.tree.leaves_with_path(tree, is_leaf=is_leaf)
     check_aligned(
         {name + jax.tree_util.keystr(path): x for path, x in leaves if not isinstance(x, jax.Array)}
     )
-
-
-def warn_if_integers_wrap(function: Any, *arguments: Any) -> None:
-    """`arguments` hold the values that the traced function will meet, in any shape."""
-    if isinstance(function, programs.Traced) and (found := programs.integer_overflow(function, arguments)):
-        warn(
-            f"Your function does integer arithmetic ({found[0]}) that may overflow {found[1]} on these data, "
-            "and would then wrap round. Pass floats, or convert them in the function."
-        )

@@ -1,21 +1,23 @@
-"""Turn what users pass into arrays, without losing anything on the way."""
+"""Turn what users pass into arrays, without losing anything on the way.
+
+Other libraries' containers are known by their attributes, so none of those libraries is imported.
+"""
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Any, Literal, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from lal_jax._core.inputs._containers import has_text, is_container, to_numpy
-from lal_jax._core.inputs._warnings import warn
+from lal_jax._core.inputs._alignment import check_aligned
+from lal_jax._core.inputs._checks import is_concrete, warn
+from lal_jax._core.inputs._types import AnyArray, SameArray
 
-# Numbers, lists, pandas columns, NumPy and JAX arrays share no type that a checker could name.
-ArrayLike: TypeAlias = Any
-# Host data stay in NumPy until a compiled function takes them, so that checks can read them under jit.
-AnyArray: TypeAlias = Any
+Rounding: TypeAlias = Literal["nearest", "up", "down"]
 
 
 def default_float() -> np.dtype:
@@ -26,19 +28,7 @@ def default_int() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.int64)
 
 
-def is_concrete(*values: Any) -> bool:
-    """Whether this process can read every value now."""
-    for value in values:
-        if isinstance(value, np.ndarray):  # the usual case, and far quicker to test
-            continue
-        if isinstance(value, jax.core.Tracer):
-            return False
-        if isinstance(value, jax.Array) and not (value.is_fully_addressable or value.is_fully_replicated):
-            return False
-    return True
-
-
-def replicated(array: AnyArray) -> AnyArray:
+def replicated(array: SameArray) -> SameArray:
     """Gather an array from Explicit mesh axes, on which sorting and indexing are refused."""
     if not isinstance(array, jax.Array):
         return array
@@ -46,10 +36,10 @@ def replicated(array: AnyArray) -> AnyArray:
     if all(axis is None for axis in sharding.spec):
         return array
     mesh = sharding.mesh if isinstance(array, jax.core.Tracer) else array.sharding.mesh  # type: ignore[attr-defined]
-    return jax.reshard(array, NamedSharding(mesh, PartitionSpec()))
+    return cast(SameArray, jax.reshard(array, NamedSharding(mesh, PartitionSpec())))
 
 
-def as_array(value: ArrayLike, name: str) -> AnyArray:
+def as_array(value: object, name: str) -> AnyArray:
     """A JAX array as it is, and anything else as a NumPy array of real numbers or booleans."""
     array, present = as_present(value, name)
     if present is not None:
@@ -60,7 +50,7 @@ def as_array(value: ArrayLike, name: str) -> AnyArray:
     return array
 
 
-def as_present(value: ArrayLike, name: str) -> tuple[AnyArray, np.ndarray | None]:
+def as_present(value: object, name: str) -> tuple[AnyArray, np.ndarray | None]:
     """As `as_array`, with the entries that NumPy masks leave present, or None if all are."""
     array: AnyArray
     present = None
@@ -70,7 +60,7 @@ def as_present(value: ArrayLike, name: str) -> tuple[AnyArray, np.ndarray | None
         raise TypeError(
             f"{name} must be an array of numbers, got {value!r}. Check the order of the arguments."
         )
-    elif isinstance(value, list | tuple) and not is_concrete(*jax.tree.leaves(value)):
+    elif isinstance(value, list | tuple) and not is_concrete(value):
         array = jnp.asarray(jax.tree.map(lambda x: as_array(x, name) if is_container(x) else x, value))
     else:
         array, present = to_numpy(value, name)
@@ -88,3 +78,112 @@ def _as_numbers(objects: np.ndarray, name: str, kind: str) -> np.ndarray:
     if has_text(objects):
         warn(f"{name} holds text, which was read as numbers. Convert it yourself if that is meant.")
     return numbers
+
+
+def to_numpy(value: Any, name: str) -> tuple[np.ndarray, np.ndarray | None]:
+    """The entries, of any dtype, and which of them a NumPy mask leaves present. None stands for all."""
+    if isinstance(value, np.ma.MaskedArray):
+        return value.data, ~np.ma.getmaskarray(value) if np.ma.is_masked(value) else None
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= {float, int, bool, str}:
+        return _stacked(value, name)
+    if hasattr(value, "detach") and hasattr(value, "is_floating_point"):  # PyTorch
+        tensor = value.detach().cpu()
+        lacking = tensor.is_floating_point() and tensor.element_size() < 4  # NumPy has no bfloat16
+        return (tensor.float() if lacking else tensor).numpy(), None
+    if hasattr(value, "collect") and hasattr(value, "collect_schema") and not hasattr(value, "shape"):
+        raise TypeError(f"{name} is a lazy frame. Call its collect() first.")
+    mixed = isinstance(value, list | tuple) and {str} < set(
+        map(type, value)
+    )  # NumPy would write NaN as "nan"
+    array = np.asarray(value, object if mixed else None)
+    if array.dtype == object and hasattr(value, "isna"):
+        array = np.where(value.isna(), np.nan, array)
+    return array, None
+
+
+def _stacked(items: Sequence[object], name: str) -> tuple[np.ndarray, np.ndarray | None]:
+    """NumPy would drop the items' masks and labels without a word."""
+    if not any(map(is_container, items)):
+        return np.asarray(items), None
+    check_aligned({f"{name}[{i}]": item for i, item in enumerate(items)})
+    parts = [to_numpy(item, name) for item in items]
+    if len(shapes := {array.shape for array, _ in parts}) > 1:
+        raise ValueError(f"{name} must be a rectangular array, but its items have shapes {sorted(shapes)}.")
+    arrays = np.array([array for array, _ in parts])
+    if all(present is None for _, present in parts):
+        return arrays, None
+    return arrays, np.array([np.ones(array.shape, bool) if mask is None else mask for array, mask in parts])
+
+
+def is_container(value: object) -> bool:
+    return isinstance(value, list | tuple) or (hasattr(value, "shape") and not isinstance(value, np.generic))
+
+
+def is_frame(value: object) -> bool:
+    return not isinstance(value, np.ndarray | jax.Array) and hasattr(value, "columns")
+
+
+def has_text(array: np.ndarray) -> bool:
+    return array.dtype.kind in "UST" or (
+        array.dtype == object and any(isinstance(x, str | bytes) for x in array.flat)
+    )
+
+
+def as_floats(value: object, name: str, *, rounding: Rounding = "nearest") -> AnyArray:
+    """An array of float32, or of float64 in x64 mode. `rounding` is the safe side for this argument."""
+    array = as_array(value, name)
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        dtype = np.dtype(np.float32) if array.dtype.itemsize <= 4 else default_float()
+    else:
+        dtype = default_float()
+    if array.dtype == dtype:
+        return array
+    if isinstance(array, np.ndarray):
+        return _narrow_on_host(array, dtype, name, rounding)
+    converted = array.astype(dtype)
+    if rounding == "nearest" or not jnp.issubdtype(array.dtype, jnp.integer):
+        return converted
+    back = converted.astype(array.dtype)
+    wrong_side, toward = (back < array, jnp.inf) if rounding == "up" else (back > array, -jnp.inf)
+    return jnp.where(wrong_side, jnp.nextafter(converted, toward), converted)
+
+
+def _narrow_on_host(array: np.ndarray, dtype: np.dtype, name: str, rounding: Rounding) -> np.ndarray:
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        narrow = array.astype(dtype)
+        if np.isinf(narrow).any() and (overflowed := np.isinf(narrow) & np.isfinite(array)).any():
+            raise ValueError(
+                f"{name} holds {array[overflowed].flat[0]:g}, which overflows {dtype}. "
+                "Rescale it, or set JAX_ENABLE_X64=1."
+            )
+        if rounding == "nearest":
+            _warn_if_merged(array, narrow, name)
+        if rounding == "nearest" or array.dtype.itemsize < 4:
+            return narrow
+        sign = 1 if rounding == "up" else -1
+        back = narrow.astype(array.dtype)
+        wrong_side = back < array if rounding == "up" else back > array
+        narrow = np.where(wrong_side, np.nextafter(narrow, dtype.type(sign * np.inf)), narrow)
+        # XLA flushes subnormal numbers to zero, which would undo the rounding.
+        tiny = np.finfo(dtype).tiny
+        return np.where((sign * narrow > 0) & (sign * narrow < tiny), sign * tiny, narrow)
+
+
+def _warn_if_merged(array: np.ndarray, narrow: np.ndarray, name: str) -> None:
+    """A column far from the origin, such as time stamps, can lose all its detail to rounding."""
+    if array.ndim == 0 or len(array) < 2 or array.dtype.itemsize <= narrow.dtype.itemsize:
+        return
+    low, high = (extreme(array, axis=0).astype(float) for extreme in (np.min, np.max))
+    span, step = high - low, np.abs(high) * np.finfo(narrow.dtype).eps
+    coarse = (span > 1e-6 * step) & (span < 100 * step)
+    if coarse.any() and np.any(coarse & (narrow != array)):
+        warn(
+            f"{name} varies too little for its size, so its values merge in {narrow.dtype}. "
+            "Subtract an offset first, or set JAX_ENABLE_X64=1."
+        )
+
+
+def common_dtype(*arrays: SameArray) -> list[SameArray]:
+    """The floats, all as wide as the widest. They differ only in x64 mode."""
+    widest = max((array.dtype for array in arrays), key=lambda dtype: dtype.itemsize)
+    return [x if x.dtype == widest else cast(SameArray, x.astype(widest)) for x in arrays]

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
 from lal_jax._core.inputs._alignment import columns_of
-from lal_jax._core.inputs._arrays import AnyArray, ArrayLike, as_array, is_concrete
-from lal_jax._core.inputs._containers import has_text, to_numpy
-from lal_jax._core.inputs._warnings import warn
+from lal_jax._core.inputs._arrays import as_array, has_text, to_numpy
+from lal_jax._core.inputs._checks import is_concrete, warn
+from lal_jax._core.inputs._types import AnyArray, LabelsLike
 
 
-def as_categories(value: ArrayLike, name: str) -> np.ndarray:
+def as_categories(value: object, name: str) -> np.ndarray:
     """Concrete labels of any kind, none of them missing."""
     array, present = to_numpy(value, name)
     missing = (
@@ -24,12 +25,8 @@ def as_categories(value: ArrayLike, name: str) -> np.ndarray:
     return array
 
 
-def is_text(value: ArrayLike, name: str) -> bool:
-    return (
-        is_concrete(*jax.tree.leaves(value))
-        and not isinstance(value, jax.Array)
-        and has_text(to_numpy(value, name)[0])
-    )
+def is_text(value: object, name: str) -> bool:
+    return is_concrete(value) and not isinstance(value, jax.Array) and has_text(to_numpy(value, name)[0])
 
 
 def is_numerals(text: np.ndarray) -> bool:
@@ -39,13 +36,15 @@ def is_numerals(text: np.ndarray) -> bool:
         return False
 
 
-def positions(labels: np.ndarray, known: Any) -> np.ndarray:
+def positions(labels: np.ndarray, known: Iterable[Hashable]) -> np.ndarray:
     """Each label's place among the known ones, or -1."""
     places = {label: place for place, label in enumerate(known)}
     return np.array([places.get(x, -1) for x in labels.ravel().tolist()], np.int32).reshape(labels.shape)
 
 
-def as_classes(classes: ArrayLike | None, labels: ArrayLike, table: Any, name: str) -> tuple[Any, ...] | None:
+def as_classes(
+    classes: LabelsLike | None, labels: LabelsLike, table: object, name: str
+) -> tuple[Any, ...] | None:
     """The class of each column of `table`: as given, or from a frame's columns. None means 0, 1, 2, ..."""
     columns = columns_of(table)
     if classes is None:
@@ -72,7 +71,7 @@ def as_classes(classes: ArrayLike | None, labels: ArrayLike, table: Any, name: s
     return None if classes is None else tuple(order.tolist())
 
 
-def as_class_indices(labels: ArrayLike, classes: tuple[Any, ...] | None, count: int, name: str) -> AnyArray:
+def as_class_indices(labels: LabelsLike, classes: tuple[Any, ...] | None, count: int, name: str) -> AnyArray:
     """The column of each label, among `count`. A traced label that is no class becomes -1."""
     if classes is None:
         if not is_text(labels, name):
@@ -84,7 +83,7 @@ def as_class_indices(labels: ArrayLike, classes: tuple[Any, ...] | None, count: 
         return text.astype(float)
     if len(classes) != count:
         raise ValueError(f"classes lists {len(classes)} classes, but the forecast has {count}.")
-    if not is_concrete(*jax.tree.leaves(labels)):
+    if not is_concrete(labels):
         array = as_array(labels, name)
         matches = array[..., None] == as_array(classes, "classes").astype(array.dtype).reshape(
             (1,) * array.ndim + (-1,)

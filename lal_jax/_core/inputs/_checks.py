@@ -1,19 +1,94 @@
-"""Errors for bad concrete values. Traced values cannot raise, so kernels turn those into NaN."""
+"""Errors and warnings for concrete values. Traced ones cannot raise, so kernels turn them into NaN."""
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import numbers
-from collections.abc import Callable, Collection
-from typing import Any
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, cast, get_args
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core import programs
-from lal_jax._core.inputs._arrays import AnyArray, is_concrete
+from lal_jax._core.inputs._types import AnyArray, PyTree
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
-def require(test: Callable[..., Any], message: str, *arrays: AnyArray, where: AnyArray | None = None) -> None:
+class UsageWarning(RuntimeWarning):
+    """A call ran, but may not mean what was intended, or its answer is of no use."""
+
+
+def is_concrete(*trees: PyTree) -> bool:
+    """Whether this process can read every array in them now."""
+    for tree in trees:
+        if tree is None or isinstance(tree, np.ndarray):  # the usual case, and far quicker to test
+            continue
+        for x in jax.tree.leaves(tree):
+            if isinstance(x, jax.core.Tracer):
+                return False
+            if isinstance(x, jax.Array) and not (x.is_fully_addressable or x.is_fully_replicated):
+                return False
+    return True
+
+
+def fetched(array: jax.typing.ArrayLike) -> AnyArray:
+    """The array in NumPy if it can be read, so that work on it compiles nothing."""
+    return np.asarray(array) if is_concrete(array) else cast(jax.Array, array)
+
+
+def when_concrete(check: Callable[P, R]) -> Callable[P, R | None]:
+    """Skip a check unless all its arguments can be read."""
+
+    @functools.wraps(check)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R | None:
+        return check(*args, **kwargs) if is_concrete(*args, *kwargs.values()) else None
+
+    return call
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however many frames of ours and of JAX lie in between."""
+    loaded = filter(None, map(sys.modules.get, ("lal_jax", "jax", "flax", "optax")))
+    skipped = (*(library.__path__[0] + os.sep for library in loaded), contextlib.__file__[:-3])
+    if sys.version_info >= (3, 12):
+        warnings.warn(message, UsageWarning, stacklevel=2, skip_file_prefixes=skipped)
+    else:  # Python 3.11 lacks that option
+        frame, level = sys._getframe(), 1
+        while frame.f_back and frame.f_code.co_filename.startswith(skipped):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(message, UsageWarning, stacklevel=level)
+
+
+@when_concrete
+def warn_if(test: Callable[..., object], message: str, *arrays: AnyArray) -> None:
+    if test(*map(np.asarray, arrays)):
+        warn(message)
+
+
+@when_concrete
+def all_infinite(limits: AnyArray) -> bool:
+    return limits.size > 0 and bool((np.asarray(limits) == np.inf).all())
+
+
+def require_concrete(message: str, *trees: PyTree) -> None:
+    if not is_concrete(*trees):
+        raise TypeError(message)
+
+
+def require(
+    test: Callable[..., Any],
+    message: str,
+    *arrays: jax.typing.ArrayLike | None,
+    where: AnyArray | None = None,
+) -> None:
     """Raise unless `test` holds at every unmasked entry. The error shows the first array's offender."""
     if not is_concrete(*arrays, where):
         return
@@ -49,7 +124,9 @@ def _passes_on_devices(test: Callable[[Any], Any], array: AnyArray, where: AnyAr
     return bool(jnp.all(test(array), where=None if where is None else jnp.broadcast_to(where, array.shape)))
 
 
-def check_option(value: object, options: Collection[str], name: str) -> None:
+def check_option(value: object, kind: object, name: str) -> None:
+    """`kind` is the `Literal` of the options."""
+    options = get_args(kind)
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
 
@@ -62,8 +139,7 @@ def check_unbatched(single: bool, plural: str) -> None:
 
 def as_size(value: Any, name: str, minimum: int = 1) -> int:
     """A whole number that sets a shape or a loop's length, and so cannot be traced."""
-    if not is_concrete(value):
-        raise TypeError(f"{name} sets a shape, so it cannot be traced. Pass a Python integer.")
+    require_concrete(f"{name} sets a shape, so it cannot be traced. Pass a Python integer.", value)
     number = value.item() if getattr(value, "shape", None) == () and hasattr(value, "item") else value
     if isinstance(number, bool) or not isinstance(number, numbers.Real) or not float(number).is_integer():
         got = repr(number) if np.isscalar(number) else f"a {type(number).__name__}"

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core.inputs._alignment import check_aligned
-from lal_jax._core.inputs._arrays import AnyArray, ArrayLike, as_array, is_concrete
+from lal_jax._core.inputs._arrays import as_array
 from lal_jax._core.inputs._categories import as_categories
+from lal_jax._core.inputs._checks import is_concrete
+from lal_jax._core.inputs._types import AnyArray, LabelsLike
 
 
 class Clusters(NamedTuple):
@@ -21,7 +22,7 @@ class Clusters(NamedTuple):
     ndim: int
 
 
-def as_clusters(clusters: ArrayLike, data: Any, shape: tuple[int, ...], name: str) -> Clusters:
+def as_clusters(clusters: LabelsLike, data: object, shape: tuple[int, ...], name: str) -> Clusters:
     """From labels of any kind that broadcast to the data's last axes, or "rows" for padded data."""
     advice = 'Pass a label for each example, or clusters="rows" for a padded (clusters, members) array.'
     if clusters is None or isinstance(clusters, str):
@@ -29,7 +30,7 @@ def as_clusters(clusters: ArrayLike, data: Any, shape: tuple[int, ...], name: st
             raise ValueError(f"clusters is {clusters!r}, and {name} has shape {shape}. {advice}")
         return Clusters(np.repeat(np.arange(shape[-2], dtype=np.int32), shape[-1]), shape[-2], 2)
     check_aligned({name: data, "clusters": clusters}, {})
-    concrete = is_concrete(*jax.tree.leaves(clusters))
+    concrete = is_concrete(clusters)
     labels = _as_labels(clusters, len(shape)) if concrete else as_array(clusters, "clusters")
     own = shape[len(shape) - labels.ndim :]
     if not 0 < labels.ndim <= len(shape) or any(
@@ -41,7 +42,10 @@ def as_clusters(clusters: ArrayLike, data: Any, shape: tuple[int, ...], name: st
         codes, size = jnp.unique(labels, return_inverse=True, size=labels.size)[1], labels.size
     elif labels.dtype == object:
         places: dict[Any, int] = {}
-        codes, size = np.array([places.setdefault(x, len(places)) for x in labels.flat]), len(places)
+        codes, size = (
+            np.array([places.setdefault(x, len(places)) for x in np.asarray(labels).flat]),
+            len(places),
+        )
     else:
         names, codes = np.unique(labels, return_inverse=True)
         size = len(names)
@@ -51,7 +55,7 @@ def as_clusters(clusters: ArrayLike, data: Any, shape: tuple[int, ...], name: st
     )
 
 
-def _as_labels(clusters: Any, ndim: int) -> AnyArray:
+def _as_labels(clusters: Any, ndim: int) -> np.ndarray:
     """A label may be a tuple, such as (site, patient), where that cannot be taken for a row of labels."""
     listed = ndim == 1 and isinstance(clusters, list) and {type(x) for x in clusters} == {tuple}
     if not listed and getattr(clusters, "nlevels", 1) == 1:

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import jax
 
-from lal_jax._core import programs
-from lal_jax._core.inputs._arrays import ArrayLike
+from lal_jax._core import results
 
 
-@programs.public("lal_jax.resampling")
-@programs.pytree
+@results.pytree
 class Folds:
     """Splits of rows into training and test rows.
 
@@ -20,10 +18,10 @@ class Folds:
     """
 
     labels: jax.Array
-    count: int = programs.static_field()
-    ordered: bool = programs.static_field()
+    count: int = results.static_field()
+    ordered: bool = results.static_field()
 
-    def masks(self, split: ArrayLike) -> tuple[jax.Array, jax.Array]:
+    def masks(self, split: int | jax.Array) -> tuple[jax.Array, jax.Array]:
         """Which rows one split uses.
 
         Args:

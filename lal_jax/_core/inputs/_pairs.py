@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from lal_jax._core.inputs._alignment import check_aligned
-from lal_jax._core.inputs._arrays import AnyArray, ArrayLike, as_present
+from lal_jax._core.inputs._arrays import as_floats, as_present, common_dtype
 from lal_jax._core.inputs._checks import require_no_nan
-from lal_jax._core.inputs._floats import as_floats, common_dtype
 from lal_jax._core.inputs._shapes import as_mask, both_masks
+from lal_jax._core.inputs._types import AnyArray, ArrayLike
 
 
 def as_paired_scores(

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import Any, TypeAlias
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core.inputs._arrays import AnyArray, ArrayLike, as_array, is_concrete
-from lal_jax._core.inputs._checks import as_size
-
-Axis: TypeAlias = int | tuple[int, ...] | None
+from lal_jax._core.inputs._arrays import as_array
+from lal_jax._core.inputs._checks import as_size, is_concrete
+from lal_jax._core.inputs._types import AnyArray, ArrayLike, Axis, SameArray
 
 
 def as_mask(where: ArrayLike | None, shape: tuple[int, ...], name: str = "where") -> AnyArray | None:
@@ -47,14 +46,18 @@ def check_broadcasts_to(array: AnyArray, shape: tuple[int, ...], name: str) -> N
         raise ValueError(f"{name} has shape {array.shape}, which does not broadcast to {shape}.")
 
 
-def with_ndim(array: AnyArray, ndim: int) -> AnyArray:
+def with_ndim(array: SameArray, ndim: int) -> SameArray:
     """Add leading axes, so that broadcasting needs no rank promotion."""
-    return array if array.ndim == ndim else array.reshape((1,) * (ndim - array.ndim) + array.shape)
+    return (
+        array
+        if array.ndim == ndim
+        else cast(SameArray, array.reshape((1,) * (ndim - array.ndim) + array.shape))
+    )
 
 
-def with_trailing(array: AnyArray, count: int) -> AnyArray:
+def with_trailing(array: SameArray, count: int) -> SameArray:
     """Add trailing axes, to line a batch up with the levels that follow it."""
-    return array.reshape(array.shape + (1,) * count) if count else array
+    return cast(SameArray, array.reshape(array.shape + (1,) * count)) if count else array
 
 
 def zero_masked(array: AnyArray, mask: AnyArray | None) -> AnyArray:
@@ -72,7 +75,7 @@ def broadcast_shape(**arrays: AnyArray) -> tuple[int, ...]:
         raise ValueError(f"These shapes must broadcast with each other: {shapes}.") from None
 
 
-def as_axes(axis: Any, shape: tuple[int, ...], name: str) -> tuple[int, ...]:
+def as_axes(axis: Axis, shape: tuple[int, ...], name: str) -> tuple[int, ...]:
     """The axes that hold examples, counted from 0. None stands for all."""
     given = range(len(shape)) if axis is None else axis if isinstance(axis, tuple | list) else (axis,)
     axes = [as_size(one, "axis", minimum=-len(shape)) for one in given]

@@ -53,7 +53,7 @@ def _run(*arrays: jax.Array, forms: _Forms) -> Any:
         return jax.jit(functools.partial(_choice.bind, forms=forms))(*arrays)
 
 
-def _lower(context: Any, *operands: Any, forms: _Forms, on_cpu: bool) -> Any:
+def _lower(context: mlir.LoweringRuleContext, *operands: Any, forms: _Forms, on_cpu: bool) -> Any:
     """An exported program must run where the kernels are not installed."""
     exporting = getattr(getattr(context.module_context, "lowering_parameters", None), "for_export", False)
     form = forms[1] if on_cpu and not exporting else forms[0]

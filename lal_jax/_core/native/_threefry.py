@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
-from jax.extend.random import threefry2x32_p
+from jax.extend.random import define_prng_impl, threefry2x32_p, threefry_prng_impl
 
 from lal_jax._core import programs
+from lal_jax._core.inputs import Key
 from lal_jax._core.native._calls import call, on_cpu_or
-from lal_jax._core.native._library import has_kernels
 
-_FEWEST_WORDS = 1 << 15  # smaller draws do not repay the second trace
+_FEWEST_WORDS = 8  # of one key; a smaller draw does not repay the call
 
 
 def random_words(seeds: jax.Array, count: int, stream: int = 0) -> jax.Array:
@@ -42,39 +39,28 @@ def random_words(seeds: jax.Array, count: int, stream: int = 0) -> jax.Array:
     return on_cpu_or(xla, kernel, seeds)
 
 
-def with_fast_draws(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, with the kernel making its large `jax.random` draws, bit for bit."""
-    if not has_kernels() or jax.config.values["jax_disable_jit"]:
-        return function(*arguments)
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results = jaxpr_as_fun(_rewrite(program))(*jax.tree.leaves(arguments))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+def as_fast_key(key: Key) -> jax.Array:
+    """A default key as one that gives the same values, with the kernel making its larger draws."""
+    return jax.random.wrap_key_data(jax.random.key_data(key), impl=_FAST_KEYS)
 
 
-def _rewrite(program: Any) -> Any:
-    equations = [_rewrite_equation(equation) for equation in program.jaxpr.eqns]
-    if all(new is old for new, old in zip(equations, program.jaxpr.eqns, strict=True)):
-        return program
-    return program.replace(jaxpr=program.jaxpr.replace(eqns=equations))
+def _random_bits(seed: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Array:
+    size = math.prod(shape)
+    if (
+        width != 32
+        or not _FEWEST_WORDS <= size < 2**31
+        or not jax.config.values["jax_threefry_partitionable"]
+    ):
+        return threefry_prng_impl.random_bits(seed, width, shape)
+    return random_words(seed, size).reshape(shape)
 
 
-def _rewrite_equation(equation: JaxprEqn) -> JaxprEqn:
-    name, params = equation.primitive.name, equation.params
-    if name in ("jit", "scan") and (inner := _rewrite(params["jaxpr"])) is not params["jaxpr"]:
-        return equation.replace(params=params | {"jaxpr": inner})
-    if name != "random_bits":
-        return equation
-    keys: Any = equation.invars[0].aval
-    bits: Any = equation.outvars[0].aval
-    if str(keys.dtype) != "key<fry>" or bits.dtype != np.uint32 or not _FEWEST_WORDS <= bits.size < 2**32:
-        return equation
-    with equation.ctx.manager:  # each draw remembers the layout of counters under which it was traced
-        if not jax.config.values["jax_threefry_partitionable"]:
-            return equation
-
-    @jax.jit
-    def drawn(keys: jax.Array) -> jax.Array:
-        return random_words(jax.random.key_data(keys), math.prod(params["shape"])).reshape(bits.shape)
-
-    (call,) = jax.make_jaxpr(drawn)(jax.ShapeDtypeStruct(keys.shape, keys.dtype)).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+_FAST_KEYS = define_prng_impl(
+    key_shape=(2,),
+    seed=threefry_prng_impl.seed,
+    split=threefry_prng_impl.split,
+    fold_in=threefry_prng_impl.fold_in,
+    random_bits=_random_bits,
+    name="lal_jax_threefry",
+    tag="lal",
+)

@@ -1,6 +1,6 @@
 """Careful arithmetic, quadrature, bisection and factorisations."""
 
-from lal_jax._core.numerics._arithmetic import add_compensated, add_upward, exact_ratio, matmul
+from lal_jax._core.numerics._arithmetic import Sum, add_compensated, add_upward, exact_ratio, matmul
 from lal_jax._core.numerics._lapack import inverse_root, looped_on_cpu, svd, top_eigenvalue
 from lal_jax._core.numerics._logit_beta import LogitBeta, quadrature_nodes
 from lal_jax._core.numerics._solvers import bisect, integrate
@@ -10,22 +10,3 @@ from lal_jax._core.numerics._statistics import (
     linear_quantiles,
     mean_and_error,
 )
-
-__all__ = [
-    "LogitBeta",
-    "add_compensated",
-    "add_upward",
-    "bisect",
-    "euclidean_norm",
-    "exact_ratio",
-    "integrate",
-    "inverse_root",
-    "largest_magnitude",
-    "linear_quantiles",
-    "looped_on_cpu",
-    "matmul",
-    "mean_and_error",
-    "quadrature_nodes",
-    "svd",
-    "top_eigenvalue",
-]

@@ -12,23 +12,22 @@ import numpy as np
 from jax import lax
 
 from lal_jax._core import native, programs
+from lal_jax._core.inputs import AnyArray
 
 _FEW_RANKS = 2  # beyond this, one sort beats counting passes
 _FEW_THRESHOLDS = 32  # beyond this, one sort beats comparing with each
 
 
-def sort(values: Any) -> Any:
+def sort(values: AnyArray) -> Any:
     """Floats or signed integers in ascending order, NaN last."""
     if values.size == 0:
         return values
-    return (
-        native.host_call("sort", values)
-        if isinstance(values, np.ndarray) and _suits_host(values)
-        else _sort(jnp.asarray(values))
-    )
+    if isinstance(values, np.ndarray) and _suits_host(values):
+        return native.host_call("sort", values)
+    return _sort(jnp.asarray(values))
 
 
-def _suits_host(values: np.ndarray) -> bool:
+def _suits_host(values: AnyArray) -> bool:
     return values.dtype in (np.float32, np.float64) and native.has_kernels()
 
 
@@ -61,7 +60,7 @@ def argsort(values: jax.Array) -> jax.Array:
     return _by_rows("argsort", lambda x: jnp.argsort(x).astype(x.dtype), keys.shape, keys).astype(int)
 
 
-def order_statistics(values: Any, ranks: Any) -> Any:
+def order_statistics(values: AnyArray, ranks: AnyArray) -> Any:
     """The ranks-th smallest of each row, counted from 1; NaN for a row that holds one.
 
     values is (..., n) and ranks is (..., L). Ranks are clipped to 1..n, so callers must handle the others.
@@ -73,7 +72,7 @@ def order_statistics(values: Any, ranks: Any) -> Any:
     indices = xp.minimum(xp.maximum(ranks, 1), values.shape[-1]) - 1
     indices = indices if indices.shape == shape else xp.broadcast_to(indices, shape)
     if xp is np and _suits_host(values):
-        return native.host_call("select", values, indices)
+        return native.host_call("select", np.asarray(values), indices)
     return _select(jnp.asarray(values), indices.astype(np.int32) if values.shape[-1] < 2**31 else indices)
 
 
@@ -95,7 +94,7 @@ def _select_jvp(
     return selected, jnp.take_along_axis(tangents[0], sources, axis=-1)
 
 
-def count_at_most(values: jax.Array, thresholds: jax.Array) -> jax.Array:
+def count_at_most(values: AnyArray, thresholds: jax.Array) -> jax.Array:
     """How many of values (..., n) are <= each of thresholds (L,). NaN values are not counted."""
     if thresholds.size <= _FEW_THRESHOLDS or programs.is_spread(values):
         columns = thresholds.reshape((1,) * (values.ndim - 1) + (-1, 1))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lal_jax._core.programs._memory import device_memory
+from lal_jax._core.programs._machine import device_memory
 from lal_jax._core.programs._needs import Needs
 from lal_jax._core.programs._platform import for_each_platform
 
@@ -33,16 +33,9 @@ def block_size_for(needs: Needs, *, cpu_elements: int = 1 << 18) -> BlockSize:
     """For a user's function. The compiler's own copies, and the user's other arrays, need room too."""
     if not needs.vectorises:
         return BlockSize(1, 1)
-    sizes, rooms = (
-        block_size(needs.largest_array, cpu_elements=cpu_elements),
-        (1 << 26, device_memory(False) // 3),
-    )
-    return BlockSize(
-        *(
-            max(1, min(size, room // max(needs.live_bytes, 1)))
-            for size, room in zip(sizes, rooms, strict=True)
-        )
-    )
+    cpu, accelerator = block_size(needs.largest_array, cpu_elements=cpu_elements)
+    fitting = (max(1, room // (4 * needs.live)) for room in (1 << 26, device_memory(False) // 3))
+    return BlockSize(*map(min, (cpu, accelerator), fitting))
 
 
 def with_block_size(work: Callable[[int], Any], size: int | BlockSize, length: int) -> Any:
@@ -68,7 +61,7 @@ def pad_rows(rows: jax.Array, length: int) -> jax.Array:
     )
 
 
-def map_blocks(function: Callable[[Any], Any], items: Any, size: int | BlockSize) -> Any:
+def map_blocks(function: Callable[[Any], Any], items: object, size: int | BlockSize) -> Any:
     """`jax.vmap(function)(items)`, at most `size` items at a time."""
 
     def work(size: int) -> Any:
@@ -77,14 +70,14 @@ def map_blocks(function: Callable[[Any], Any], items: Any, size: int | BlockSize
     return with_block_size(work, size, len(jax.tree.leaves(items)[0]))
 
 
-def map_batches(function: Callable[[Any], Any], items: Any, size: int | BlockSize) -> Any:
+def map_batches(function: Callable[[Any], Any], items: object, size: int | BlockSize) -> Any:
     """`function(items)` for a function that treats rows independently, at most `size` rows at a time."""
     return with_block_size(
         functools.partial(_map_batches, function, items), size, len(jax.tree.leaves(items)[0])
     )
 
 
-def _map_batches(function: Callable[[Any], Any], items: Any, size: int) -> Any:
+def _map_batches(function: Callable[[Any], Any], items: object, size: int) -> Any:
     length = len(jax.tree.leaves(items)[0])
     count, size = even_blocks(length, size)
     if count == 1:
@@ -93,7 +86,7 @@ def _map_batches(function: Callable[[Any], Any], items: Any, size: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:length], lax.map(function, blocks))
 
 
-def map_slices(function: Callable[[Any], jax.Array], items: Any, size: int) -> jax.Array:
+def map_slices(function: Callable[[Any], jax.Array], items: object, size: int) -> jax.Array:
     """As `map_batches`, with no copy of the items. A gradient would pass over them for each slice."""
     length = len(jax.tree.leaves(items)[0])
     count, size = even_blocks(length, size)
@@ -116,5 +109,5 @@ def any_in_batch(flag: jax.Array) -> jax.Array:
 
 
 @any_in_batch.def_vmap
-def _any_in_batch(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+def _any_in_batch(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
     return any_in_batch(flags.any()), False

@@ -1,128 +1,130 @@
-"""`jax.jit` for kernels that take users' functions, with a bounded cache that holds none of their weights."""
+"""`jax.jit` for kernels that take users' functions, with a cache that knows those by their digests."""
 
 from __future__ import annotations
 
-import functools
+import threading
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
 
-from lal_jax._core.programs._pytree import pytree, static_field
-from lal_jax._core.programs._tracing import Program, Traced
+from lal_jax._core.programs._functions import Program, Traced
+from lal_jax._core.programs._needs import needs_of
+from lal_jax._core.programs._platform import is_pure_xla, is_staging
 
 P = ParamSpec("P")
 R = TypeVar("R")
 _MOST_PROGRAMS = 64
+_MOST_BYTES = 1 << 26  # of modules, which hold the arrays of jitted helpers. The latest is always kept
 
 
-@pytree
-class _Placeholder:
-    """A `Traced` on its way through `jax.jit`, whose caches would keep the program itself for long."""
+class Compiled(NamedTuple):
+    """A kernel as a function of its first argument alone. It keeps this thread's precision in any other."""
 
-    arrays: list[Any]
-    number: int = static_field()
+    call: Callable[[Any], Any]
+    scratch: int  # the bytes that a call needs on each device
+
+
+class _Entry(NamedTuple):
+    jitted: Any
+    programs: list[Program]
+
+    def size(self) -> int:
+        return sum(
+            len(program.exported.mlir_module_serialized) for program in self.programs if program.exported
+        )
+
+
+_entries: dict[Hashable, _Entry] = {}  # the latest last
+_lock = threading.Lock()
 
 
 class Kernel(Generic[P, R]):
-    """A function whose arguments hold `Traced` functions. It is compiled once for each distinct program."""
+    """A function whose arguments hold `Traced` functions. Its keyword arguments are static."""
 
-    def __init__(self, kernel: Callable[P, R], static_names: tuple[str, ...]) -> None:
-        self.kernel, self.static_names = kernel, static_names
+    def __init__(self, kernel: Callable[P, R]) -> None:
+        self.kernel = kernel
 
-    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+    def __call__(self, *args: P.args, **static: P.kwargs) -> R:
         if jax.config.values["jax_disable_jit"]:
-            return self.kernel(*args, **kwargs)
-        programs, jitted, (args, kwargs) = self._prepare((args, kwargs))
-        return _put_back(programs, jitted(*args, **kwargs))
+            return self.kernel(*args, **static)
+        jitted, leaves = self._jitted(args, static)
+        return jitted(*leaves)
 
-    def compile(self, *args: Any, **static: Any) -> Callable[[Any], R]:
-        """A function of the first argument alone. It keeps this thread's JAX settings in any other."""
-        programs, jitted, (args, static) = self._prepare((args, static))
-        compiled, wide = jitted.lower(*args, **static).compile(), jax.config.values["jax_enable_x64"]
+    def compile(self, *args: object, **static: Hashable) -> Compiled:
+        jitted, leaves = self._jitted(args, static)
+        compiled, wide = jitted.lower(*leaves).compile(), jax.config.values["jax_enable_x64"]
 
-        def call(first: Any) -> R:
+        def call(first: object) -> R:
             with jax.enable_x64(wide):
-                return _put_back(programs, compiled(first, *args[1:]))
+                return compiled(first, *leaves[1:])
 
-        return call
+        return Compiled(call, getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0))
 
-    def _prepare(self, arguments: Any) -> tuple[list[Program], Any, Any]:
-        programs: list[Program] = []
-        arguments = _on_the_same_devices(_take_out(programs, arguments))
-        # Only a call with traced arrays can be differentiated, now or later.
-        transformed = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
-        same = Program.__eq__ if transformed else Program.has_values_of
+    def _jitted(self, args: object, static: dict[str, Any]) -> tuple[Any, list[Any]]:
+        leaves, structure = jax.tree.flatten(_on_the_same_devices(args))
+        programs = [x.program for x in jax.tree.leaves(args, is_leaf=_is_traced) if _is_traced(x)]
 
-        slot = _slot(self.kernel, tuple(program.form for program in programs), transformed)
-        entry = slot.get("entry")
-        if entry is None or not all(map(same, entry[0], programs)):
-            entry = slot["entry"] = programs, _jit(self.kernel, programs, self.static_names)
-        return programs, entry[1], arguments
+        def on_leaves(*leaves: jax.Array) -> R:
+            return self.kernel(*jax.tree.unflatten(structure, leaves), **static)
 
-
-def jit_traced(*static_names: str) -> Callable[[Callable[P, R]], Kernel[P, R]]:
-    return lambda kernel: Kernel(kernel, static_names)
-
-
-def _jit(
-    kernel: Callable[..., Any], programs: list[Program], static_names: tuple[str, ...]
-) -> Callable[..., Any]:
-    """A new function, since JAX drops all that it cached for a function when the function goes."""
-
-    @functools.wraps(kernel)
-    def own(*args: Any, **kwargs: Any) -> Any:
-        args, kwargs = _put_back(programs, (args, kwargs))
-        return _take_out(programs, kernel(*args, **kwargs))
-
-    return jax.jit(own, static_argnames=static_names)
+        # A digest says nothing of derivatives, so a call under a transformation is left to JAX's own caches.
+        if is_transformed(leaves) or any(program.digest is None for program in programs):
+            return jax.jit(on_leaves), leaves
+        # All that could make JAX lower an old trace again is in the key: its arrays may have changed.
+        key = (
+            self.kernel,
+            *static.items(),
+            *((program.digest, jax.tree.structure(program.outputs)) for program in programs),
+            jax.tree.structure(_replace_traced(lambda function: function.arrays, args)),
+            *((jax.typeof(x), getattr(x, "sharding", None), _is_placed(x)) for x in leaves),
+            (repr(jax.config.values), jax.sharding.get_mesh(), is_pure_xla()),
+        )
+        entry = _entries.get(key)
+        if entry is None or not all(
+            old.is_intact() for old in entry.programs if needs_of(old).borrows_arrays
+        ):
+            entry = _Entry(jax.jit(on_leaves), programs)
+        _remember(key, entry)
+        return entry.jitted, leaves
 
 
-def _take_out(programs: list[Program], tree: Any) -> Any:
-    def placeholder(function: Traced) -> _Placeholder:
-        if not any(function.program is known for known in programs):
-            programs.append(function.program)
-        return _Placeholder(function.arrays, [*map(id, programs)].index(id(function.program)))
-
-    return _replace(Traced, placeholder, tree)
+def is_transformed(tree: object) -> bool:
+    """Whether a call with these arguments is under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)) or is_staging()
 
 
-def _put_back(programs: list[Program], tree: Any) -> Any:
-    return _replace(_Placeholder, lambda place: Traced(place.arrays, programs[place.number]), tree)
+def _remember(key: Hashable, entry: _Entry) -> None:
+    with _lock:
+        _entries.pop(key, None)
+        size = entry.size() + sum(other.size() for other in _entries.values())
+        while _entries and (len(_entries) >= _MOST_PROGRAMS or size > _MOST_BYTES):
+            size -= _entries.pop(next(iter(_entries))).size()
+        _entries[key] = entry
 
 
-def _on_the_same_devices(tree: Any) -> Any:
+def _on_the_same_devices(tree: object) -> Any:
     """`jit` takes a closure from any device, but wants all its arguments on the same ones."""
-
-    def is_placed(leaf: Any) -> bool:
-        return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed
-
-    data = jax.tree.leaves(_replace(_Placeholder, lambda _: None, tree))
-    placed = [leaf.sharding for leaf in data + jax.tree.leaves(tree) if is_placed(leaf)]
+    data = jax.tree.leaves(_replace_traced(lambda _: None, tree))
+    placed = [leaf.sharding for leaf in data + jax.tree.leaves(tree) if _is_placed(leaf)]
     if all(sharding.device_set == placed[0].device_set for sharding in placed):
         return tree
     first = placed[0]
     target = jax.NamedSharding(first.mesh, jax.P()) if isinstance(first, jax.NamedSharding) else first
 
-    def moved(place: _Placeholder) -> _Placeholder:
-        away = [is_placed(x) and x.sharding.device_set != first.device_set for x in place.arrays]
-        arrays = [
-            jax.device_put(x, target) if move else x for x, move in zip(place.arrays, away, strict=True)
-        ]
-        return _Placeholder(arrays, place.number)
+    def moved(x: jax.Array) -> jax.Array:
+        return jax.device_put(x, target) if _is_placed(x) and x.sharding.device_set != first.device_set else x
 
-    return _replace(_Placeholder, moved, tree)
+    return _replace_traced(lambda function: jax.tree.map(moved, function), tree)
 
 
-def _replace(kind: type, function: Callable[[Any], Any], tree: Any) -> Any:
-    return jax.tree.map(
-        lambda node: function(node) if isinstance(node, kind) else node,
-        tree,
-        is_leaf=lambda node: isinstance(node, kind),
-    )
+def _is_placed(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed
 
 
-@functools.lru_cache(maxsize=_MOST_PROGRAMS)
-def _slot(*key: Hashable) -> dict[str, Any]:
-    """Room for one entry. A program with another callback replaces it, so that closures do not pile up."""
-    return {}
+def _is_traced(node: object) -> bool:
+    return isinstance(node, Traced)
+
+
+def _replace_traced(function: Callable[[Traced], object], tree: object) -> Any:
+    return jax.tree.map(lambda node: function(node) if _is_traced(node) else node, tree, is_leaf=_is_traced)

@@ -47,7 +47,7 @@ def is_staging() -> bool:
     return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
 
 
-def array_module(*arrays: Any) -> Any:
+def array_module(*arrays: object) -> Any:
     """NumPy if these are all its own, and otherwise `jax.numpy`."""
     leaves = (x for x in jax.tree.leaves(arrays) if not isinstance(x, np.ndarray))
     return jnp if any(isinstance(x, jax.Array) for x in leaves) else np

@@ -13,7 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from lal_jax._core.programs._platform import is_staging
 
@@ -21,19 +21,19 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def is_spread(*arrays: Any) -> bool:
+def is_spread(*arrays: object) -> bool:
     """Whether the compiler may have sharded any of these. On an Auto mesh a type does not say how."""
     return any(_auto_size(array) > 1 for array in arrays)
 
 
-def _auto_size(array: Any) -> int:
+def _auto_size(array: object) -> int:
     if isinstance(array, np.ndarray) or not isinstance(array, jax.Array):
         return 1
     mesh = jax.typeof(array).sharding.mesh
     return math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
 
 
-def by_shards(function: Callable[..., Any], rows: Any, *shared: Any) -> Any:
+def by_shards(function: Callable[..., Any], rows: object, *shared: object) -> Any:
     """`function(rows, *shared)`, which treats rows independently, with each device working on its own."""
     leaves = jax.tree.leaves(rows)
     spread = next(filter(is_spread, leaves), None)
@@ -77,7 +77,7 @@ def keeps_sharding(*, reduces: bool | None = False) -> Callable[[Callable[P, R]]
     return decorate
 
 
-def _arrays_in(tree: Any) -> list[jax.Array]:
+def _arrays_in(tree: object) -> list[jax.Array]:
     """It leaves long lists of numbers unread, and dicts unsorted."""
     if isinstance(tree, np.ndarray | float | int | str | None):
         return []
@@ -123,17 +123,17 @@ def _spec_for(shape: tuple[int, ...], kept: list[tuple[int, Any]]) -> PartitionS
     return PartitionSpec(*(axis for _, (_, axis) in matching))
 
 
-def _on_mesh(array: Any, mesh: Any) -> Any:
+def _on_mesh(array: Any, mesh: AbstractMesh) -> Any:
     if isinstance(array, jax.core.Tracer) or is_staging():
         return jax.sharding.use_abstract_mesh(mesh)
     return jax.set_mesh(_retyped(array.sharding.mesh, mesh))
 
 
-def _retyped(mesh: Any, like: Any) -> Mesh:
+def _retyped(mesh: Mesh, like: AbstractMesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, like.axis_types)
 
 
-def _moved(array: Any, mesh: Any, spec: PartitionSpec | None = None) -> jax.Array:
+def _moved(array: Any, mesh: AbstractMesh, spec: PartitionSpec | None = None) -> jax.Array:
     """The array on the same devices, with other types of axes. No `spec` leaves its parts where they are."""
     if jax.typeof(array).sharding.mesh.empty:
         return array
@@ -141,3 +141,30 @@ def _moved(array: Any, mesh: Any, spec: PartitionSpec | None = None) -> jax.Arra
         return jax.reshard(array, NamedSharding(mesh, spec or PartitionSpec()))
     spec = array.sharding.spec if spec is None else spec
     return jax.device_put(array, NamedSharding(_retyped(array.sharding.mesh, mesh), spec))
+
+
+def varying_together(tree: object, *others: object) -> Any:
+    """Inside a user's `shard_map`, let all arrays vary by device if any does.
+
+    That is part of their type, and a trace of the data must serve their resamples too.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    flags = [jnp.ones_like(_bits(leaf), bool, shape=()) for leaf in jax.tree.leaves((tree, others))]
+    return jax.tree.map(lambda x: jnp.where(jnp.stack(flags).all(), x, x), tree)
+
+
+def _bits(array: jax.Array) -> jax.Array:
+    return jax.random.key_data(array) if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key) else array
+
+
+def to_host(array: object) -> np.ndarray:
+    """The whole array in NumPy, and a key as its words. Every process must call this together."""
+    if isinstance(array, jax.Array):
+        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+            array = jax.random.key_data(array)
+        if not (array.is_fully_addressable or array.is_fully_replicated):
+            from jax.experimental import multihost_utils
+
+            return multihost_utils.process_allgather(array, tiled=True)
+    return np.asarray(array)

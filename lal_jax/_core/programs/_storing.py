@@ -1,35 +1,58 @@
-"""Traced functions of one result, for pickles. A jaxpr cannot be pickled, but StableHLO lasts."""
+"""Functions that a result keeps for later. A jaxpr cannot be pickled, but StableHLO lasts."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from lal_jax._core.programs._fingerprint import is_host_array
-from lal_jax._core.programs._tracing import Program, Traced, trace
+from lal_jax._core.programs._functions import Program, Traced, trace
+
+
+def trace_for_later(function: Callable[..., object], *arguments: object) -> Traced:
+    """As `trace`, with the values that the function's `jax.Ref`s have now."""
+    with jax.disable_jit(False):
+        traced = trace(function, *arguments)
+        if not any(is_ref := [isinstance(x, jax.Ref) for x in traced.arrays]):
+            return traced
+        values = [x[...] if ref else x for x, ref in zip(traced.arrays, is_ref, strict=True)]
+
+        def frozen(*arguments: object) -> object:
+            arrays = [jax.new_ref(x) if ref else x for x, ref in zip(values, is_ref, strict=True)]
+            return traced.program.run(arrays, arguments)
+
+        return trace(frozen, *arguments)
+
+
+def as_traced(function: Traced) -> Traced:
+    """A function of one result as it was traced: from its exported copy, if arrays inside it have changed."""
+    exported = function.program.exported
+    return (
+        function if exported is None or function.program.is_intact() else _calling(exported, function.arrays)
+    )
 
 
 def to_stored(function: Traced) -> tuple[bytes, list[Any]]:
     """The program for every platform, and its arrays. JAX refuses one that calls back to Python."""
-    jaxpr = function.program.jaxpr
-    kinds: list[Any] = [variable.aval for variable in jaxpr.invars]
-    run = jax.jit(lambda *x: jax.core.eval_jaxpr(jaxpr, [], *x)[0])
-    exported = jax.export.export(run, platforms=("cpu", "cuda", "tpu"))(*map(_example, kinds))
-    return bytes(exported.serialize()), jax.tree.map(
-        lambda x: np.asarray(x) if is_host_array(x) else x, function.arrays
-    )
+    exported = function.program.exported
+    if exported is None or function.program.is_intact():
+        with function.program.standalone(function.program.run) as (jitted, examples):
+            exported = jax.export.export(jitted, platforms=("cpu", "cuda", "tpu"))(*examples)
+    return bytes(exported.serialize()), [
+        x if isinstance(x, jax.Array) else np.asarray(x) for x in function.arrays
+    ]
 
 
 def from_stored(stored: bytes, arrays: list[Any]) -> Traced:
-    exported = jax.export.deserialize(bytearray(stored))
-    # StableHLO has no batching rule.
-    whole = trace(
-        jax.custom_batching.sequential_vmap(exported.call), *map(_example, exported.in_avals)
-    ).program
-    return Traced(arrays, Program(whole.jaxpr, whole.arguments[len(arrays) :], whole.results))
+    return _calling(jax.export.deserialize(bytearray(stored)), arrays)
 
 
-def _example(kind: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype)
+def _calling(exported: jax.export.Exported, arrays: list[Any]) -> Traced:
+    @jax.custom_batching.sequential_vmap  # StableHLO has no batching rule
+    def call(*leaves: jax.Array) -> jax.Array:
+        return jax.tree.leaves(exported.call(*leaves))[0]
+
+    inputs = list(exported.in_avals[: len(arrays)]), exported.in_avals[len(arrays) :]
+    return Traced(arrays, Program(lambda arrays, data: call(*arrays, *data), inputs, exported.out_avals[0]))

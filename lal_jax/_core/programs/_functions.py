@@ -1,0 +1,172 @@
+"""A user's function as it is at the moment of a call. It is traced and run, and its jaxpr is never read.
+
+`jax.jit` reuses a program for as long as it gets the same function object, whatever has happened to the
+things that the function reads. Users who never called `jit` would not expect that, so every call of ours
+traces the function anew, and knows it again by its exported module. A printed jaxpr or a lowered module would
+not do: both can hide the arrays of a jitted helper.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import functools
+import hashlib
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+from jax.sharding import AxisType
+
+from lal_jax._core import results
+
+_LOCATIONS = re.compile(r'^#loc.*\n| loc\((?:#\w+|unknown|"[^"]*")\)', re.MULTILINE)
+
+
+class Program:
+    """`run(arrays, arguments)` gets the arrays that the function closed over. `inputs` has their types."""
+
+    def __init__(
+        self, run: Callable[..., Any], inputs: tuple[list[Any], tuple[Any, ...]], outputs: object
+    ) -> None:
+        self.run, self.inputs, self.outputs = run, inputs, outputs
+        self.mesh = jax.sharding.get_abstract_mesh()
+
+    @contextlib.contextmanager
+    def standalone(self, work: Callable[..., object]) -> Iterator[tuple[Any, Any]]:
+        """`work(arrays, arguments)` jitted on its own, even inside a `shard_map`, and its inputs' types."""
+        manual = self.mesh.manual_axes
+        mesh = self.mesh.update_axis_types(dict.fromkeys(manual, AxisType.Auto))
+
+        def on_leaves(*leaves: jax.Array) -> list[jax.Array]:
+            return jax.tree.leaves(work(*jax.tree.unflatten(jax.tree.structure(self.inputs), leaves)))
+
+        def example(kind: jax.core.ShapedArray) -> jax.ShapeDtypeStruct:
+            sharding = jax.NamedSharding(mesh, jax.P()) if manual else kind.sharding
+            placed = None if sharding.mesh.empty else sharding
+            return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=placed)
+
+        with jax.sharding.use_abstract_mesh(mesh), jax.disable_jit(False):
+            whole = on_leaves
+            if manual:
+                whole = jax.shard_map(
+                    on_leaves, in_specs=jax.P(), out_specs=jax.P(), axis_names=set(manual), check_vma=False
+                )
+            yield jax.jit(whole, keep_unused=True), map(example, jax.tree.leaves(self.inputs))
+
+    def export(self, work: Callable[..., object] | None = None) -> jax.export.Exported | None:
+        """None if JAX cannot export it, as with a callback. It has its own copy of every array inside it."""
+        try:
+            with self.standalone(work or self._as_batch_of_one) as (jitted, examples):
+                return jax.export.export(
+                    jitted, platforms=sorted({"cpu", jax.export.default_export_platform()})
+                )(*examples)
+        except Exception:  # a fault of the function itself shows when it runs
+            return None
+
+    @functools.cached_property
+    def exported(self) -> jax.export.Exported | None:
+        return self.export()
+
+    @functools.cached_property
+    def digest(self) -> str | None:
+        """Equal digests mean equal values, alone and under `vmap`. Derivatives may still differ."""
+        return _digest(self.exported)
+
+    def is_intact(self) -> bool:
+        """A jitted helper holds views of the user's NumPy arrays, which may have been edited since."""
+        return self.digest == _digest(self.export())
+
+    def _as_batch_of_one(self, *inputs: object) -> Any:
+        """A batching rule may close over arrays of its own, and only `vmap` brings those out."""
+        return jax.tree.map(lambda x: x[0], jax.vmap(self.run)(*repeated(inputs, 1)))
+
+    @functools.cached_property
+    def _gradient_digest(self) -> str | None:
+        def gradient(*inputs: object) -> object:
+            outputs, backward = jax.vjp(self.run, *inputs)
+            return [x for x in jax.tree.leaves(backward(outputs)) if x.dtype != jax.dtypes.float0]
+
+        return _digest(self.export(gradient))
+
+    def __eq__(self, other: object) -> bool:
+        """For results that hold a function. A user's `jit` compares them, and may be differentiated."""
+        if not isinstance(other, Program) or self is other:
+            return self is other
+        return (
+            self.digest is not None
+            and self.digest == other.digest
+            and self._gradient_digest == other._gradient_digest
+        )
+
+    def __hash__(self) -> int:
+        return len(jax.tree.leaves(self.inputs))
+
+    def __deepcopy__(self, memo: object) -> Program:
+        return self
+
+
+def _digest(exported: jax.export.Exported | None) -> str | None:
+    if exported is None:
+        return None
+    types = [(str(x.dtype), x.weak_type) for x in (*exported.in_avals, *exported.out_avals)]
+    return hashlib.sha256(f"{types}{_LOCATIONS.sub('', exported.mlir_module())}".encode()).hexdigest()[:32]
+
+
+@results.pytree
+class Traced:
+    """Stands in for a function, on arguments of the shapes that it was traced with.
+
+    Its leaves are the arrays that the function closed over, so new weights need no new program.
+    """
+
+    arrays: list[Any]
+    program: Program = results.static_field()
+
+    def __call__(self, *arguments: object) -> Any:
+        return self.program.run(self.arrays, arguments)
+
+
+def trace(
+    function: Callable[..., object], *arguments: object, axes: Sequence[tuple[str, int]] | None = None
+) -> Traced:
+    """Call the function once, on arrays like these. `axes` are the named axes that it may use."""
+    try:
+        with jax.disable_jit(False):
+            # JAX would answer a function that it has seen from its cache, so it gets a new one.
+            closed, outputs = jax.make_jaxpr(lambda *x: function(*x), axis_env=axes, return_shape=True)(
+                *arguments
+            )
+    except jax.errors.TracerArrayConversionError as error:
+        error.add_note("lal_jax compiles your function, so write it with jax.numpy, not with NumPy or SciPy.")
+        raise
+    # The trace holds views of the user's NumPy arrays, which may yet be edited.
+    arrays = [x if isinstance(x, jax.Array | jax.Ref) else copy.deepcopy(x) for x in closed.consts]
+    types = jax.tree.unflatten(jax.tree.structure(arguments), closed.in_avals)
+    jaxpr, debugged = closed.jaxpr, function if jax.config.values["jax_disable_jit"] else None
+
+    def run(arrays: list[Any], arguments: Sequence[object]) -> Any:
+        if debugged is not None:
+            return debugged(*arguments)
+        flat = jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(outputs), flat)
+
+    return Traced(arrays, Program(run, (list(map(jax.typeof, arrays)), types), outputs))
+
+
+def repeated(tree: object, count: int) -> Any:
+    return jax.vmap(lambda: tree, axis_size=count)()
+
+
+def like(array: object, shape: tuple[int, ...]) -> jax.core.ShapedArray:
+    """An example for `trace`: the type of this array, but unsharded and of another shape."""
+    kind = jax.typeof(array)
+    return kind.update(shape=shape, sharding=kind.sharding.update(spec=jax.P()))
+
+
+def check_function(value: object, name: str) -> None:
+    if not callable(value):
+        raise TypeError(
+            f"{name} must be a function, got a {type(value).__name__}. Check the order of the arguments."
+        )

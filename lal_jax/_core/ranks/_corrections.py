@@ -1,0 +1,122 @@
+"""How limits allow for a pick among candidates, and how many losses each way needs."""
+
+from __future__ import annotations
+
+import math
+from fractions import Fraction
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lal_jax._core import inputs, native, programs
+from lal_jax._core.inputs import AnyArray, Key
+from lal_jax._core.ranks import _host_ranks as host
+from lal_jax._core.ranks._levels import typed_alpha
+from lal_jax._core.ranks._priority import Priority, priority_of
+from lal_jax._core.ranks._ranks import Levels
+from lal_jax._core.ranks._sample import Sample, limit_of, take_ranks
+from lal_jax._core.ranks._tail_mean import BEST_CUT, host_rank, tail_mean_ranks
+
+CorrectionName: TypeAlias = Literal["bonferroni", "tail_mean", "split"]
+CORRECTIONS = get_args(CorrectionName)  # a tracker stores the place of its own
+
+
+class Correction(NamedTuple):
+    """How limits allow for a pick among `candidates`. "split" has a `seed`, and "tail_mean" a `cut`."""
+
+    name: CorrectionName
+    candidates: int
+    seed: AnyArray | None = None
+    cut: AnyArray = BEST_CUT
+
+    def apply(self, sample: Sample, levels: Levels) -> tuple[jax.Array, Priority, AnyArray]:
+        """Each row's limit and priority, and the cut that later candidates must share."""
+        cut = self.cut
+        if self.name == "split":
+            picking, rest = self.halves(sample)
+            limits, lead = limit_of(rest, levels), limit_of(picking, levels)
+            limits, lead = _nan_together(limits, lead)
+            return limits, priority_of(lead, picking, levels), cut
+        if self.name == "bonferroni":
+            limits = limit_of(sample, levels, candidates=self.candidates)
+        else:
+            counts, size = sample.counts(len(levels.shape)), sample.losses.shape[-1]
+            if counts.size > 1:  # the proof needs one cut for all rows
+                cut = tail_mean_ranks(counts.min(), levels, size, self.candidates, cut)[1]
+            k, cut = tail_mean_ranks(counts, levels, size, self.candidates, cut)
+            limits = take_ranks(sample, k, counts)
+        return limits, priority_of(limits, sample, levels), cut
+
+    def halves(self, sample: Sample) -> tuple[Sample, Sample]:
+        """The examples that pick, and the rest. An example's side does not depend on how many there are."""
+        picks = inputs.with_ndim(_sides(self.seed, sample.losses.shape[-1]), sample.losses.ndim)
+        used = inputs.fetched(sample.used())
+        return sample._replace(mask=picks & used), sample._replace(mask=~picks & used)
+
+
+def as_seed(key: Key | None, correction: CorrectionName) -> jax.Array | None:
+    """The two words that draw a split's halves, or None for the other corrections."""
+    if correction != "split":
+        if key is not None:
+            inputs.warn(f'key has no effect with correction="{correction}". Only "split" draws anything.')
+        return None
+    return jax.random.bits(jax.random.key(0) if key is None else inputs.as_key(key), (2,), jnp.uint32)
+
+
+def _sides(seed: AnyArray | None, n: int) -> AnyArray:
+    """A coin sends one example of each pair to either side."""
+    if programs.is_transformed(seed):
+        return _paired_coins(seed, (n + 1) // 2)[:n]
+    return np.asarray(_paired_coins(seed, 1 << (n // 2).bit_length()))[:n]  # one program serves many lengths
+
+
+@jax.jit(static_argnames="pairs")
+def _paired_coins(seed: jax.Array, pairs: int) -> jax.Array:
+    coins = native.random_words(seed, pairs) >> 31 == 0
+    return jnp.stack([coins, ~coins], axis=1).ravel()
+
+
+@native.on_host_or_jit
+def _nan_together(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+    xp = programs.array_module(a)
+    return xp.where(xp.isnan(b), np.nan, a), xp.where(xp.isnan(a), np.nan, b)
+
+
+@inputs.when_concrete
+def warn_if_too_few(
+    n: AnyArray, levels: Levels, name: CorrectionName, candidates: int, held_out: bool = True
+) -> bool:
+    """Warn if n losses give no candidate a finite limit at some level, and say whether that was so."""
+    for alpha, beta, m in np.broadcast(*levels[:3]):
+        level = typed_alpha(alpha), host.future_of(beta, m), candidates
+        if _is_enough(name, int(n), *level):
+            continue
+        if level[1].finite or level[1].above:
+            sizes = {other: _least_size(other, *level) for other in (CORRECTIONS if held_out else [name])}
+            own = sizes.pop(name)
+            cure = f"alpha = {float(alpha):g} needs n >= {own:,}."
+            cure += "".join(
+                f' correction="{other}" needs {size:,}.' for other, size in sizes.items() if size < own
+            )
+        else:
+            cure = "no n bounds all of infinitely many losses. Pass a beta below 1."
+        inputs.warn(
+            f"No limit is finite for a pick among {candidates:,} candidates from n = {int(n):,} "
+            f"losses: {cure} The pick follows the uncorrected limit, or failing that the largest loss, "
+            "and has no guarantee."
+        )
+        return True
+    return False
+
+
+def _is_enough(name: str, n: int, alpha: Fraction, future: host.Future, candidates: int) -> bool:
+    if name == "tail_mean" and candidates > 1:
+        return host_rank(n, alpha, future, candidates, math.inf)[0] <= n
+    count, level = (n // 2, alpha) if name == "split" else (n, alpha / candidates)
+    return host.rank(count, level, future) <= count
+
+
+def _least_size(name: str, *level: Any) -> int:
+    return host.least(lambda n: _is_enough(name, n, *level), 1, 1)

@@ -1,0 +1,220 @@
+"""Limits and curves on a checked sample of losses. Every method's guarantee ends here."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lal_jax._core import inputs, native, order, programs, results
+from lal_jax._core.inputs import AnyArray, ArrayLike, Axis
+from lal_jax._core.ranks._levels import as_future
+from lal_jax._core.ranks._ranks import (
+    Levels,
+    calibration_sizes,
+    limit_ranks,
+    miscoverage_table,
+)
+
+
+@results.printable
+class Curve(NamedTuple):
+    """Every limit that a sample supports, with the chance that it fails.
+
+    Attributes:
+        limit: The limits, rising along the last axis.
+        alpha: The chance that each fails.
+    """
+
+    limit: jax.Array
+    alpha: jax.Array
+
+
+class Sample(NamedTuple):
+    """Losses along the last axis, with an optional mask and an optional bound for each row."""
+
+    losses: AnyArray
+    mask: AnyArray | None = None
+    upper: AnyArray | None = None
+
+    def counts(self, level_ndim: int = 0) -> AnyArray:
+        """The number of losses in each row, with room for the levels' axes."""
+        *batch, n = self.losses.shape
+        if self.mask is None:
+            return np.full((1,) * (len(batch) + level_ndim), n)
+        marked = (self.mask if programs.is_spread(self.mask) else inputs.fetched(self.mask)).sum(axis=-1)
+        return inputs.with_trailing(marked * n if self.mask.shape[-1] == 1 else marked, level_ndim)
+
+    def filled(self) -> AnyArray:
+        """The losses, with masked ones moved past all others."""
+        return (
+            self.losses
+            if self.mask is None
+            else programs.array_module(self).where(self.mask, self.losses, np.inf)
+        )
+
+    def bound(self) -> jax.Array:
+        """What stands for rank n + 1 in each row, as (..., 1); NaN where the losses contradict it."""
+        xp = programs.array_module(self)
+        if self.upper is None:
+            return xp.full((1,) * self.losses.ndim, np.inf, self.losses.dtype)
+        upper = self.upper.astype(self.losses.dtype)
+        holds = xp.all(self.losses <= upper, axis=-1, keepdims=True, where=self.used())
+        return xp.where(holds, upper, np.nan)
+
+    def used(self) -> jax.typing.ArrayLike:
+        return True if self.mask is None else self.mask
+
+
+def as_sample(
+    losses: ArrayLike,
+    *,
+    axis: Axis = -1,
+    where: ArrayLike | None = None,
+    upper: ArrayLike = math.inf,
+    name: str = "losses",
+    allow_nan: bool = False,
+    maskable: bool = True,
+    negated: bool = False,
+) -> Sample:
+    """If the caller is not `maskable`, it reads no mask, so a NumPy masked array is refused."""
+    values, present = inputs.as_present(losses, name) if maskable else (inputs.as_array(losses, name), None)
+    if values.ndim == 0:
+        raise ValueError(
+            f"{name} is a single number. Pass one value for each example, not their mean, "
+            "and check the order of the arguments."
+        )
+    warn_if_transposed(losses, values.shape, axis, name)
+    rounding: inputs.Rounding = "down" if negated else "up"
+    mask = None
+    if where is not None or present is not None:
+        inputs.check_aligned({name: losses, "where": where}, {})
+        values, mask = _masked(values, where, present, rounding)
+    values = inputs.as_floats(values, name, rounding=rounding)
+    values = -values if negated else values
+    if not allow_nan:
+        inputs.require_no_nan(values, name, mask)
+    if not isinstance(axis, int) or axis != -1:
+        shape, axes = values.shape, inputs.as_axes(axis, values.shape, name)
+        values, mask = jax.tree.map(lambda x: inputs.examples_last(x, axes, shape), (values, mask))
+    if isinstance(upper, float) and upper == math.inf:
+        return Sample(values, mask)
+    inputs.check_aligned({name: losses, "upper": upper})
+    return Sample(values, mask, _as_upper(upper, values, mask, name))
+
+
+def _masked(
+    values: AnyArray, where: ArrayLike | None, present: AnyArray | None, rounding: inputs.Rounding
+) -> tuple[AnyArray, AnyArray | None]:
+    """A traced mask with values other than 0 and 1 makes every loss NaN."""
+    marks = None if where is None else inputs.as_array(where, "where")
+    mask = inputs.both_masks(inputs.as_mask(marks, values.shape), present)
+    if marks is None or mask is None or marks.dtype == bool or inputs.is_concrete(marks):
+        return inputs.zero_masked(values, mask), mask
+    valid = inputs.is_zero_or_one(marks)
+    return jnp.where(valid, inputs.as_floats(values, "losses", rounding=rounding), jnp.nan), mask | ~valid
+
+
+def warn_if_transposed(losses: ArrayLike, shape: tuple[int, ...], axis: Axis, name: str) -> None:
+    if len(shape) < 2 or not isinstance(axis, int) or axis != -1:
+        return
+    if (shape[-1] == 1 and math.prod(shape) > 1) or (inputs.is_frame(losses) and shape[0] > shape[1]):
+        inputs.warn(
+            f"{name} has shape {shape}, and examples lie along the last axis, so each row was taken for a "
+            f"sample of {shape[-1]}. If its rows are the examples, transpose or ravel it; select also takes "
+            f"dict(frame). If this is meant, pass a plain array. Where there is an axis argument, axis=0 or "
+            f"axis={len(shape) - 1} says which you mean."
+        )
+
+
+def _as_upper(upper: ArrayLike, losses: AnyArray, mask: AnyArray | None, name: str) -> AnyArray:
+    bound = inputs.as_floats(upper, "upper", rounding="up")
+    inputs.require_no_nan(bound, "upper")
+    inputs.check_broadcasts_to(bound, losses.shape[:-1], "upper")
+    bound = inputs.fetched(bound)
+    if bound.dtype.itemsize > losses.dtype.itemsize:  # x64 mode, with float32 losses
+        narrow, xp = bound.astype(losses.dtype), programs.array_module(bound)
+        bound = xp.where(narrow.astype(bound.dtype) < bound, xp.nextafter(narrow, np.float32("inf")), narrow)
+    bound = inputs.with_ndim(bound[..., None], losses.ndim)
+    inputs.require(
+        lambda x, most: ~(x > most),
+        f"upper must bound every loss, but {name} exceeds it.",
+        losses,
+        bound,
+        where=mask,
+    )
+    return bound
+
+
+def limit_of(sample: Sample, levels: Levels, *, candidates: int = 1) -> jax.Array:
+    """The limit at level alpha / candidates, with the levels' axes after the batch's."""
+    counts = sample.counts(len(levels.shape))
+    return take_ranks(
+        sample, limit_ranks(counts, levels, sample.losses.shape[-1], candidates=candidates), counts
+    )
+
+
+def limit_for_user(sample: Sample, levels: Levels) -> jax.Array:
+    """As `limit_of`, with a warning if the answer is of no use."""
+    counts = sample.counts(len(levels.shape))
+    k = limit_ranks(counts, levels, sample.losses.shape[-1])
+    if sample.upper is None and sample.losses.shape[:-1] != (0,):
+        warn_if_all_infinite(sample.losses, k, counts, levels)
+    return take_ranks(sample, k, counts)
+
+
+@inputs.when_concrete
+def warn_if_all_infinite(
+    data: AnyArray,
+    k: AnyArray,
+    counts: AnyArray | int,
+    levels: Levels,
+    result: str = "Every limit is infinite",
+) -> bool:
+    """Warn if no rank lies within its sample, and say whether that was so. Traced `data` keep it quiet."""
+    if not np.size(k) or np.any(np.asarray(k) <= np.asarray(counts)):
+        return False
+    possible = [case for case in np.broadcast(*levels[:3]) if case[1] < 1 or case[2] < math.inf]
+    cases = [Levels(np.asarray(alpha), np.asarray(beta), np.asarray(m), ()) for alpha, beta, m in possible]
+    if cases:
+        cure = f"these levels need n >= {min(int(calibration_sizes(case)) for case in cases):,}"
+    else:
+        cure = "no n bounds all of infinitely many losses, so pass a beta below 1"
+    inputs.warn(f"{result}, for want of data: n is {int(np.max(counts)):,}, and {cure}.")
+    return True
+
+
+@native.on_host_or_jit
+def take_ranks(sample: Sample, k: jax.Array, counts: jax.Array) -> jax.Array:
+    """The k-th smallest losses: the bound for k = count + 1 and NaN for k = 0."""
+    xp = programs.array_module(sample, k)
+    batch = sample.losses.shape[:-1]
+    shape = batch + k.shape[len(batch) :]
+    flat = (*batch, math.prod(shape[len(batch) :]))
+    k, beyond = (
+        (x if x.shape == shape else xp.broadcast_to(x, shape)).reshape(flat) for x in (k, k > counts)
+    )
+    values, bound = order.order_statistics(sample.filled(), k), sample.bound()
+    invalid = (k < 1) | xp.isnan(values) | xp.isnan(bound)
+    return xp.where(invalid, np.nan, xp.where(beyond, bound, values)).reshape(shape)
+
+
+def curve_of(sample: Sample, beta: ArrayLike = 1.0, m: ArrayLike = 1) -> Curve:
+    beta, m = as_future(beta, m)
+    counts = sample.counts(len(inputs.broadcast_shape(beta=beta, m=m)))
+    return _curve(sample, miscoverage_table(counts, beta, m, sample.losses.shape[-1]), sample.counts())
+
+
+@native.on_host_or_jit
+def _curve(sample: Sample, table: jax.Array, counts: jax.Array) -> Curve:
+    xp = programs.array_module(sample, table)
+    *batch, n = sample.losses.shape
+    ordered = xp.pad(order.sort(sample.filled()), [(0, 0)] * len(batch) + [(0, 1)])
+    bound = sample.bound()
+    limits = xp.where(inputs.with_ndim(xp.arange(n + 1), ordered.ndim) < counts[..., None], ordered, bound)
+    limits = xp.where(xp.isnan(ordered).any(axis=-1, keepdims=True) | xp.isnan(bound), np.nan, limits)
+    limits = limits.reshape(*batch, *(1,) * (table.ndim - ordered.ndim), n + 1)
+    return Curve(*xp.broadcast_arrays(limits, table[..., 1:]))

@@ -1,0 +1,51 @@
+"""The limit for losses that come in clusters."""
+
+from __future__ import annotations
+
+import math
+
+import jax
+
+from lal_jax._core import bounds, ranks
+from lal_jax._core.inputs import ArrayLike, LabelsLike
+
+
+def cluster_limit(
+    losses: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    clusters: LabelsLike,
+    beta: ArrayLike = 1.0,
+    m: ArrayLike = 1,
+    max_size: ArrayLike | None = None,
+    where: ArrayLike | None = None,
+    upper: ArrayLike = math.inf,
+) -> jax.Array:
+    """As `limit`, for losses that depend on each other within clusters, such as the tokens of a document.
+
+    With m = 1 it bounds a random loss of a new exchangeable cluster. With `m=math.inf` it bounds a fraction
+    beta of all future losses, for iid clusters.
+
+    Args:
+        losses: One loss for each held-out example, `(..., n)`. Other axes hold separate samples.
+        alpha: The chance that the limit fails: 0.05 for 95% confidence.
+        clusters: A label of any kind for each loss, or "rows" for a padded `(clusters, members)` array.
+        beta: The fraction of the next m losses that must stay under the limit.
+        m: 1 or `math.inf`.
+        max_size: A bound, known in advance, on the size of every cluster. It makes losses weigh alike, not
+            clusters.
+        where: Marks the examples to use.
+        upper: A known bound on the loss, which stands in when there are too few losses.
+
+    Returns:
+        The limit, shaped as `limit`'s. Axes that the labels do not cover hold separate samples.
+
+    Examples:
+        >>> lal.cluster_limit([1, 2, 9, 3, 4, 5], [0.5, 0.25], clusters=list("aaabcc")).tolist()
+        [4.0, 9.0]
+    """
+    sample, grouping = bounds.as_clustered(losses, clusters, max_size, where=where, upper=upper)
+    levels = ranks.as_levels(alpha, beta, m)
+    limits = bounds.clustered_limits(sample, grouping, levels)
+    bounds.warn_if_too_few_clusters(limits, levels)
+    return limits

@@ -1,0 +1,84 @@
+"""A checked grid: its array columns, its static ones, and the points that share a program."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lal_jax._core import inputs, programs
+from lal_jax._core.inputs import AnyArray, PyTree
+from lal_jax.parallel._static import Static, marked
+
+
+class Points(NamedTuple):
+    """`arrays` and `statics` each have the grid's structure, with None in the other's places."""
+
+    arrays: Any
+    statics: PyTree
+    length: int
+
+    def whole(self) -> Any:
+        return merged(self.arrays, self.statics)
+
+    def take(self, index: np.ndarray) -> Points:
+        statics = jax.tree.map(lambda column: column[index], self.statics)
+        return Points(jax.tree.map(lambda x: take_rows(x, index), self.arrays), statics, len(index))
+
+    def by_program(self) -> list[np.ndarray]:
+        """The rows of each combination of static values, in the order in which they first appear."""
+        if not (columns := jax.tree.leaves(self.statics)):
+            return [np.arange(self.length)]
+        return rows_by_value([column.codes for column in columns])
+
+    def describe(self, row: int) -> str:
+        named = [
+            f"{name_of(path)}={column[row]!r}" for path, column in jax.tree.leaves_with_path(self.statics)
+        ]
+        return f"point {row} ({', '.join(named)})"
+
+
+def as_points(grid: PyTree, name: str) -> Points:
+    grid = marked(grid)
+
+    def is_column(node: object) -> bool:
+        return isinstance(node, list | range) and all(np.isscalar(x) or isinstance(x, list) for x in node)
+
+    arrays = jax.tree.map(lambda x: None if isinstance(x, Static) else x, grid, is_leaf=is_column)
+    statics = jax.tree.map(lambda x: x if isinstance(x, Static) else None, grid, is_leaf=is_column)
+    lengths = {len(column) for column in jax.tree.leaves(statics)}
+    if jax.tree.leaves(arrays, is_leaf=is_column) or not lengths:
+        arrays, length = inputs.as_rows(arrays, name)
+        lengths.add(length)
+    if len(lengths) > 1 or 0 in lengths:
+        raise ValueError(f"{name} must have columns of one length, at least 1; got {sorted(lengths)}.")
+    return Points(arrays, statics, lengths.pop())
+
+
+def merged(arrays: PyTree, statics: PyTree) -> Any:
+    """Fill each None among the arrays from `statics`, whose values there may be pytrees themselves."""
+    return jax.tree.map(
+        lambda x, value: value if x is None else x, arrays, statics, is_leaf=lambda x: x is None
+    )
+
+
+def take_rows(array: AnyArray, index: np.ndarray) -> Any:
+    """On the host where that is possible, so that nothing is compiled."""
+    if not inputs.is_concrete(array) or jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return array[index]
+    return np.asarray(array)[index]
+
+
+def rows_by_value(columns: list[Any]) -> list[np.ndarray]:
+    """The rows that agree in every column, in the order in which they first appear."""
+    tables = [programs.to_host(column).reshape(len(column), -1) for column in columns]
+    codes = [np.unique(x, return_inverse=True)[1] for table in tables for x in table.T]
+    _, first, group = np.unique(np.stack(codes, axis=1), axis=0, return_index=True, return_inverse=True)
+    owner = first[group.ravel()]
+    rows = np.argsort(owner, kind="stable")
+    return np.split(rows, np.flatnonzero(np.diff(owner[rows])) + 1)
+
+
+def name_of(path: jax.tree_util.KeyPath) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")

@@ -1,0 +1,131 @@
+"""Run a trial many times and reduce its results as they come, so that memory does not grow with the runs."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh
+
+from lal_jax._core import inputs, native, programs
+from lal_jax._core.inputs import Key, PyTree
+from lal_jax.parallel._checkpoint import Folder
+from lal_jax.parallel._devices import AnyMesh, choose_mesh, on_each_device, trace_alone, trace_on
+from lal_jax.parallel._identity import Identity
+from lal_jax.parallel._jobs import Job, Layout, Piece, joined, untied
+from lal_jax.parallel._running import run
+
+_MOST_RUNS = 2 * 10**9  # counts are exact 32-bit integers
+
+
+class Summary(Protocol):
+    """A mergeable summary of one of a trial's outputs. All zeros stands for no runs."""
+
+    @classmethod
+    def of(cls, values: jax.Array, counted: jax.Array) -> Self: ...
+
+    def merge(self, other: Self) -> Self: ...
+
+
+def run_trials(
+    kind: str,
+    summary: type[Summary],
+    key: Key,
+    trial: Callable[..., PyTree],
+    n_runs: int,
+    shared: tuple[PyTree, ...],
+    batch_size: int | None,
+    mesh: Mesh | None,
+    progress: bool,
+    checkpoint: Folder | None,
+    keep: bool = False,
+) -> tuple[Any, Any]:
+    """A summary for each output of `trial(fold_in(key, run), *shared)`, and every run's values if kept."""
+    key, n_runs = inputs.as_key(key), inputs.as_size(n_runs, "n_runs")
+    programs.check_function(trial, "trial")
+    if n_runs > _MOST_RUNS:
+        raise ValueError(
+            f"n_runs is {n_runs:,}, and at most {_MOST_RUNS:,} can be counted. Split it over several keys."
+        )
+    shared = inputs.as_shared(shared)
+    used, traced = _trace_with_fast_draws(choose_mesh(mesh, (key, shared)), trial, key, shared)
+    inputs.warn_if_integers_wrap(trial, key, *shared)
+    if keep:
+        size = n_runs * programs.size_in_bytes(traced.program.outputs)
+        programs.check_fits(
+            size, f"Keeping {n_runs:,} runs", "Leave out keep=True, or return less from trial."
+        )
+    job = Job(_run_piece, traced, (key, shared), n_runs, used, batch_size, summary=summary, keep=bool(keep))
+    named = {"the kind of run": kind, "n_runs": n_runs, "keep": bool(keep), "key": key, "shared": shared}
+    identity = Identity(named, lambda: [trace_alone(trial, key, *shared) or traced])
+
+    total, kept = None, []
+    for _, piece in run([job], progress, checkpoint, identity):
+        part = untied(piece.summary)
+        total = part if total is None else _merge(summary, total, part)
+        kept.append(piece.rows)
+    return total, joined(kept)
+
+
+def _trace_with_fast_draws(
+    mesh: AnyMesh, trial: Callable[..., object], key: Key, shared: tuple[PyTree, ...]
+) -> tuple[AnyMesh, programs.Traced]:
+    if str(key.dtype) == "key<fry>" and jax.default_backend() == "cpu" and native.has_kernels():
+        with contextlib.suppress(Exception):  # `poisson` takes JAX's own keys only
+            used, traced = trace_on(mesh, lambda key, *x: trial(native.as_fast_key(key), *x), key, *shared)
+            # JAX 0.10 draws gammas one at a time from any other key, which takes nine times as long.
+            if jax.__version_info__ >= (0, 12) or not programs.needs_of(traced.program).uses("_gamma"):
+                return used, traced
+    return trace_on(mesh, trial, key, *shared)
+
+
+def map_summaries(summary: type[Summary], function: Callable[..., Any], *trees: PyTree) -> Any:
+    return jax.tree.map(function, *trees, is_leaf=lambda node: isinstance(node, summary))
+
+
+@jax.jit(static_argnames="summary")
+def _merge(summary: type[Summary], first: PyTree, second: PyTree) -> Any:
+    return map_summaries(summary, summary.merge, first, second)
+
+
+@programs.Kernel
+def _run_piece(*arguments: PyTree, summary: type[Summary], layout: Layout, keep: bool) -> Piece:
+    def work(
+        device: jax.Array,
+        bounds: jax.Array,
+        trial: programs.Traced,
+        key: Key,
+        shared: tuple[PyTree, ...],
+    ) -> Any:
+        def run_one(run: jax.Array) -> Any:
+            return trial(jax.random.fold_in(key, run), *shared)
+
+        @jax.jit  # traced once, for the shapes and for the loop
+        def run_block(begin: jax.Array) -> tuple[Any, Any]:
+            runs = begin + jnp.arange(layout.block, dtype=jnp.int32)
+            values = programs.map_blocks(run_one, runs, layout.block)
+            if not jax.tree.leaves(values):
+                raise ValueError("trial returned no value. It must return an array, or a pytree of them.")
+            return jax.tree.map(
+                lambda x: summary.of(x, inputs.with_trailing(runs < bounds[1], x.ndim - 1)), values
+            ), values
+
+        def step(carry: tuple[jax.Array, Any], _: None) -> tuple[tuple[jax.Array, Any], Any]:
+            summaries, values = run_block(carry[0])
+            return (carry[0] + layout.block, _merge(summary, carry[1], summaries)), values if keep else None
+
+        nothing = jax.tree.map(jnp.zeros_like, run_block.eval_shape(bounds[0])[0])
+        (_, total), values = lax.scan(
+            step, (bounds[0] + device * layout.per_device, nothing), length=layout.steps
+        )
+        return total, values
+
+    totals, values = on_each_device(layout.mesh, work, *arguments)
+    total, rest = (jax.tree.map(lambda x, part=part: x[part], totals) for part in (0, slice(1, None)))
+    if layout.per_piece > layout.per_device:
+        total = lax.scan(lambda total, other: (_merge(summary, total, other), None), total, rest)[0]
+    return Piece(total, jax.tree.map(lambda x: x.reshape(layout.per_piece, *x.shape[3:]), values))

@@ -1,0 +1,162 @@
+"""Limits against one or two hyperparameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+
+from lal_jax._core import inputs
+from lal_jax._core.inputs import ArrayLike, PyTree
+from lal_jax._core.ranks import Selection
+from lal_jax.parallel import static
+from lal_jax.plot._axes import add_legend, axes_or_new, line_with_gaps, mark_pick, one_label_each
+
+_MOST_CELLS = 30  # along one side of a heat map
+
+
+def sweep(
+    values: PyTree,
+    limits: ArrayLike | Selection,
+    *,
+    beta: npt.ArrayLike | None = None,
+    labels: str | Sequence[str] | None = None,
+    log: bool = True,
+    by: str | Sequence[str] | None = None,
+    pick: npt.ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw limits against a hyperparameter's values as lines, or against one or two axes of a grid.
+
+    Infinite and NaN limits are marked.
+
+    Args:
+        values: One hyperparameter's values, or a whole grid.
+        limits: `(points,)`, `(points, lines)`, or a `Selection`, whose pick is then marked.
+        beta: Names the lines by their beta.
+        labels: Names them in any other way.
+        log: Whether an axis is logarithmic, if all its values are positive.
+        by: One axis of a grid gives scattered points. Two give a heat map of the least limit in each cell, or
+            coloured points for a random search.
+        pick: Any index to mark.
+        ax: The axes to draw on. By default, a new figure's.
+    """
+    leading: tuple[int, ...] = ()
+    if isinstance(limits, Selection):
+        pick = limits.index if pick is None else pick
+        leading = np.shape(limits.limits)[: np.ndim(limits.limits) - np.ndim(limits.index)]
+        limits = np.reshape(limits.limits, (-1, *np.shape(limits.index)))
+    inputs.check_aligned({"values": values, "limits": limits})
+    limits, columns = np.asarray(inputs.as_array(limits, "limits"), float), _columns(values, by)
+    if len(leading) > 1:  # as from `group`, whose order is not the flat grid's
+        if len(columns[0].places) != leading[0]:
+            raise ValueError(
+                f"limits has the leading axes {leading}, so values must have {leading[0]} rows, as `group` "
+                f"gives them."
+            )
+        columns = [
+            column._replace(places=np.repeat(column.places, math.prod(leading[1:]))) for column in columns
+        ]
+    for column in columns:
+        if column.places.ndim != 1 or limits.ndim not in (1, 2) or len(limits) != len(column.places):
+            raise ValueError(
+                f"limits must have one row for each of values; got shapes {limits.shape} and "
+                f"{column.places.shape}."
+            )
+    lines, ax = limits.reshape(len(limits), -1).T, axes_or_new(ax)
+    picks = [] if pick is None else np.broadcast_to(np.ravel(pick), len(lines)).tolist()
+    if len(columns) == 2:
+        if len(lines) != 1:
+            raise ValueError(f"Two axes take one limit for each point, got shape {limits.shape}.")
+        _draw_plane(ax, columns[0], columns[1], lines[0], picks, log)
+    else:
+        if labels is None and beta is not None:
+            labels = [rf"$\beta$ = {fraction:g}" for fraction in np.ravel(beta)]
+        x = columns[0].places
+        for line, name in zip(lines, one_label_each(labels, len(lines)), strict=True):
+            line_with_gaps(ax, np.sort(x), line[np.argsort(x)], name, "o" if _is_grid(values) else "o-")
+        for line, index in zip(lines, picks, strict=False):
+            mark_pick(ax, x[index], line[index])
+        columns[0].label(ax, "x", log)
+        ax.set(ylabel="limit")
+    add_legend(ax)
+    return ax
+
+
+class _Column(NamedTuple):
+    name: str
+    places: np.ndarray
+    ticks: list[str] | None = None  # for places 0, 1, ... that stand for other values
+
+    def as_cells(self) -> _Column:
+        distinct, places = np.unique(self.places, return_inverse=True)
+        return _Column(self.name, places, self.ticks or [f"{x:.3g}" for x in distinct])
+
+    def label(self, ax: Axes, side: str, log: bool) -> None:
+        ax.set(**{f"{side}label": self.name})
+        if self.ticks:
+            getattr(ax, f"set_{side}ticks")(range(len(self.ticks)), self.ticks)
+        elif log and (self.places > 0).all():
+            ax.set(**{f"{side}scale": "log"})
+
+
+def _is_grid(values: object) -> bool:
+    return isinstance(values, Mapping) or inputs.is_frame(values)
+
+
+def _columns(values: Any, by: str | Sequence[str] | None) -> list[_Column]:
+    if not _is_grid(values):
+        if by is not None:
+            raise TypeError("by names axes of a grid, but values is a single axis. Pass the whole grid.")
+        return [_column("hyperparameter", values)]
+    axes = list(getattr(values, "columns", values))
+    names = axes if by is None else [by] if isinstance(by, str) else list(by)
+    if len(names) not in (1, 2) or not set(names) <= set(axes):
+        raise ValueError(f"by must name one or two of the grid's axes, {axes}; got {by!r}.")
+    return [_column(name, values[name]) for name in names]
+
+
+def _column(name: str, values: Any) -> _Column:
+    listed = values.tolist() if hasattr(values, "tolist") else list(values)
+    if (
+        all(isinstance(x, int | float | np.number) and not isinstance(x, bool) for x in listed)
+        or np.ndim(getattr(values, "T", 0)) > 1
+    ):
+        return _Column(name, np.asarray(listed, float))
+    if all(hasattr(x, "dtype") and not isinstance(x, str) for x in listed):
+        return _Column(name, np.asarray(inputs.as_array(listed, name), float))
+    column = static(listed)
+    return _Column(
+        name, column.codes.astype(float), [str(getattr(x, "__name__", x)) for x in column.distinct]
+    )
+
+
+def _draw_plane(ax: Axes, x: _Column, y: _Column, limits: np.ndarray, picks: list[int], log: bool) -> None:
+    finite, across, up = np.isfinite(limits), x.as_cells(), y.as_cells()
+    shape = up.places.max() + 1, across.places.max() + 1
+    wide = finite.any() and 0 < 10 * limits[finite].min() < limits[finite].max()
+    norm = LogNorm() if wide else None
+    colours: Any
+    if (
+        max(shape) <= _MOST_CELLS
+        and len(set(zip(up.places, across.places, strict=True))) == shape[0] * shape[1]
+    ):
+        x, y, least = across, up, np.full(shape, np.nan)
+        np.fmin.at(least, (y.places, x.places), np.where(finite, limits, np.nan))
+        colours = ax.imshow(least, norm=norm, origin="lower", aspect="auto")
+        missing = np.isnan(least[y.places, x.places])
+    else:
+        colours = ax.scatter(x.places[finite], y.places[finite], c=limits[finite], norm=norm)
+        missing = ~finite
+    if missing.any():
+        ax.plot(x.places[missing], y.places[missing], "x", color="gray", label="infinite or NaN")
+    for index in picks:
+        mark_pick(ax, x.places[index], y.places[index], limits[index])
+    x.label(ax, "x", log)
+    y.label(ax, "y", log)
+    ax.figure.colorbar(colours, ax=ax, label="limit")
