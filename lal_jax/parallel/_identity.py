@@ -9,9 +9,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import programs
+from lal_jax._core import native, programs
 from lal_jax._core.inputs import PyTree
 from lal_jax.parallel._static import Static
 
@@ -37,13 +38,15 @@ class Identity(NamedTuple):
             "inputs": {name: digest(x) for name, x in self.named_inputs().items() if _is_plain(x)},
             "function": {
                 FUNCTION: UNKNOWN if None in digests else digest(digests),
-                ARRAYS: digest(arrays),
+                ARRAYS: digest(
+                    jax.tree.map(lambda x: x if isinstance(x, jax.Ref) else jnp.asarray(x), arrays)
+                ),
                 TYPES: digest(jax.tree.map(jax.typeof, arrays)),
                 RESULT: digest([[(jax.tree_util.keystr(path), x) for path, x in own] for own in outputs]),
             },
             # Each of these changes the program that the same function gives.
             "versions": {name: _version(name) for name in ("lal_jax", "jax", "flax", "optax")}
-            | {"platform": jax.default_backend(), "meshes": sorted(meshes)},
+            | {"platform": jax.default_backend(), "kernels": native.has_kernels(), "meshes": sorted(meshes)},
         }
 
     def named_inputs(self) -> dict[str, object]:

@@ -77,9 +77,7 @@ def sweep(
     }
     identity = Identity(
         named,
-        lambda: [
-            trace_alone(x, x.example(), *shared) or job.function for x, job in zip(parts, jobs, strict=True)
-        ],
+        lambda: [part.trace_alone(job) for part, job in zip(parts, jobs, strict=True)],
     )
     rows = [piece.rows for _, piece in run(jobs, progress, checkpoint, identity)]
     return joined(rows, np.argsort(np.concatenate(groups)) if len(groups) > 1 else None)
@@ -98,6 +96,13 @@ class _Part:
 
     def example(self) -> PyTree:
         return jax.tree.map(lambda x: programs.like(x, x.shape[1:]), self.points.arrays)
+
+    def trace_alone(self, job: Job) -> programs.Traced:
+        return (
+            job.function
+            if job.mesh is None
+            else trace_alone(self, self.example(), *self.shared) or job.function
+        )
 
     def trace_on(self, mesh: AnyMesh) -> tuple[AnyMesh, programs.Traced]:
         try:

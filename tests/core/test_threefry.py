@@ -40,14 +40,14 @@ def test_other_generators_keep_their_streams(generator, partitionable):
         np.testing.assert_array_equal(lal.monte_carlo(key, draw, 1).mean, draw(random.fold_in(key, 0)))
 
 
-def test_a_trials_large_draws_take_the_kernel():
+def test_a_trials_draws_take_the_kernel():
     def uses_kernel(trial):
         return (
             "lal_random_words"
             in jax.jit(lambda k: lal.monte_carlo(k, trial, 9)).lower(random.key(0)).as_text()
         )
 
-    assert uses_kernel(DRAWS["bits"]) and not uses_kernel(DRAWS["few"])
+    assert uses_kernel(DRAWS["bits"]) and not uses_kernel(DRAWS["bytes"])
 
 
 @pytest.mark.parametrize(

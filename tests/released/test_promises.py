@@ -7,6 +7,7 @@ import shutil
 import typing
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
@@ -18,6 +19,7 @@ from tests.released import program_1, program_2
 from tests.released.record import numbers, public_objects, signatures
 
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
+MIGRATED = ["jitted helper"]
 
 
 class Release(typing.NamedTuple):
@@ -35,6 +37,8 @@ class Release(typing.NamedTuple):
         expected = {path: x for path, x in self.recorded(name).items() if path.split("'")[1] in tree}
         assert expected
         for path, values in expected.items():
+            if path.startswith("['jitted helper']._scheme.statistic") and path not in found:
+                continue  # a jitted helper's arrays are now part of its program
             if path == "['MonitorState'].limits":  # the two unused places held NaN, and may hold anything
                 found[path][2:] = values[2:]
             np.testing.assert_allclose(found[path], values, rtol=rtol, atol=rtol / 100, err_msg=path)
@@ -85,7 +89,19 @@ def test_a_released_program_gives_its_results_and_resumes_its_checkpoint(release
     release.assert_recorded(results, "results", rtol=2e-4)
     release.assert_recorded(program.uses(release.unpickled()), "uses", rtol=2e-4)
     with ocp.StandardCheckpointer() as checkpointer:
-        restored, untyped = checkpointer.restore(path, results), checkpointer.restore(path)
+        untyped = checkpointer.restore(path)
+        # Only a bootstrap of a jitted closure needs the changelog's step, so here it stays as it was stored.
+        restored = checkpointer.restore(
+            path, results | {name: untyped[name] for name in MIGRATED if name in results}
+        )
+    if MIGRATED[0] in results:
+        np.testing.assert_array_equal(
+            untyped[MIGRATED[0]]["_scheme"]["statistic"]["whole"]["arrays"], [program.WEIGHTS]
+        )
+        target = jax.tree.map(jnp.zeros_like, {name: results[name] for name in MIGRATED})
+        restored |= ocp.PyTreeCheckpointer().restore(
+            path, ocp.args.PyTreeRestore(target, partial_restore=True)
+        )
     release.assert_recorded(restored, "results", rtol=1e-7)
     np.testing.assert_array_equal(untyped["Bootstrap"]["replicates"], restored["Bootstrap"].replicates)
     release.assert_recorded(program.uses(restored), "uses", rtol=2e-4)

@@ -56,7 +56,7 @@ def _run(*arrays: jax.Array, forms: _Forms) -> Any:
 def _lower(context: mlir.LoweringRuleContext, *operands: Any, forms: _Forms, on_cpu: bool) -> Any:
     """An exported program must run where the kernels are not installed."""
     exporting = getattr(getattr(context.module_context, "lowering_parameters", None), "for_export", False)
-    form = forms[1] if on_cpu and not exporting else forms[0]
+    form = forms[1] if on_cpu and (programs.export_stays_here() or not exporting) else forms[0]
     return mlir.lower_fun(jaxpr_as_fun(form), multiple_results=True)(context, *operands)
 
 

@@ -16,10 +16,6 @@ import numpy as np
 
 from lal_jax._core import inputs, programs
 
-_HANDLERS = (
-    "argsort", "conformal_counts", "log_sums", "nearest", "neighbor_counts", "random_words", "resampled_sums",
-    "select", "sort",
-)  # fmt: skip
 _lock = threading.RLock()
 _loaded: list[ctypes.CDLL | None] = []
 
@@ -53,8 +49,8 @@ def _load() -> ctypes.CDLL:
         loaded = ctypes.CDLL(str(build.library_path("avx2")))
     loaded.lal_host_sort.restype = loaded.lal_host_select.restype = ctypes.c_bool
     jax.local_devices()  # before a backend starts, JAX would put off the registration, and its errors too
-    for name in _HANDLERS:
-        jax.ffi.register_ffi_target(f"lal_{name}", jax.ffi.pycapsule(loaded[f"lal_{name}"]), platform="cpu")
+    for name in programs.KERNEL_NAMES:
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(loaded[name]), platform="cpu")
     return loaded
 
 

@@ -14,8 +14,6 @@ from lal_jax._core import programs
 from lal_jax._core.inputs import Key
 from lal_jax._core.native._calls import call, on_cpu_or
 
-_FEWEST_WORDS = 8  # of one key; a smaller draw does not repay the call
-
 
 def random_words(seeds: jax.Array, count: int, stream: int = 0) -> jax.Array:
     """(..., count) words from seeds (..., 2). Streams are independent, and stream 0 is `jax.random.bits`."""
@@ -40,17 +38,13 @@ def random_words(seeds: jax.Array, count: int, stream: int = 0) -> jax.Array:
 
 
 def as_fast_key(key: Key) -> jax.Array:
-    """A default key as one that gives the same values, with the kernel making its larger draws."""
+    """A default key as one that gives the same values, with the kernel making its draws."""
     return jax.random.wrap_key_data(jax.random.key_data(key), impl=_FAST_KEYS)
 
 
 def _random_bits(seed: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Array:
     size = math.prod(shape)
-    if (
-        width != 32
-        or not _FEWEST_WORDS <= size < 2**31
-        or not jax.config.values["jax_threefry_partitionable"]
-    ):
+    if width != 32 or not 1 < size < 2**31 or not jax.config.values["jax_threefry_partitionable"]:
         return threefry_prng_impl.random_bits(seed, width, shape)
     return random_words(seed, size).reshape(shape)
 

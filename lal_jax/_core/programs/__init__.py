@@ -16,7 +16,9 @@ from lal_jax._core.programs._functions import Traced, check_function, like, trac
 from lal_jax._core.programs._machine import check_fits, core_count, device_memory, size_in_bytes
 from lal_jax._core.programs._needs import needs_of
 from lal_jax._core.programs._platform import (
+    KERNEL_NAMES,
     array_module,
+    export_stays_here,
     for_each_platform,
     is_pure_xla,
     is_staging,

@@ -35,7 +35,8 @@ def block_size_for(needs: Needs, *, cpu_elements: int = 1 << 18) -> BlockSize:
         return BlockSize(1, 1)
     cpu, accelerator = block_size(needs.largest_array, cpu_elements=cpu_elements)
     fitting = (max(1, room // (4 * needs.live)) for room in (1 << 26, device_memory(False) // 3))
-    return BlockSize(*map(min, (cpu, accelerator), fitting))
+    # Scalars gain nothing from more, and loops over tens of thousands of them took three times as long.
+    return BlockSize(*map(min, (min(cpu, 1 << 12), accelerator), fitting))
 
 
 def with_block_size(work: Callable[[int], Any], size: int | BlockSize, length: int) -> Any:

@@ -20,8 +20,10 @@ import jax
 from jax.sharding import AxisType
 
 from lal_jax._core import results
+from lal_jax._core.programs._platform import KERNEL_NAMES, exporting_for_here
 
 _LOCATIONS = re.compile(r'^#loc.*\n| loc\((?:#\w+|unknown|"[^"]*")\)', re.MULTILINE)
+_digests: dict[str, str] = {}  # by the module with its locations, since printing one takes longer
 
 
 class Program:
@@ -57,11 +59,11 @@ class Program:
 
     def export(self, work: Callable[..., object] | None = None) -> jax.export.Exported | None:
         """None if JAX cannot export it, as with a callback. It has its own copy of every array inside it."""
+        platforms = sorted({"cpu", jax.export.default_export_platform()})
+        kernels = [jax.export.DisabledSafetyCheck.custom_call(name) for name in KERNEL_NAMES]
         try:
-            with self.standalone(work or self._as_batch_of_one) as (jitted, examples):
-                return jax.export.export(
-                    jitted, platforms=sorted({"cpu", jax.export.default_export_platform()})
-                )(*examples)
+            with self.standalone(work or self._as_batch_of_one) as (jitted, examples), exporting_for_here():
+                return jax.export.export(jitted, platforms=platforms, disabled_checks=kernels)(*examples)
         except Exception:  # a fault of the function itself shows when it runs
             return None
 
@@ -111,7 +113,14 @@ def _digest(exported: jax.export.Exported | None) -> str | None:
     if exported is None:
         return None
     types = [(str(x.dtype), x.weak_type) for x in (*exported.in_avals, *exported.out_avals)]
-    return hashlib.sha256(f"{types}{_LOCATIONS.sub('', exported.mlir_module())}".encode()).hexdigest()[:32]
+    located = _hash(repr(types).encode() + exported.mlir_module_serialized)
+    if located not in _digests:
+        _digests[located] = _hash(f"{types}{_LOCATIONS.sub('', exported.mlir_module())}".encode())
+    return _digests[located]
+
+
+def _hash(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]
 
 
 @results.pytree

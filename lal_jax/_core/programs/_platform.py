@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -12,6 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 
 _pure_xla = jax.make_user_context(os.environ.get("LAL_JAX_PURE_XLA", "0") not in ("", "0"))
+_stays_here = contextvars.ContextVar("lal_jax_export_stays_here", default=False)
+KERNEL_NAMES = tuple(
+    f"lal_{name}"
+    for name in (
+        "argsort", "conformal_counts", "log_sums", "nearest", "neighbor_counts", "random_words",
+        "resampled_sums", "select", "sort",
+    )
+)  # fmt: skip
 
 
 def pure_xla(enabled: bool = True) -> AbstractContextManager[None]:
@@ -35,6 +45,20 @@ def pure_xla(enabled: bool = True) -> AbstractContextManager[None]:
 
 def is_pure_xla() -> bool:
     return _pure_xla.value
+
+
+@contextlib.contextmanager
+def exporting_for_here() -> Iterator[None]:
+    """An export that stays in this process may hold the kernels, which lower in half the time."""
+    token = _stays_here.set(True)
+    try:
+        yield
+    finally:
+        _stays_here.reset(token)
+
+
+def export_stays_here() -> bool:
+    return _stays_here.get()
 
 
 def for_each_platform(work: Callable[[bool], Any]) -> Any:
