@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.random import define_prng_impl, threefry2x32_p, threefry_prng_impl
+from jax.extend.random import threefry2x32_p, threefry_prng_impl
 
 from lal_jax._core import programs
 from lal_jax._core.inputs import Key
@@ -39,22 +39,13 @@ def random_words(seeds: jax.Array, count: int, stream: int = 0) -> jax.Array:
 
 def as_fast_key(key: Key) -> jax.Array:
     """A default key as one that gives the same values, with the kernel making its draws."""
-    return jax.random.wrap_key_data(jax.random.key_data(key), impl=_FAST_KEYS)
+    # `define_prng_impl` would leave out JAX 0.12's draws of two words at once, and so change their values.
+    fast = threefry_prng_impl._replace(random_bits=_random_bits, name="lal_jax_threefry", tag="lal")
+    return jax.random.wrap_key_data(jax.random.key_data(key), impl=fast)
 
 
-def _random_bits(seed: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Array:
+def _random_bits(seed: jax.Array, width: int, shape: tuple[int, ...], **placement: object) -> jax.Array:
     size = math.prod(shape)
     if width != 32 or not 1 < size < 2**31 or not jax.config.values["jax_threefry_partitionable"]:
-        return threefry_prng_impl.random_bits(seed, width, shape)
+        return threefry_prng_impl.random_bits(seed, width, shape, **placement)
     return random_words(seed, size).reshape(shape)
-
-
-_FAST_KEYS = define_prng_impl(
-    key_shape=(2,),
-    seed=threefry_prng_impl.seed,
-    split=threefry_prng_impl.split,
-    fold_in=threefry_prng_impl.fold_in,
-    random_bits=_random_bits,
-    name="lal_jax_threefry",
-    tag="lal",
-)

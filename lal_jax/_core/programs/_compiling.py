@@ -9,7 +9,6 @@ from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 import jax
 
 from lal_jax._core.programs._functions import Program, Traced
-from lal_jax._core.programs._needs import needs_of
 from lal_jax._core.programs._platform import is_pure_xla, is_staging
 
 P = ParamSpec("P")
@@ -81,9 +80,7 @@ class Kernel(Generic[P, R]):
             (repr(jax.config.values), jax.sharding.get_mesh(), is_pure_xla()),
         )
         entry = _entries.get(key)
-        if entry is None or not all(
-            old.is_intact() for old in entry.programs if needs_of(old).borrows_arrays
-        ):
+        if entry is None or not all(old.is_intact() for old in entry.programs if old.borrows_arrays):
             entry = _Entry(jax.jit(on_leaves), programs)
         _remember(key, entry)
         return entry.jitted, leaves

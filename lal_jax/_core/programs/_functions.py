@@ -55,7 +55,13 @@ class Program:
                 whole = jax.shard_map(
                     on_leaves, in_specs=jax.P(), out_specs=jax.P(), axis_names=set(manual), check_vma=False
                 )
-            yield jax.jit(whole, keep_unused=True), map(example, jax.tree.leaves(self.inputs))
+            yield jax.jit(whole), map(example, jax.tree.leaves(self.inputs))
+
+    def lowered(self, work: Callable[..., object]) -> str:
+        """The module for a CPU, or nothing if it cannot be lowered alone."""
+        with contextlib.suppress(Exception), self.standalone(work) as (jitted, examples):
+            return jitted.trace(*examples).lower(lowering_platforms=("cpu",)).as_text()
+        return ""
 
     def export(self, work: Callable[..., object] | None = None) -> jax.export.Exported | None:
         """None if JAX cannot export it, as with a callback. It has its own copy of every array inside it."""
@@ -79,6 +85,12 @@ class Program:
     def is_intact(self) -> bool:
         """A jitted helper holds views of the user's NumPy arrays, which may have been edited since."""
         return self.digest == _digest(self.export())
+
+    @functools.cached_property
+    def borrows_arrays(self) -> bool:
+        """Whether JAX hands those arrays to a compiled program as hidden arguments, without a copy."""
+        signature = self.lowered(self._as_batch_of_one).partition("@main(")[2].partition("\n")[0]
+        return self.exported is None or signature.count("%arg") != len(self.exported.module_kept_var_idx)
 
     def _as_batch_of_one(self, *inputs: object) -> Any:
         """A batching rule may close over arrays of its own, and only `vmap` brings those out."""
@@ -112,7 +124,10 @@ class Program:
 def _digest(exported: jax.export.Exported | None) -> str | None:
     if exported is None:
         return None
-    types = [(str(x.dtype), x.weak_type) for x in (*exported.in_avals, *exported.out_avals)]
+    types = (
+        [(str(x.dtype), x.weak_type) for x in (*exported.in_avals, *exported.out_avals)],
+        exported.module_kept_var_idx,
+    )
     located = _hash(repr(types).encode() + exported.mlir_module_serialized)
     if located not in _digests:
         _digests[located] = _hash(f"{types}{_LOCATIONS.sub('', exported.mlir_module())}".encode())
@@ -153,12 +168,14 @@ def trace(
     # The trace holds views of the user's NumPy arrays, which may yet be edited.
     arrays = [x if isinstance(x, jax.Array | jax.Ref) else copy.deepcopy(x) for x in closed.consts]
     types = jax.tree.unflatten(jax.tree.structure(arguments), closed.in_avals)
-    jaxpr, debugged = closed.jaxpr, function if jax.config.values["jax_disable_jit"] else None
+    # On JAX 0.12 a jaxpr keeps the values of its constants, so they become arguments.
+    jaxpr = closed.jaxpr.replace(constvars=[], invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars])
+    debugged = function if jax.config.values["jax_disable_jit"] else None
 
     def run(arrays: list[Any], arguments: Sequence[object]) -> Any:
         if debugged is not None:
             return debugged(*arguments)
-        flat = jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves(arguments))
+        flat = jax.core.eval_jaxpr(jaxpr, [], *arrays, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(outputs), flat)
 
     return Traced(arrays, Program(run, (list(map(jax.typeof, arrays)), types), outputs))

@@ -28,7 +28,6 @@ class Needs(NamedTuple):
     live: int = 1 << 16
     work: int = 1 << 20
     operations: frozenset[str] = frozenset({"callback"})  # and the names of what it calls
-    borrows_arrays: bool = True  # a compiled program may share memory with a jitted helper's NumPy arrays
 
     def uses(self, *names: str) -> bool:
         return any(name in operation for operation in self.operations for name in names)
@@ -61,21 +60,16 @@ def _lower_and_read(program: Program) -> Needs:
         first, *others = arguments
         return jax.vmap(lambda one: program.run(arrays, (one, *others)))(repeated(first, _BATCH))
 
-    try:
-        with program.standalone(batch) as (jitted, examples):
-            text = jitted.trace(*examples).lower(lowering_platforms=("cpu",)).as_text()
-    except Exception:  # a fault of the function itself shows when it runs
+    if not (text := program.lowered(batch)):
         return Needs()
     lines = [sizes for line in text.splitlines() if (sizes := _batched_sizes(line))] or [[1]]
     total = sum(map(max, lines))
     turns = max((int(length or _ASSUMED_TURNS) for length in _LOOP.findall(text)), default=1)
-    signature = text[text.index("@main(") :].partition("\n")[0]
     return Needs(
         largest_array=max(map(max, lines)),
-        live=max(*map(sum, lines), total // _FUSED),  # the longest line is usually a loop's whole state
+        live=max(2 * max(map(sum, lines)), total // _FUSED),  # the longest line is usually a loop's state
         work=total * turns,
         operations=frozenset(re.findall(r"(?:stablehlo\.|@)(\w+)", text)),
-        borrows_arrays=signature.count("%arg") > len(jax.tree.leaves(program.inputs)),
     )
 
 
