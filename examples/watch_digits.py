@@ -25,8 +25,8 @@ def scored(noise):
 held_out_errors = scored(np.zeros(1000))[1]
 losses, errors = scored(np.maximum(np.arange(STEPS) - QUIET, 0) / 2500)
 alarms = {
-    "any drift": lal.online.detect_drift(key, losses, 0.01),
-    "a recent change": lal.online.detect_change(key, losses, mean_time=1e6),
+    "any drift": lal.online.detect_drift(key, losses, 0.01, bets="all"),
+    "a recent change": lal.online.detect_change(key, losses, mean_time=1e6, bets="all"),
     "5 points more errors": lal.online.detect_risk(
         errors, 0.01, baseline=held_out_errors, tolerance=0.05, upper=1
     ),

@@ -58,3 +58,19 @@ def test_docstrings_give_every_argument_and_the_result():
         if "arguments are those of" not in text:
             assert set(re.findall(r"^    \**(\w+): ", text, re.MULTILINE)) == names, path
             assert "Returns:" in text or not names or re.search(r"\.(scores|plot)\.|Metric", path), path
+
+
+def test_guarantees_are_stated_with_their_conditions():
+    def text(function):
+        return " ".join(inspect.getdoc(function).split())
+
+    assert 'With "split", only `should_stop` may' in text(lal.training.Tracker.start)
+    assert (
+        'with `"split"`, only `should_stop` may'
+        in (README.parent / "docs/recipes/stop-early.md").read_text().lower()
+    )
+    for detect in (lal.online.detect_drift, lal.online.detect_change):
+        assert "fresh key at each start" in text(detect) and "spread" in text(detect)
+    assert "random loss of a random cluster" in text(lal.cluster_limit) and "all future losses" not in text(
+        lal.cluster_limit
+    )

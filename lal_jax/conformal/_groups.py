@@ -11,12 +11,12 @@ import numpy as np
 from lal_jax._core import inputs, order, programs, ranks
 from lal_jax._core.inputs import AnyArray, ArrayLike, LabelsLike
 
-_MOST_GROUPS = 10**7
+_MOST_GROUPS = inputs.MOST["n_groups"]
 
 
 def as_indices(value: object, name: str, shape: tuple[int, ...], count: int = _MOST_GROUPS) -> AnyArray:
     """Whole numbers from 0 to count - 1. A traced one that is not becomes -1."""
-    array = inputs.as_array(value, name)
+    array = inputs.as_array(inputs.as_categories(value, name) if _is_on_host(value) else value, name)
     if array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, one for each example; got {array.shape}.")
     message = f"{name} must be whole numbers from 0 to {count - 1:,}, with no NaN; encode other values first."
@@ -25,6 +25,10 @@ def as_indices(value: object, name: str, shape: tuple[int, ...], count: int = _M
         return np.asarray(array, np.int32)
     array = array.astype(int) if jnp.issubdtype(array.dtype, jnp.integer) else array.astype(float)
     return jnp.where(inputs.is_label(array, count), array, -1).astype(jnp.int32)
+
+
+def _is_on_host(value: object) -> bool:
+    return not any(isinstance(x, jax.Array) for x in jax.tree.leaves(value))
 
 
 def thresholds(

@@ -23,8 +23,10 @@ def cluster_limit(
 ) -> jax.Array:
     """As `limit`, for losses that depend on each other within clusters, such as the tokens of a document.
 
-    With m = 1 it bounds a random loss of a new exchangeable cluster. With `m=math.inf` it bounds a fraction
-    beta of all future losses, for iid clusters.
+    With `max_size`, losses weigh alike: the limit is for future losses pooled, as a count of visits or tokens
+    would have them. Without, clusters weigh alike: it is for a random loss of a random cluster, which is too
+    low for the pool if large clusters have high losses. m = 1 bounds one such loss, and needs exchangeable
+    clusters. `m=math.inf` bounds a fraction beta of them, and needs iid clusters.
 
     Args:
         losses: One loss for each held-out example, `(..., n)`. Other axes hold separate samples.
@@ -32,8 +34,8 @@ def cluster_limit(
         clusters: A label of any kind for each loss, or "rows" for a padded `(clusters, members)` array.
         beta: The fraction of the next m losses that must stay under the limit.
         m: 1 or `math.inf`.
-        max_size: A bound, known in advance, on the size of every cluster. It makes losses weigh alike, not
-            clusters.
+        max_size: A bound, known in advance, on the size of every cluster. With it, the result is for all
+            losses pooled. Without, it is for a random loss of a random cluster.
         where: Marks the examples to use.
         upper: A known bound on the loss, which stands in when there are too few losses.
 

@@ -36,8 +36,8 @@ def mean_limit(
         where: Marks the examples to use.
         key: Shuffles the losses, for "betting".
         clusters: A label of any kind for each loss, or "rows" for a padded `(clusters, members)` array.
-        max_size: A bound, known in advance, on the size of every cluster. It makes losses weigh alike, not
-            clusters.
+        max_size: A bound, known in advance, on the size of every cluster. With it, the result is for all
+            losses pooled. Without, it is for a random loss of a random cluster.
 
     Returns:
         A bound for each sample, with one more axis for each of alpha's.

@@ -93,13 +93,15 @@ def select(
             raise ValueError('With clusters the correction must be "bonferroni".')
         stacked = list(losses.values()) if isinstance(losses, Mapping) else losses
         masks = [where[name] for name in cast(Mapping, losses)] if isinstance(where, Mapping) else where
-        sample, grouping = bounds.as_clustered(stacked, clusters, max_size, where=masks, allow_nan=True)
+        sample, grouping = bounds.as_clustered(
+            stacked, clusters, max_size, where=masks, allow_nan=True, candidates=True
+        )
     else:
         bounds.refuse_unclustered(max_size)
         if isinstance(losses, Mapping):
             sample = _padded(losses, where)
         else:
-            sample = ranks.as_sample(losses, where=cast(ArrayLike, where), allow_nan=True)
+            sample = ranks.as_sample(losses, where=cast(ArrayLike, where), allow_nan=True, candidates=True)
     *grid, n = sample.losses.shape
     if not grid or 0 in grid:
         raise ValueError(f"losses must be (candidates, n), one row a candidate; got {sample.losses.shape}.")

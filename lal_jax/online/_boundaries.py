@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import erfc, gammaln
+from jax.scipy.special import gammaln
 
-from lal_jax._core import programs
+from lal_jax._core import numerics, programs
 
-_SHIFT = 16  # from here up, two terms of Temme's expansion are good to about 10^-6
+_SHIFT = 16  # to where Temme's expansion holds
 
 
 def mixture_width(tuned_for: Any, alpha: Any) -> Any:
@@ -96,28 +96,10 @@ def _log_gamma_integral(a: jax.Array, s: jax.Array) -> jax.Array:
         gammaln(a) - (a - 0.5) * jnp.log(a) + a - math.log(2 * math.pi) / 2,
         (1 / 12 - (1 / 360 - 1 / (1260 * a * a)) / (a * a)) / a,
     )
-    whole = a * _log1p_shortfall(s / a) + jnp.log(2 * math.pi / a) / 2 + stirling  # with Gamma(a) for gamma
-    term, share = jnp.exp(-whole) / a, _gamma_share(a + _SHIFT, s - _SHIFT)
+    whole = (
+        a * numerics.log1p_shortfall(s / a) + jnp.log(2 * math.pi / a) / 2 + stirling
+    )  # with Gamma(a) for gamma
+    term, share = jnp.exp(-whole) / a, numerics.gamma_share(a + _SHIFT, s - _SHIFT)
     for i in range(1, _SHIFT + 1):
         term, share = term * (a + s) / (a + i), share + term
     return whole + jnp.log(share)
-
-
-def _gamma_share(a: jax.Array, s: jax.Array) -> jax.Array:
-    """The regularised gamma(a, a + s), by Temme (1979)."""
-    x = jnp.maximum(s / a, -0.999)
-    eta = jnp.sign(x) * jnp.sqrt(2 * _log1p_shortfall(x) + 1e-30)
-    near = abs(eta) < 0.1
-    first = jnp.where(
-        near, -1 / 3 + eta / 12 - 2 * eta**2 / 135, 1 / jnp.where(near, 1, x) - 1 / jnp.where(near, 1, eta)
-    )
-    second = -1 / 540 - eta / 288 + eta**2 / 378
-    rest = jnp.exp(-a * eta**2 / 2) / jnp.sqrt(2 * math.pi * a) * (first + second / a)
-    return erfc(-eta * jnp.sqrt(a / 2)) / 2 - rest
-
-
-def _log1p_shortfall(x: jax.Array) -> jax.Array:
-    """x - log(1 + x), without cancellation near 0."""
-    y = x / (2 + x)
-    series = x * y - 2 * y**3 * sum(y ** (2 * i) / (2 * i + 3) for i in range(6))
-    return jnp.where(abs(x) < 0.4, series, x - jnp.log1p(x))

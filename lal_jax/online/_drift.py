@@ -10,16 +10,19 @@ import numpy as np
 
 from lal_jax._core import inputs, numerics, order, ranks, results
 from lal_jax._core.inputs import AnyArray, ArrayLike, Key
+from lal_jax.online import _bets
 from lal_jax.online._alarms import Alarms, Detector
 from lal_jax.online._state import Arrays, as_capacity, as_level, as_setting
 from lal_jax.online._whole import over_streams
 
 SLOPES = (-1.0, -0.5, 0.0, 0.5, 1.0)
+JUMP = 0.01
 Restart: TypeAlias = Literal["shiryaev_roberts", "cusum"]
+Bets: TypeAlias = Literal["location", "all"]
 
 
-class _Jumper(Detector):
-    """Bets that the losses' p-values are not uniform, with wealth that jumps among slopes."""
+class _Bettor(Detector):
+    """Bets against uniform p-values: with wealth that jumps among slopes, or on all of `_bets`."""
 
     @classmethod
     def _start(
@@ -31,7 +34,11 @@ class _Jumper(Detector):
         capacity: int,
         slopes: ArrayLike,
         jump: ArrayLike,
+        bets: Bets,
     ) -> Self:
+        inputs.check_option(bets, Bets, "bets")
+        if bets == "all" and (slopes is not SLOPES or jump is not JUMP):
+            inputs.warn('slopes and jump have no effect with bets="all".')
         slopes = inputs.as_floats(slopes, "slopes").astype(inputs.default_float())
         if slopes.ndim != 1 or not slopes.size:
             raise ValueError(f"slopes must be a list of numbers, got shape {slopes.shape}.")
@@ -40,7 +47,11 @@ class _Jumper(Detector):
         seed = jax.random.bits(inputs.as_key(key), (2,), jnp.uint32)
         memory = {
             "losses": np.full(as_capacity(capacity), np.inf),
-            "shares": np.full(len(slopes), 1 / len(slopes)),
+            **(
+                {"wealth": np.full(_bets.COUNT, -np.inf)}
+                if bets == "all"
+                else {"shares": np.full(len(slopes), 1 / len(slopes))}
+            ),
             method: np.array([0.0 if method == "martingale" else -np.inf, 0.0]),
             "alarm": np.zeros((), bool),
         }
@@ -48,13 +59,13 @@ class _Jumper(Detector):
         return cls._new(method, settings, memory, valid & is_jump & (slopes * slopes < 4).all())
 
     def _take(self, losses: jax.Array, taken: jax.Array) -> Arrays:
-        bets = self._scan(self._bets(), self._p_values(losses, taken, self.memory["losses"]), taken)[0]
+        bets = self._scan(self._stakes(), self._p_values(losses, taken, self.memory["losses"]), taken)[0]
         return {**bets, "losses": self._stored(losses, taken)}
 
     def _readings(self, losses: jax.Array, taken: jax.Array) -> Any:
-        return self._scan(self._bets(), self._p_values(losses, taken, None), taken)[1]
+        return self._scan(self._stakes(), self._p_values(losses, taken, None), taken)[1]
 
-    def _bets(self) -> Arrays:
+    def _stakes(self) -> Arrays:
         return {name: value for name, value in self.memory.items() if name != "losses"}
 
     def _p_values(self, losses: jax.Array, taken: jax.Array, stored: jax.Array | None) -> jax.Array:
@@ -72,15 +83,18 @@ class _Jumper(Detector):
         return (above + draws * equal) / t
 
     def _step(self, memory: Arrays, p: jax.Array, count: jax.Array) -> Arrays:
-        slopes, jump = self.settings["slopes"], self.settings["jump"]
-        shares = (1 - jump) * memory["shares"] + jump / len(slopes)
-        gains = shares * slopes * (p - 0.5)
-        evidence = with_factor(self.method, memory[self.method], jnp.log1p(gains.sum()))
-        return {
-            "shares": (shares + gains) / (shares + gains).sum(),
-            self.method: evidence,
-            "alarm": memory["alarm"] | (evidence[0] >= self._threshold()),
-        }
+        if "wealth" in memory:
+            wealth, total = _bets.after_step(
+                self.method, memory["wealth"], p, jnp.maximum(count, 1).astype(p.dtype)
+            )
+            after, evidence = {"wealth": wealth}, memory[self.method].at[0].set(total)
+        else:
+            slopes, jump = self.settings["slopes"], self.settings["jump"]
+            shares = (1 - jump) * memory["shares"] + jump / len(slopes)
+            gains = shares * slopes * (p - 0.5)
+            after = {"shares": (shares + gains) / (shares + gains).sum()}
+            evidence = with_factor(self.method, memory[self.method], jnp.log1p(gains.sum()))
+        return {**after, self.method: evidence, "alarm": memory["alarm"] | (evidence[0] >= self._threshold())}
 
     def _read(self, memory: Arrays, count: jax.Array) -> tuple[jax.Array, jax.Array]:
         return memory["alarm"], memory[self.method][0]
@@ -98,7 +112,7 @@ def with_factor(method: str, log_evidence: jax.Array, log_factor: jax.Array) -> 
 
 
 @results.pytree
-class DriftDetector(_Jumper):
+class DriftDetector(_Bettor):
     """The state of `detect_drift`. It stores its losses.
 
     Examples:
@@ -115,14 +129,15 @@ class DriftDetector(_Jumper):
         *,
         capacity: int,
         slopes: ArrayLike = SLOPES,
-        jump: ArrayLike = 0.01,
+        jump: ArrayLike = JUMP,
+        bets: Bets = "location",
     ) -> Self:
         """A state with room for `capacity` losses. The other arguments are those of `detect_drift`."""
-        return cls._start("martingale", key, *as_level(alpha), capacity, slopes, jump)
+        return cls._start("martingale", key, *as_level(alpha), capacity, slopes, jump, bets)
 
 
 @results.pytree
-class ChangeDetector(_Jumper):
+class ChangeDetector(_Bettor):
     """The state of `detect_change`. It stores its losses."""
 
     @classmethod
@@ -134,13 +149,14 @@ class ChangeDetector(_Jumper):
         capacity: int,
         method: Restart = "shiryaev_roberts",
         slopes: ArrayLike = SLOPES,
-        jump: ArrayLike = 0.01,
+        jump: ArrayLike = JUMP,
+        bets: Bets = "location",
     ) -> Self:
         """A state with room for `capacity` losses. The other arguments are those of `detect_change`."""
         inputs.check_option(method, Restart, "method")
         condition = "finite and above 1: it is the mean number of losses before a false alarm"
         time, valid = as_setting(mean_time, "mean_time", lambda t: (t > 1) & (t < np.inf), condition)
-        return cls._start(method, key, 1 / time, valid, capacity, slopes, jump)
+        return cls._start(method, key, 1 / time, valid, capacity, slopes, jump, bets)
 
 
 def detect_drift(
@@ -149,21 +165,25 @@ def detect_drift(
     alpha: ArrayLike,
     *,
     slopes: ArrayLike = SLOPES,
-    jump: ArrayLike = 0.01,
+    jump: ArrayLike = JUMP,
+    bets: Bets = "location",
     axis: int = -1,
     where: ArrayLike | None = None,
 ) -> Alarms:
-    """Raise an alarm when the losses stop being exchangeable, whether they rise or fall.
+    """Raise an alarm when the losses stop being exchangeable. Pass `bets="all"`.
 
-    If they stay exchangeable, the chance of ever raising it is at most alpha. The evidence decays while
-    nothing happens, so after a long quiet spell `detect_change` reacts sooner.
+    If they stay exchangeable, the chance of ever raising it is at most alpha. The default bets see only a
+    shift of the bulk: **not a change of spread, a growing tail, or more of a rare error**. Their evidence
+    also decays while nothing happens.
 
     Args:
-        key: Breaks ties among the losses.
+        key: Breaks ties among the losses. Draw a fresh key at each start: alpha is a chance over keys too,
+            and on tied losses a few keys raise the alarm on most streams.
         losses: `(..., n)`, in the order of their arrival. Put held-out losses first, to compare with them.
         alpha: The chance of a false alarm, over all time.
-        slopes: The bets, between -2 and 2. Negative ones bet on rising losses, and positive ones on falling.
+        slopes: For "location", between -2 and 2. Negative ones bet on rising losses, and others on falling.
         jump: The share of the wealth that is spread afresh over the slopes at each step.
+        bets: "location", or "all", which also bets on the spread and on the upper tail.
         axis: The axis of time.
         where: Marks the losses to use.
 
@@ -172,12 +192,12 @@ def detect_drift(
 
     Examples:
         >>> losses = jax.random.normal(jax.random.key(0), (400,)) + 3 * (jnp.arange(400) >= 300)
-        >>> lal.online.detect_drift(jax.random.key(1), losses, 0.01).alarm[299::100].tolist()
+        >>> lal.online.detect_drift(jax.random.key(1), losses, 0.01, bets="all").alarm[299::100].tolist()
         [False, True]
     """
 
     def start(n: int, alpha: ArrayLike) -> DriftDetector:
-        return DriftDetector.start(key, alpha, capacity=n, slopes=slopes, jump=jump)
+        return DriftDetector.start(key, alpha, capacity=n, slopes=slopes, jump=jump, bets=bets)
 
     return over_streams(start, losses, {"alpha": ranks.as_alpha(alpha)}, axis, where)
 
@@ -189,7 +209,8 @@ def detect_change(
     mean_time: ArrayLike,
     method: Restart = "shiryaev_roberts",
     slopes: ArrayLike = SLOPES,
-    jump: ArrayLike = 0.01,
+    jump: ArrayLike = JUMP,
+    bets: Bets = "location",
     axis: int = -1,
     where: ArrayLike | None = None,
 ) -> Alarms:
@@ -199,12 +220,13 @@ def detect_change(
     average, and comes within the first T with probability at most T / `mean_time`.
 
     Args:
-        key: Breaks ties among the losses.
+        key: Breaks ties among the losses. Draw a fresh key at each start, as for `detect_drift`.
         losses: `(..., n)`, in the order of their arrival.
         mean_time: The least mean number of losses before a false alarm.
         method: "shiryaev_roberts" sums the evidence over all times of change, and "cusum" takes the largest.
         slopes: As in `detect_drift`.
         jump: As in `detect_drift`.
+        bets: As in `detect_drift`. The default cannot see a change of spread or of the tail, so pass "all".
         axis: The axis of time.
         where: Marks the losses to use.
 
@@ -214,7 +236,7 @@ def detect_change(
 
     def start(n: int, mean_time: ArrayLike) -> ChangeDetector:
         return ChangeDetector.start(
-            key, mean_time=mean_time, capacity=n, method=method, slopes=slopes, jump=jump
+            key, mean_time=mean_time, capacity=n, method=method, slopes=slopes, jump=jump, bets=bets
         )
 
     return over_streams(start, losses, {"mean_time": inputs.as_array(mean_time, "mean_time")}, axis, where)

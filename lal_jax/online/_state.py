@@ -14,7 +14,7 @@ from jax import lax
 from lal_jax._core import inputs, programs, ranks, results
 from lal_jax._core.inputs import AnyArray, ArrayLike, PyTree
 
-MOST_LOSSES = 2_000_000_000  # the counts are 32-bit integers
+MOST_LOSSES = inputs.MOST["capacity"]
 Arrays = dict[str, Any]
 
 
@@ -194,8 +194,6 @@ def _warn_of_losses_left_out(*counts: jax.Array) -> None:
 def as_capacity(capacity: int, minimum: int = 1, name: str = "capacity") -> int:
     size = inputs.as_size(capacity, name, minimum)
     programs.check_fits(16 * size, f"A {name} of {size:,}", "Pass a smaller one.")
-    if size > MOST_LOSSES:
-        raise ValueError(f"{name} must be at most {MOST_LOSSES:,}, got {size:,}.")
     return size
 
 

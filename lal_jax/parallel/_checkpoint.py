@@ -5,10 +5,8 @@ from __future__ import annotations
 import functools
 import hashlib
 import json
-import os
 import re
-from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,25 +17,19 @@ from lal_jax.parallel import _files
 from lal_jax.parallel._devices import AnyMesh
 from lal_jax.parallel._identity import ARRAYS, FORMAT, FUNCTION, RESULT, TYPES, UNKNOWN, Identity, digest
 from lal_jax.parallel._jobs import Job, Layout, Piece
+from lal_jax.parallel._stores import Folder, open_store
 
-Folder: TypeAlias = str | os.PathLike[str]
 _MANIFEST = "lal_jax.json"
 _PIECE = re.compile(r"piece-(\d+)-(\d+)-(\d+)\.npz")
 
 
 class Checkpoint:
     def __init__(self, folder: Folder, jobs: list[Job], identity: Identity) -> None:
-        if not isinstance(folder, str | os.PathLike) or "://" in str(folder) or not str(folder):
-            raise TypeError(f"checkpoint must be the path of a folder, got {folder!r}.")
-        self.folder, self.jobs = Path(folder).expanduser(), jobs
+        self.store, self.jobs = open_store(folder), jobs
         self.shared = jax.process_count() > 1 and any(_spans_processes(job.mesh) for job in jobs)
         self.stored: list[dict[int, int]] = [{} for _ in jobs]
         self.kinds = functools.cache(self._kinds)
         self._agree("start")  # an earlier call's last piece must be there before anyone looks
-        if self.folder.exists() and not self.folder.is_dir():
-            raise NotADirectoryError(f"checkpoint must be a folder, but {self.folder} is a file.")
-        self.folder.mkdir(parents=True, exist_ok=True)
-
         ours = identity.manifest()
         self.manifest = self._read_manifest(ours)
         undigested = identity.named_inputs().keys() - ours["inputs"].keys()
@@ -55,7 +47,7 @@ class Checkpoint:
             ):
                 self.stored[job][start] = max(stop, self.stored[job].get(start, 0))
         self._agree(digest([self.stored, ours]))
-        if ours["function"][FUNCTION] == UNKNOWN:
+        if ours["function"][FUNCTION].startswith(UNKNOWN):
             self._check_by_recomputing(
                 ours["function"], "JAX cannot export a function with a callback or a Ref"
             )
@@ -72,16 +64,14 @@ class Checkpoint:
         rows = [programs.to_host(x)[: stop - start] for x in jax.tree.leaves(piece.rows)]
         arrays = [*map(programs.to_host, jax.tree.leaves(piece.summary)), *rows]
         if not self.shared or jax.process_index() == 0:
-            _files.write(
-                self._path(job, start, stop), _files.pack(_label(self.manifest, job, start, stop), arrays)
-            )
+            self._write(_name(job, start, stop), _files.pack(_label(self.manifest, job, start, stop), arrays))
         if not self.shared:
             self.stored[job][start] = stop
 
     def load(self, job: int, start: int, stop: int) -> Piece:
         if (arrays := self._read(job, start, stop)) is None:
             raise OSError(
-                f"{self._path(job, start, stop)} changed while it was in use. Run again to recompute it."
+                f"{_name(job, start, stop)} changed while it was in use. Run again to recompute it."
             )
         kinds, structure = jax.tree.flatten(self.kinds(job))
         return jax.tree.unflatten(structure, list(map(_files.as_kind, arrays, kinds)))
@@ -90,31 +80,40 @@ class Checkpoint:
         job = self.jobs[number]
         return jax.eval_shape(lambda: job.run(job.in_pieces(), 0, 1))
 
-    def _path(self, job: int, start: int, stop: int) -> Path:
-        return self.folder / f"piece-{job}-{start}-{stop}.npz"
+    def _write(self, name: str, content: bytes, *, replace: bool = True) -> None:
+        try:
+            self.store.write(name, content, replace=replace)
+        except OSError as error:
+            message = (
+                f"The checkpoint could not be written ({error.strerror or error}). The finished work in it "
+                "is whole: make room or mend that, and run again"
+            )
+            raise OSError(error.errno, message, str(self.store.folder)) from error
 
     def _listed(self) -> list[tuple[int, int, int]]:
-        matches = (_PIECE.fullmatch(path.name) for path in self.folder.iterdir())
+        matches = map(_PIECE.fullmatch, self.store.names())
         return sorted((int(m[1]), int(m[2]), int(m[3])) for m in matches if m)
 
+    def _unpack(self, *where: int) -> tuple[str, list[np.ndarray]] | None:
+        return _files.unpack(self.store.read(_name(*where)))
+
     def _read(self, job: int, start: int, stop: int) -> list[np.ndarray] | None:
-        found = _files.unpack(self._path(job, start, stop))
+        found = self._unpack(job, start, stop)
         return found[1] if found and found[0] == _label(self.manifest, job, start, stop) else None
 
     def _read_manifest(self, ours: dict[str, Any]) -> dict[str, Any]:
-        path = self.folder / _MANIFEST
-        if (found := _parsed(path)) is None:  # the pieces' labels can still tell whether they are this run's
-            labels = {
-                where: piece[0] for where in self._listed() if (piece := _files.unpack(self._path(*where)))
-            }
-            if any(label != _label(ours, *where) for where, label in labels.items()) or (
-                not labels and path.exists() and _parsed(path) is None
-            ):
+        content, own = self.store.read(_MANIFEST), json.dumps(ours, indent=1).encode()
+        if (
+            found := _parsed(content)
+        ) is None:  # the pieces' labels can still tell whether they are this run's
+            labels = {where: piece[0] for where in self._listed() if (piece := self._unpack(*where))}
+            is_foreign = not labels and not own.startswith(content or b"")
+            if is_foreign or any(label != _label(ours, *where) for where, label in labels.items()):
                 raise self._refusal(
                     f"its {_MANIFEST} is missing or damaged, and it holds no pieces of this run alone"
                 )
-            _files.write(path, json.dumps(ours, indent=1).encode(), replace=bool(labels))
-            found = _parsed(path) or ours
+            self._write(_MANIFEST, own, replace=content is not None)
+            found = _parsed(self.store.read(_MANIFEST)) or ours
         if found["format"] != FORMAT:
             raise self._refusal(
                 f"it has format {found['format']}, and this version of lal_jax reads {FORMAT}"
@@ -140,8 +139,8 @@ class Checkpoint:
                     raise self._refusal("the function now gives other results")
         if any(self.stored):
             inputs.warn(
-                f"The checkpoint in {self.folder} was checked only by recomputing its first and last pieces, "
-                f"which agreed. {reason}. If you have edited the function, use a new folder."
+                f"The checkpoint in {self.store.folder} was checked only by recomputing its first and last "
+                f"pieces, which agreed. {reason}. If you have edited the function, use a new folder."
             )
 
     def _agree(self, view: str) -> None:
@@ -155,18 +154,22 @@ class Checkpoint:
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
-            f"The checkpoint in {self.folder} cannot be used: {reason}. It is left as it is; use another "
-            f"folder."
+            f"The checkpoint in {self.store.folder} cannot be used: {reason}. It is left as it is; "
+            "use another folder."
         )
 
 
-def _parsed(path: Path) -> dict[str, Any] | None:
+def _name(job: int, start: int, stop: int) -> str:
+    return f"piece-{job}-{start}-{stop}.npz"
+
+
+def _parsed(content: bytes | None) -> dict[str, Any] | None:
     try:
-        found = json.loads(path.read_bytes())
+        found = json.loads(content or b"")
         whole = found["format"] != FORMAT or all(
             isinstance(found[part], dict) for part in ("inputs", "function", "versions")
         )
-    except (FileNotFoundError, ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError):
         return None
     return found if whole else None
 

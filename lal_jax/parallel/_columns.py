@@ -9,7 +9,7 @@ import numpy as np
 
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import AnyArray, PyTree
-from lal_jax.parallel._static import Static, marked
+from lal_jax.parallel._static import Static, is_table, marked
 
 
 class Points(NamedTuple):
@@ -30,7 +30,11 @@ class Points(NamedTuple):
         """The rows of each combination of static values, in the order in which they first appear."""
         if not (columns := jax.tree.leaves(self.statics)):
             return [np.arange(self.length)]
-        return rows_by_value([column.codes for column in columns])
+        groups = rows_by_value([column.codes for column in columns])
+        inputs.check_size(
+            len(groups), "the number of combinations of static values", "Each is compiled on its own."
+        )
+        return groups
 
     def describe(self, row: int) -> str:
         named = [
@@ -40,10 +44,12 @@ class Points(NamedTuple):
 
 
 def as_points(grid: PyTree, name: str) -> Points:
-    grid = marked(grid)
+    grid = jax.tree.map(
+        _spelt_out, marked(grid), is_leaf=lambda node: isinstance(node, list) and is_table(node)
+    )
 
     def is_column(node: object) -> bool:
-        return isinstance(node, list | range) and all(np.isscalar(x) or isinstance(x, list) for x in node)
+        return isinstance(node, list) and all(np.isscalar(x) or isinstance(x, list) for x in node)
 
     arrays = jax.tree.map(lambda x: None if isinstance(x, Static) else x, grid, is_leaf=is_column)
     statics = jax.tree.map(lambda x: x if isinstance(x, Static) else None, grid, is_leaf=is_column)
@@ -54,6 +60,13 @@ def as_points(grid: PyTree, name: str) -> Points:
     if len(lengths) > 1 or 0 in lengths:
         raise ValueError(f"{name} must have columns of one length, at least 1; got {sorted(lengths)}.")
     return Points(arrays, statics, lengths.pop())
+
+
+def _spelt_out(column: object) -> object:
+    if not isinstance(column, range):
+        return column
+    inputs.check_size((column.stop - column.start) // column.step, "the number of points in a grid")
+    return np.arange(column.start, column.stop, column.step)
 
 
 def merged(arrays: PyTree, statics: PyTree) -> Any:

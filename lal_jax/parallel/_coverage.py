@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from lal_jax._core import bounds, inputs, ranks, results
 from lal_jax._core.inputs import ArrayLike, Key, PyTree
-from lal_jax.parallel._checkpoint import Folder
+from lal_jax.parallel._stores import Folder
 from lal_jax.parallel._trials import map_summaries, run_trials
 
 

@@ -26,8 +26,10 @@ def trace_on(
     failure = None
     try:
         traced = _trace_on_a_device(function, arguments, mesh)
-        if mesh is None or not is_sharded_inside(traced):
+        if mesh is None:
             return mesh, traced
+        if not is_sharded_inside(traced):
+            return _without_deadlock(mesh, traced, function, arguments)
     except Exception as error:
         if mesh is None or not re.search("(?i)mesh|shard", str(error)):
             raise
@@ -36,6 +38,39 @@ def trace_on(
     if failure and not is_sharded_inside(whole):
         raise failure
     return None, whole
+
+
+def _without_deadlock(
+    mesh: Mesh | AbstractMesh,
+    traced: programs.Traced,
+    function: Callable[..., object],
+    arguments: tuple[PyTree, ...],
+) -> tuple[AnyMesh, programs.Traced]:
+    """A process's CPU devices share one pool of threads. Calls that wait for it get one device in each."""
+    devices = list(mesh.devices.flat) if isinstance(mesh, Mesh) else jax.devices()[: mesh.size]
+    firsts = list({device.process_index: device for device in reversed(devices)}.values())[::-1]
+    if (
+        devices[0].platform != "cpu"
+        or len(firsts) == mesh.size
+        or not programs.needs_of(traced.program).waits_for_threads
+    ):
+        return mesh, traced
+    fewer: AnyMesh = None  # an enclosing program allows no other mesh
+    if not programs.is_transformed(arguments):
+        shape = (-1, *(1,) * (len(mesh.axis_names) - 1))
+        fewer = Mesh(np.reshape(firsts, shape), mesh.axis_names, mesh.axis_types)
+    try:
+        with under(fewer):
+            return fewer, _trace_on_a_device(function, arguments if fewer else _types(arguments, None), fewer)
+    except NameError:  # it uses the mesh's axes
+        return mesh, traced
+
+
+def under(mesh: AnyMesh) -> contextlib.AbstractContextManager[object]:
+    """Where fewer devices were chosen than `set_mesh` gave, they take its place."""
+    ambient = jax.sharding.get_abstract_mesh()
+    is_fewer = isinstance(mesh, Mesh) and mesh.size < ambient.size and mesh.axis_names == ambient.axis_names
+    return jax.set_mesh(mesh) if is_fewer else contextlib.nullcontext()
 
 
 def is_sharded_inside(function: programs.Traced) -> bool:

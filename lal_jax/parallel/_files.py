@@ -1,48 +1,13 @@
-"""The files of a checkpoint: written whole or not at all, and read without running anything."""
+"""A checkpoint's pieces as bytes, which are read without running anything."""
 
 from __future__ import annotations
 
-import contextlib
 import io
-import os
-import uuid
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-PARTIAL = ".partial"
-
-
-def write(path: Path, content: bytes, *, replace: bool = True) -> None:
-    temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex}{PARTIAL}")
-    try:
-        with temporary.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if replace or not _linked(temporary, path):
-            temporary.replace(path)
-    except OSError as error:
-        message = (
-            f"The checkpoint could not be written ({error.strerror}). The finished work in it is whole: "
-            "make room or mend that, and run again"
-        )
-        raise OSError(error.errno, message, str(path.parent)) from error
-    finally:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
-
-
-def _linked(source: Path, path: Path) -> bool:
-    """Create `path` unless another process has. False if this file system has no links."""
-    try:
-        os.link(source, path)
-    except OSError as error:
-        return isinstance(error, FileExistsError)
-    return True
 
 
 def pack(label: str, arrays: list[np.ndarray]) -> bytes:
@@ -54,15 +19,13 @@ def pack(label: str, arrays: list[np.ndarray]) -> bytes:
     return buffer.getvalue()
 
 
-def unpack(path: Path) -> tuple[str, list[np.ndarray]] | None:
-    """The label and the arrays, or None if the file is torn. The archive holds a checksum of each array."""
+def unpack(content: bytes | None) -> tuple[str, list[np.ndarray]] | None:
+    """The label and the arrays, or None if the file is torn or missing. Each array has a checksum."""
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        with np.load(io.BytesIO(content or b""), allow_pickle=False) as archive:
             if archive.zip.testzip() is not None:
                 return None
             return str(archive["label"]), [archive[f"arr_{i}"] for i in range(len(archive.files) - 1)]
-    except PermissionError:
-        raise
     except Exception:  # damage shows as any of a dozen errors
         return None
 

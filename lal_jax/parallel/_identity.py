@@ -19,7 +19,7 @@ from lal_jax.parallel._static import Static
 FORMAT = 1
 FUNCTION, RESULT = "the function", "the function's result"
 ARRAYS, TYPES = "the arrays that the function closes over", "their shapes"
-UNKNOWN = "not exported"
+UNKNOWN = "not exported: "
 
 
 class Identity(NamedTuple):
@@ -37,7 +37,9 @@ class Identity(NamedTuple):
             "format": FORMAT,
             "inputs": {name: digest(x) for name, x in self.named_inputs().items() if _is_plain(x)},
             "function": {
-                FUNCTION: UNKNOWN if None in digests else digest(digests),
+                FUNCTION: UNKNOWN + digest([x.program.outline() for x in functions])
+                if None in digests
+                else digest(digests),
                 ARRAYS: digest(
                     jax.tree.map(lambda x: x if isinstance(x, jax.Ref) else jnp.asarray(x), arrays)
                 ),

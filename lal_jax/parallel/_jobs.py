@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import AnyArray, PyTree
-from lal_jax.parallel._devices import AnyMesh, runs_on_cpu, share
+from lal_jax.parallel._devices import AnyMesh, runs_on_cpu, share, under
 
 _MOST_PIECES = 128
 _PIECE_WORK = 1 << 23  # elements: a few milliseconds on a core
@@ -81,10 +81,14 @@ class Job:
             self.largest = programs.BlockSize(size, size) if self.needs.vectorises else self.largest
 
     def run(self, layout: Layout, start: int, stop: int) -> Piece:
-        return self.kernel(np.array([start, stop], np.int32), *self.arguments, layout=layout, **self.options)
+        with under(self.mesh):
+            return self.kernel(
+                np.array([start, stop], np.int32), *self.arguments, layout=layout, **self.options
+            )
 
     def compiled(self, layout: Layout) -> programs.Compiled:
-        return self.kernel.compile(np.zeros(2, np.int32), *self.arguments, layout=layout, **self.options)
+        with under(self.mesh):
+            return self.kernel.compile(np.zeros(2, np.int32), *self.arguments, layout=layout, **self.options)
 
     def run_whole(self) -> Piece:
         """All items in one piece, as part of the caller's program."""
@@ -125,7 +129,12 @@ class Job:
             self.largest = programs.BlockSize(*[max(1, layout.block * room // scratch)] * 2)
             return self.prepared()
         threads = max(1, min(programs.core_count(), room // max(scratch, 1))) if self._suits_threads() else 1
-        return layout, lambda start, stop: call(np.array([start, stop], np.int32)), threads
+
+        def run(start: int, stop: int) -> Piece:
+            with under(self.mesh):
+                return call(np.array([start, stop], np.int32))
+
+        return layout, run, threads
 
     def _suits_threads(self) -> bool:
         """JAX takes all a CPU's cores for one device. Effects must keep their order."""

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from lal_jax._core import inputs, numerics, results
 from lal_jax._core.inputs import Key, PyTree
-from lal_jax.parallel._checkpoint import Folder
+from lal_jax.parallel._stores import Folder
 from lal_jax.parallel._trials import map_summaries, run_trials
 
 
@@ -73,6 +73,7 @@ def monte_carlo(
     n_nan = map_summaries(_Moments, lambda m: m.n_nan, moments)
     _warn_of_nan(n_nan, n_runs)
     mean, error = (map_summaries(_Moments, read, moments) for read in (_mean, _standard_error))
+    inputs.warn_of_no_spread("Every run gave the same value", error)
     return Estimate(mean, error, n_nan, values)
 
 

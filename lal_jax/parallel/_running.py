@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import jax
 
 from lal_jax._core import inputs, programs
-from lal_jax.parallel._checkpoint import Checkpoint, Folder
+from lal_jax.parallel._checkpoint import Checkpoint
 from lal_jax.parallel._identity import Identity
 from lal_jax.parallel._jobs import Job, Layout, Piece
+from lal_jax.parallel._stores import Folder
 
 
 class _Task(NamedTuple):

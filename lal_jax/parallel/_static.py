@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
 from typing import Any
 
 import jax
@@ -11,6 +13,8 @@ import numpy as np
 
 from lal_jax._core import inputs
 from lal_jax._core.inputs import PyTree
+
+_NUMERAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(?P<exponent>[eE][-+]?\d+)?")
 
 
 class Static(Sequence[Any]):
@@ -69,12 +73,37 @@ def static(values: Iterable[Any]) -> Static:
     """
     if isinstance(values, str | bytes | Mapping | set | frozenset) or not isinstance(values, Iterable):
         raise TypeError(f"A static axis must be a list of values in some order, got {values!r}.")
-    listed = values.tolist() if hasattr(values, "tolist") else list(values)
-    if not listed:
+    items = listed(values)
+    if not items:
         raise ValueError("A static axis must hold at least one value.")
     first: dict[Hashable, tuple[int, Any]] = {}
-    codes = [first.setdefault(_identity(value), (len(first), value))[0] for value in listed]
+    codes = [first.setdefault(_identity(value), (len(first), value))[0] for value in items]
     return Static([value for _, value in first.values()], np.array(codes))
+
+
+def listed(values: Iterable[Any]) -> list[Any]:
+    if not isinstance(values, Sized):
+        name = "the number of values from an iterator"
+        items = list(itertools.islice(values, inputs.MOST[name] + 1))
+        inputs.check_size(len(items), name, "It may be endless; if not, pass a list.")
+        return items
+    if not isinstance(values, list):
+        inputs.check_size(len(values), "the number of values on a static axis")
+    return values.tolist() if hasattr(values, "tolist") else list(values)
+
+
+def marked_values(values: Iterable[Any]) -> Static:
+    """As `static`, for values that the user did not mark."""
+    column = static(values)
+    beside_numbers = any(isinstance(x, numbers.Number) for x in column.distinct)
+    for x in column.distinct:
+        if isinstance(x, str) and (found := _NUMERAL.fullmatch(x)) and (beside_numbers or found["exponent"]):
+            inputs.warn(
+                f"{x!r} is text, not a number, and reaches your function as text. YAML reads 1e-3 so: "
+                "convert it with float(), or mark the axis with lal.static if text is meant."
+            )
+            break
+    return column
 
 
 def _identity(value: object) -> Any:
@@ -96,23 +125,20 @@ def marked(tree: PyTree) -> Any:
     def mark(node: Any) -> Any:
         if inputs.is_frame(node) and id(node) == id(tree):
             return {name: mark(node[name]) for name in node.columns}
-        return static(node) if _needs_marking(node) else node
+        return marked_values(node) if _needs_marking(node) else node
 
     return jax.tree.map(mark, tree, is_leaf=_needs_marking)
 
 
 def _needs_marking(node: Any) -> bool:
     if isinstance(node, list | tuple):
-        if any(
-            isinstance(x, Static) or (np.ndim(x) if hasattr(x, "shape") else 0) for x in jax.tree.leaves(node)
-        ):
+        if any(isinstance(x, Static) or (is_array(x) and x.shape) for x in jax.tree.leaves(node)):
             return False
-        if isinstance(node, tuple) and _holds_columns(node) and not isinstance(next(iter(node)), tuple):
-            return False
-        if all(isinstance(x, list) for x in node):  # a table, unless ragged; in a tuple, they are columns
-            return isinstance(node, list) and (len(set(map(len, node))) > 1 or any(map(_needs_marking, node)))
-        return not all(map(_is_number, node)) and not all(map(_holds_columns, node))
-    if len(getattr(node, "shape", ())) != 1 or isinstance(node, jax.Array) or hasattr(node, "detach"):
+        if isinstance(node, list):
+            return bool(node) and not is_table(node) and not all(isinstance(x, range) for x in node)
+        holds_columns = _holds_columns(node) and not isinstance(next(iter(node)), tuple)
+        return not holds_columns and not all(map(_is_number, node)) and not all(map(_holds_columns, node))
+    if not is_array(node) or len(node.shape) != 1 or isinstance(node, jax.Array) or hasattr(node, "detach"):
         return False
     values = np.asarray(node)
     return values.dtype.kind in "UST" or (
@@ -120,14 +146,26 @@ def _needs_marking(node: Any) -> bool:
     )
 
 
+def is_table(values: list[Any]) -> bool:
+    """Whether these are numbers, or lists of numbers that have one shape."""
+    while values and all(isinstance(x, list) for x in values) and len(set(map(len, values))) == 1:
+        values = list(itertools.chain.from_iterable(values))
+    return bool(values) and all(map(_is_number, values))
+
+
+def is_array(value: Any) -> bool:
+    """Dtypes and NumPy's text have a shape too."""
+    return isinstance(getattr(value, "shape", None), tuple) and not isinstance(
+        value, str | bytes | type | np.dtype
+    )
+
+
 def _is_numeric_column(node: Any) -> bool:
     return getattr(node.dtype, "kind", "O") in "biuf"  # pandas' nullable numbers, with a missing one
 
 
-def _is_number(value: object) -> bool:
-    return isinstance(value, numbers.Number) or (
-        hasattr(value, "shape") and not isinstance(value, str | bytes | type)
-    )
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Number) or (is_array(value) and value.shape == ())
 
 
 def _holds_columns(value: object) -> bool:

@@ -15,12 +15,12 @@ from jax.sharding import Mesh
 
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import AnyArray, PyTree
-from lal_jax.parallel._checkpoint import Folder
 from lal_jax.parallel._columns import Points, as_points, merged
 from lal_jax.parallel._devices import AnyMesh, choose_mesh, on_each_device, share, trace_alone, trace_on
 from lal_jax.parallel._identity import Identity, digest
 from lal_jax.parallel._jobs import Job, Layout, Piece, joined
 from lal_jax.parallel._running import run
+from lal_jax.parallel._stores import Folder
 
 
 def sweep(
@@ -45,7 +45,8 @@ def sweep(
         mesh: The devices. By default those of an enclosing `jax.set_mesh`, then the inputs', then
             `jax.default_device`, then all. Under `jit` the last resort is one device.
         progress: Whether to show a progress bar, outside `jit`.
-        checkpoint: A folder that keeps finished work, so that a rerun does only the rest. Not under `jit`.
+        checkpoint: A folder that keeps finished work, so that a rerun does only the rest: a path, or an
+            fsspec URL such as "s3://bucket/run". Not under `jit`.
 
     Returns:
         The results of `fn`, each with a new first axis that has one row for each point.
@@ -63,7 +64,7 @@ def sweep(
     jobs: list[Job] = []
     for own in parts:
         used, traced = own.trace_on(chosen)
-        inputs.warn_if_integers_wrap(own, own.points.arrays, *shared, rows=0)
+        own.warn_if_integers_wrap(traced)
         traced = _reusing_arrays(traced, jobs[-1].function) if jobs and jobs[-1].mesh == used else traced
         jobs.append(
             Job(_run_piece, traced, (own.points.arrays, placed(used)), own.points.length, used, batch_size)
@@ -97,6 +98,15 @@ class _Part:
     def example(self) -> PyTree:
         return jax.tree.map(lambda x: programs.like(x, x.shape[1:]), self.points.arrays)
 
+    def warn_if_integers_wrap(self, traced: programs.Traced) -> None:
+        def of_points(points: PyTree, *shared: PyTree) -> object:
+            if not jax.tree.leaves(points):
+                return self(points, *shared)
+            return jax.lax.map(lambda point: self(point, *shared), points)
+
+        rows = min(self.points.length, 8)
+        inputs.warn_if_integers_wrap(traced, of_points, self.points.arrays, *self.shared, rows=rows)
+
     def trace_alone(self, job: Job) -> programs.Traced:
         return (
             job.function
@@ -108,7 +118,9 @@ class _Part:
         try:
             return trace_on(mesh, self, self.example(), *self.shared)
         except (TypeError, ValueError) as error:
-            if re.search("(?i)trace[dr]|concrete|hashable", str(error)):
+            if re.search("(?i)rng|seed", str(error).partition("\n")[0]) and "Trace" in str(error):
+                error.add_note('Make a key from the seed, as in nnx.Rngs(jax.random.key(point["seed"])).')
+            elif re.search("(?i)trace[dr]|concrete|hashable", str(error)):
                 error.add_note(
                     "If an axis sets a shape or a Python branch, mark it: grid(width=lal.static([16, 32]))."
                 )

@@ -13,13 +13,11 @@ from jax.sharding import Mesh
 
 from lal_jax._core import inputs, native, programs
 from lal_jax._core.inputs import Key, PyTree
-from lal_jax.parallel._checkpoint import Folder
 from lal_jax.parallel._devices import AnyMesh, choose_mesh, on_each_device, trace_alone, trace_on
 from lal_jax.parallel._identity import Identity
 from lal_jax.parallel._jobs import Job, Layout, Piece, joined, untied
 from lal_jax.parallel._running import run
-
-_MOST_RUNS = 2 * 10**9  # counts are exact 32-bit integers
+from lal_jax.parallel._stores import Folder
 
 
 class Summary(Protocol):
@@ -47,13 +45,9 @@ def run_trials(
     """A summary for each output of `trial(fold_in(key, run), *shared)`, and every run's values if kept."""
     key, n_runs = inputs.as_key(key), inputs.as_size(n_runs, "n_runs")
     programs.check_function(trial, "trial")
-    if n_runs > _MOST_RUNS:
-        raise ValueError(
-            f"n_runs is {n_runs:,}, and at most {_MOST_RUNS:,} can be counted. Split it over several keys."
-        )
     shared = inputs.as_shared(shared)
     used, traced = _trace_with_fast_draws(choose_mesh(mesh, (key, shared)), trial, key, shared)
-    inputs.warn_if_integers_wrap(trial, key, *shared)
+    inputs.warn_if_integers_wrap(traced, trial, key, *shared)
     if keep:
         size = n_runs * programs.size_in_bytes(traced.program.outputs)
         programs.check_fits(

@@ -18,7 +18,6 @@ from lal_jax.resampling._bootstrap_result import Bootstrap, checked, summarized
 from lal_jax.resampling._cluster_rows import by_cluster
 from lal_jax.resampling._data import (
     as_data,
-    as_resample_count,
     map_resamples,
     nan_if_data_hold_nan,
     trace_statistic,
@@ -88,27 +87,19 @@ def bootstrap(
         raise TypeError("where needs clusters, and clusters needs paired=True.")
     else:
         statistic, arrays = by_cluster(statistic, data, clusters, where)
-    return checked(resample_rows(key, statistic, arrays, n_resamples, bool(paired), jackknife=True))
+    return checked(resample_rows(key, statistic, arrays, n_resamples, bool(paired)))
 
 
 def resample_rows(
-    key: Key,
-    statistic: Callable[..., ArrayLike],
-    data: tuple[AnyArray, ...],
-    n_resamples: int,
-    paired: bool,
-    *,
-    jackknife: bool,
+    key: Key, statistic: Callable[..., ArrayLike], data: tuple[AnyArray, ...], n_resamples: int, paired: bool
 ) -> Bootstrap:
-    """The bootstrap of checked data. Without `jackknife` it spares a trace, and has no BCa interval."""
-    key, count = inputs.as_key(key), as_resample_count(n_resamples)
+    """The bootstrap of checked data."""
+    key, count = inputs.as_key(key), inputs.as_size(n_resamples, "n_resamples", 2)
     if _is_mean(statistic, data):
         return _of_mean(key, data, count)
     data = programs.varying_together(data, key)
     traced = trace_statistic(statistic, *data)
-    jackknives, failure = (
-        trace_jackknives(statistic, data, paired) if jackknife else ((), "It was not traced.")
-    )
+    jackknives, failure = trace_jackknives(statistic, data, paired)
     functions = Statistic(traced, jackknives)
     result, seeds, copies = _of_statistic(key, data, functions, count=count, paired=paired)
     data, functions = jax.tree.unflatten(jax.tree.structure((data, functions)), copies)
@@ -124,7 +115,7 @@ def _resample_blocks(
     length: float | Literal["auto"],
     kind: BlockKind,
 ) -> Bootstrap:
-    key, count = inputs.as_key(key), as_resample_count(n_resamples)
+    key, count = inputs.as_key(key), inputs.as_size(n_resamples, "n_resamples", 2)
     blocks = [as_blocks(length, kind, series) for series in ([data] if paired else [(x,) for x in data])]
     if _is_mean(statistic, data):
         return _of_mean_in_blocks(key, data[0], blocks[0], count)

@@ -152,11 +152,7 @@ def _warn_of_nan(replicates: jax.Array) -> None:
 def checked(result: Bootstrap) -> Bootstrap:
     """The result, with a warning if it is of no use."""
     _warn_of_nan(result.replicates)
-    message = (
-        "Every resample gave the same value, so the intervals have no width, though the truth may differ. "
-        "For a rate or a mean of bounded losses, lal.mean_limit gives a valid bound even with no event seen."
-    )
-    inputs.warn_if(lambda error: (error == 0).all(), message, result.standard_error)
+    inputs.warn_of_no_spread("Every resample gave the same value", result.standard_error)
     return result
 
 
@@ -165,3 +161,11 @@ def exact_error(result: Bootstrap) -> jax.Array:
     return (
         result._scheme.standard_error() if isinstance(result._scheme, MeanScheme) else result.standard_error
     )
+
+
+def skewness(result: Bootstrap) -> jax.Array:
+    """Of one row's influence on the estimate; 0 if the statistic has no jackknife."""
+    scheme = result._resampler("A skewness")
+    if getattr(scheme, "no_jackknife", ""):
+        return jnp.zeros_like(result.estimate)
+    return 6 * math.sqrt(len(scheme.data[0])) * scheme.acceleration()

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax._core import inputs, numerics, ranks, results
-from lal_jax._core.inputs import ArrayLike, Key
+from lal_jax._core import inputs, numerics, programs, ranks, results
+from lal_jax._core.inputs import AnyArray, ArrayLike, Key
 from lal_jax.resampling import _draws
 from lal_jax.resampling._autocovariance import BlockKind
-from lal_jax.resampling._data import as_resample_count
+from lal_jax.resampling._reliability import autocorrelations, reach, warn_if_skewed
 from lal_jax.resampling._series import Blocks, as_blocks
 
 _TIE = 1 - 1e-5  # a resample that ties with the data, to rounding, counts as exceeding them
@@ -50,7 +50,7 @@ def model_confidence_set(
     """A set that holds every model with the least expected loss, with probability about 1 - alpha.
 
     The differences between the models' losses must be stationary. If they depend strongly on their past, it
-    leaves out a best model more often than alpha says.
+    leaves out a best model more often than alpha says, as the published method does, and a warning says so.
 
     Args:
         key: Draws the resamples.
@@ -70,15 +70,17 @@ def model_confidence_set(
         [True, True, False]
     """
     inputs.check_option(method, Method, "method")
-    key, count, level = inputs.as_key(key), as_resample_count(n_resamples), ranks.as_alpha(alpha)
+    key, count, level = (
+        inputs.as_key(key),
+        inputs.as_size(n_resamples, "n_resamples", 2),
+        ranks.as_alpha(alpha),
+    )
     values = inputs.as_array(list(losses.values()) if isinstance(losses, Mapping) else losses, "losses")
     if values.ndim != 2 or not len(values) or values.shape[1] < 2:
         raise ValueError(f"losses must be (models, n), one row a model, with n >= 2; got {values.shape}.")
-    if inputs.is_frame(losses) and values.shape[0] > values.shape[1]:
-        inputs.warn(
-            f"losses has shape {values.shape}, and each row was taken for a model. If its columns are, "
-            "transpose it."
-        )
+    inputs.check_size(len(values), "the number of models", "Each row of losses is a model: is it transposed?")
+    programs.check_fits(16 * count * len(values), "The resampled means", "Pass fewer n_resamples.")
+    ranks.warn_if_examples_in_rows(losses, values.shape, "losses", few=len(values))
     inputs.require_finite(values, "losses")
     values = values.astype(float) if isinstance(values, np.ndarray) else inputs.as_floats(values, "losses")
     # Measured from the best and from the next best, close models are not drowned by a diverged or noisy one.
@@ -88,12 +90,27 @@ def model_confidence_set(
     drawn = as_blocks(block_length, blocks, (gaps, *steps))
     if inputs.is_concrete(level) and level.size and len(values) > 1 and float(level.max()) * (count + 1) <= 1:
         inputs.warn(f"No model can be left out: this alpha needs n_resamples >= {int(1 / level.max()):,}.")
+    _warn_if_unreliable(gaps)
     result = _confidence_set(key, gaps, drawn, ranks.alpha_ratio(level).value, count, method)
     return (
         ModelSet(*(dict(zip(losses, x, strict=True)) for x in result))
         if isinstance(losses, Mapping)
         else result
     )
+
+
+@inputs.when_concrete
+def _warn_if_unreliable(gaps: AnyArray) -> None:
+    consequence = "the set may leave out a best model more often than alpha says"
+    (correlation,), n = autocorrelations(gaps, 1), len(gaps)
+    # Even the best length of block, (reach^2 n)^(1/3), leaves the variance this much too low.
+    if correlation > 3 / n**0.5 and (reach(correlation) / n) ** (1 / 3) > 0.08:
+        inputs.warn(
+            f"The differences depend strongly on their past for {n:,} points, so {consequence}: twice as "
+            "often, or worse. It needs a longer series, or a smaller alpha."
+        )
+    else:
+        warn_if_skewed(gaps, consequence)
 
 
 @jax.jit(static_argnames=("count", "method"))

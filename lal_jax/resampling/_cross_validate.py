@@ -90,9 +90,12 @@ def cross_validate(
 
     train = programs.like(folds.labels, (len(arrays[0]),)).update(dtype=np.dtype(bool), weak_type=False)
     traced = programs.trace(losses_of, train, *arrays)
-    inputs.warn_if_integers_wrap(lambda *data: losses_of(jnp.ones(len(data[0]), bool), *data), *arrays)
+    inputs.warn_if_integers_wrap(
+        traced, lambda *data: losses_of(jnp.ones(len(data[0]), bool), *data), *arrays
+    )
     result = _cross_validate(traced, arrays, folds, batch_size=size)
     _check_missing_values(result, arrays)
+    inputs.warn_of_no_spread("Every fold had the same mean loss", result.standard_error)
     return result
 
 

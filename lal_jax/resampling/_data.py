@@ -12,7 +12,6 @@ from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import AnyArray, ArrayLike, PyTree
 
 Alternative: TypeAlias = Literal["two-sided", "greater", "less"]
-_MOST_RESAMPLES = 10**8
 
 
 def as_data(
@@ -55,18 +54,12 @@ def _is_bundle_of_samples(value: ArrayLike, shape: tuple[int, ...]) -> bool:
     return isinstance(value, tuple) or not isinstance(value[0], list)
 
 
-def as_resample_count(n_resamples: int, minimum: int = 2) -> int:
-    count = inputs.as_size(n_resamples, "n_resamples", minimum)
-    if count > _MOST_RESAMPLES:
-        raise ValueError(f"n_resamples is {count:,}, and at most {_MOST_RESAMPLES:,} fit.")
-    return count
-
-
 def trace_statistic(statistic: Callable[..., ArrayLike], *examples: PyTree) -> programs.Traced:
-    inputs.warn_if_integers_wrap(statistic, *examples)
-    return programs.trace_for_later(
+    traced = programs.trace_for_later(
         lambda *x: jnp.asarray(inputs.as_floats(statistic(*x), "statistic's result")), *examples
     )
+    inputs.warn_if_integers_wrap(traced, statistic, *examples)
+    return traced
 
 
 def nan_if_data_hold_nan(value: jax.Array, data: tuple[jax.Array, ...]) -> jax.Array:

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lal_jax._core import inputs, numerics, results
-from lal_jax._core.inputs import ArrayLike
+from lal_jax._core.inputs import AnyArray, ArrayLike
 from lal_jax.resampling._autocovariance import autocovariances, standardized
 from lal_jax.resampling._data import Alternative
+from lal_jax.resampling._reliability import autocorrelations, reach, warn_if_skewed
 
 
 @results.printable
@@ -43,14 +45,14 @@ def diebold_mariano(
     """Test that two forecasts of one time series have the same expected score.
 
     The test is approximate. The differences must be stationary, and it is unreliable for nested fitted
-    models.
+    models. It warns of a short series, lasting dependence and heavy skew.
 
     Args:
         scores_a: `(n,)`, in the order of time.
         scores_b: The other forecast's scores, for the same times.
         horizon: How many steps ahead the forecasts look.
-        lags: How many autocovariances enter the variance. By default, n^(1/3) or `horizon - 1` if that is
-            more.
+        lags: How many autocovariances enter the variance, with Bartlett's weights. By default the first
+            `horizon - 1` count in full, and the weights fall over n^(1/3) more.
         corrected: Whether to correct for a short series, and to use Student's t in place of the normal law.
         alternative: "greater" asks whether b is the better forecast; or "less", or "two-sided".
 
@@ -59,8 +61,8 @@ def diebold_mariano(
 
     Examples:
         >>> gaps = jnp.array([0.5, 0.9, -0.2, 0.4, 1.1, 0.7, -0.3, 0.2, 0.8, 0.6])
-        >>> f"{lal.resampling.diebold_mariano(gaps, 0 * gaps, horizon=2, lags=1).p_value:.4f}"
-        '0.0072'
+        >>> f"{lal.resampling.diebold_mariano(gaps, 0 * gaps).p_value:.4f}"
+        '0.0002'
     """
     inputs.check_option(alternative, Alternative, "alternative")
     a, b, present = inputs.as_paired_scores(scores_a, scores_b)
@@ -71,27 +73,44 @@ def diebold_mariano(
     inputs.require_finite(a, "scores_a")
     inputs.require_finite(b, "scores_b")
     n, horizon = len(a), inputs.as_size(horizon, "horizon")
-    lags = (
-        min(max(horizon - 1, math.ceil(n ** (1 / 3))), n - 1)
-        if lags is None
-        else inputs.as_size(lags, "lags", 0)
-    )
+    whole = horizon - 1 if lags is None else 0
+    lags = min(whole + math.ceil(n ** (1 / 3)), n - 1) if lags is None else inputs.as_size(lags, "lags", 0)
     if max(horizon, lags) >= n:
         raise ValueError(
             f"horizon and lags must be below the number of scores, {n}; got {horizon} and {lags}."
         )
-    return _compare(
-        inputs.as_floats(a - b, "scores_a - scores_b"), horizon, lags, bool(corrected), alternative
-    )
+    gaps = inputs.as_floats(a - b, "scores_a - scores_b")
+    _warn_if_unreliable(gaps, horizon, lags, whole)
+    return _compare(gaps, horizon, lags, whole, bool(corrected), alternative)
 
 
-@jax.jit(static_argnames=("horizon", "lags", "corrected", "alternative"))
+@inputs.when_concrete
+def _warn_if_unreliable(gaps: AnyArray, horizon: int, lags: int, whole: int) -> None:
+    consequence = "the test may reject too often"
+    *within, beyond = autocorrelations(gaps, horizon)
+    noise = math.sqrt((1 + 2 * np.sum(np.square(within))) / len(gaps))
+    if not whole and horizon > 1 and lags < 2 * horizon:
+        inputs.warn(f"So few tapered lags miss part of the variance, so {consequence}. Leave out lags.")
+    elif horizon > 1 and len(gaps) < 20 * horizon:
+        inputs.warn(f"The series is under 20 horizons long, so {consequence}.")
+    elif beyond > 3 * noise and reach(beyond) > 0.25 * (lags + 1 - whole):
+        inputs.warn(
+            f"The differences depend on their past beyond the horizon, so {consequence}. Pass more lags."
+        )
+    else:
+        warn_if_skewed(gaps, consequence)
+
+
+@jax.jit(static_argnames=("horizon", "lags", "whole", "corrected", "alternative"))
 def _compare(
-    gaps: jax.Array, horizon: int, lags: int, corrected: bool, alternative: Alternative
+    gaps: jax.Array, horizon: int, lags: int, whole: int, corrected: bool, alternative: Alternative
 ) -> Comparison:
+    """The first `whole` lags count in full. Should that leave no variance, Bartlett's weights stand in."""
     n, mean, (centred, unit) = len(gaps), gaps.mean(), standardized(gaps)
     c = autocovariances(centred, lags)
-    variance = 2 * jnp.sum((1 - jnp.arange(lags + 1, dtype=c.dtype) / (lags + 1)) * c) - c[0]
+    left = lags + 1 - jnp.arange(lags + 1, dtype=c.dtype)
+    flat, tapered = (2 * jnp.sum(jnp.minimum(left / (lags + 1 - k), 1) * c) - c[0] for k in (whole, 0))
+    variance = jnp.where(flat > 0, flat, tapered)
     size = n + 1 - 2 * horizon + horizon * (horizon - 1) / n if corrected else n
     error = unit * jnp.sqrt(jnp.maximum(variance, 0) / size)
     z = jnp.where(mean == 0, 0, mean / error)

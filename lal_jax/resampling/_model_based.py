@@ -13,7 +13,6 @@ from lal_jax.resampling import _draws
 from lal_jax.resampling._bootstrap_result import Bootstrap, checked, summarized
 from lal_jax.resampling._data import (
     as_data,
-    as_resample_count,
     map_resamples,
     nan_if_data_hold_nan,
     trace_statistic,
@@ -46,7 +45,7 @@ def parametric_bootstrap(
         >>> f"{result.standard_error:.2f}"
         '0.10'
     """
-    key, count = inputs.as_key(key), as_resample_count(n_resamples)
+    key, count = inputs.as_key(key), inputs.as_size(n_resamples, "n_resamples", 2)
     programs.check_function(statistic, "statistic")
     programs.check_function(simulate, "simulate")
     inputs.check_aligned({f"data[{i}]": x for i, x in enumerate(data)})
@@ -64,7 +63,7 @@ def parametric_bootstrap(
     drawn = jax.tree.leaves(draws.program.outputs)
     if [x.dtype for x in drawn] != [x.dtype for x in arrays]:
         of_draws = trace_statistic(statistic, *drawn)
-    inputs.warn_if_integers_wrap(draw, key, *arrays)
+    inputs.warn_if_integers_wrap(draws, draw, key, *arrays)
     return checked(_parametric(key, arrays, of_data, draws, of_draws, count=count))
 
 
@@ -91,7 +90,7 @@ def residual_bootstrap(
     Returns:
         A `Bootstrap`.
     """
-    key, count = inputs.as_key(key), as_resample_count(n_resamples)
+    key, count = inputs.as_key(key), inputs.as_size(n_resamples, "n_resamples", 2)
     programs.check_function(statistic, "statistic")
     inputs.check_aligned(
         {"y": y, "prediction": prediction} | {f"shared[{i}]": x for i, x in enumerate(shared)}

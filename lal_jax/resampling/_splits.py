@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import inputs
+from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import Folds, Key, LabelsLike
 
 
@@ -95,6 +95,7 @@ def random_splits(key: Key, n: int, n_splits: int = 10, *, n_test: int) -> Folds
     key = inputs.as_key(key)
     n = inputs.as_size(n, "n", minimum=2)
     n_splits = inputs.as_size(n_splits, "n_splits")
+    programs.check_fits(16 * n * n_splits, f"{n_splits:,} splits of {n:,} rows", "Pass fewer n_splits.")
     tested = jnp.arange(n) < _at_most(inputs.as_size(n_test, "n_test"), n - 1, "n_test")
 
     def labels(split: jax.Array) -> jax.Array:

@@ -19,7 +19,6 @@ from lal_jax.resampling._cluster_rows import cluster_table
 from lal_jax.resampling._data import (
     Alternative,
     as_data,
-    as_resample_count,
     map_resamples,
     nan_if_data_hold_nan,
     trace_statistic,
@@ -167,7 +166,7 @@ def paired_test(
 
 def _plan(n_resamples: int, arrangements: int) -> tuple[int, bool]:
     """How many arrangements to try, and whether they are all."""
-    if n_resamples != math.inf and arrangements > (count := as_resample_count(n_resamples, minimum=1)):
+    if n_resamples != math.inf and arrangements > (count := inputs.as_size(n_resamples, "n_resamples")):
         return count, False
     if arrangements > _MOST_ARRANGEMENTS:
         raise ValueError(

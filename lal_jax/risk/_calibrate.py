@@ -52,7 +52,7 @@ def calibrate(
         1
     """
     inputs.require_finite(inputs.as_scalar(inputs.as_array(upper, "upper"), "upper"), "upper")
-    sample = ranks.as_sample(losses, where=where, upper=upper)
+    sample = ranks.as_sample(losses, where=where, upper=upper, candidates=True)
     target = inputs.as_floats(target, "target")
     if sample.losses.ndim != 2 or not len(sample.losses):
         raise ValueError(f"losses must be (candidates, n), one row a candidate; got {sample.losses.shape}.")

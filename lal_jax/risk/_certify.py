@@ -170,7 +170,7 @@ def _as_constraint(
     exact = inputs.as_scalar(inputs.as_array(target, "target"), "target")
     inputs.require_finite(exact, "target")
     if beta is None:
-        bounded = bounds.as_bounded(losses, lower, upper, clusters, max_size, **options)
+        bounded = bounds.as_bounded(losses, lower, upper, clusters, max_size, candidates=True, **options)
         target = inputs.as_floats(exact, "target", rounding="down")
         message = (
             "target must lie strictly between lower and upper. For a quantile of unbounded losses, pass beta."
@@ -181,6 +181,8 @@ def _as_constraint(
         return _Constraint(bounded, target)
     inputs.check_aligned({name: losses, "where": where, "clusters": clusters}, {})
     values, present = inputs.as_present(losses, name)
+    if not isinstance(clusters, str):
+        ranks.warn_if_examples_in_rows(losses, values.shape, name)
     if not (isinstance(values, np.ndarray) and inputs.is_concrete(exact) and values.dtype.itemsize == 8):
         values, exact = inputs.common_dtype(
             inputs.as_floats(values, name, rounding="up"), inputs.as_floats(exact, "target", rounding="down")

@@ -68,4 +68,6 @@ def _average(scores: ArrayLike, axis: Axis, where: ArrayLike | None, name: str) 
     inputs.require(
         lambda count: count > 0, f"{name} must hold at least one value to average.", sample.counts()
     )
-    return Average(*numerics.mean_and_error(sample.losses, sample.mask))
+    average = Average(*numerics.mean_and_error(sample.losses, sample.mask))
+    inputs.warn_of_no_spread(f"Every one of {name} is the same", average.standard_error)
+    return average

@@ -34,3 +34,15 @@ def log_half_step(x: jax.Array) -> jax.Array:
     u = 1 / jnp.square(large)
     series = jnp.log(large) / 2 - (1 / 8 - u * (1 / 192 - u * (1 / 640 - u * 17 / 14336))) / large
     return jnp.where(x < switch, gammaln(small + 0.5) - gammaln(small), series)
+
+
+def log_half_ratio(x: jax.Array) -> jax.Array:
+    """log(Gamma(x + 1/2) / (Gamma(1/2) x!)), which is about -2 x log 2 near 0."""
+    from scipy.special import zeta  # slow to import
+
+    small, large = jnp.where(x < 0.1, x, 0), jnp.where(x < 0.1, 1, x)
+    series = jnp.zeros_like(x)
+    for k in range(11 if x.dtype.itemsize == 4 else 24, 1, -1):
+        series = (series + float(zeta(k)) * (2**k - 2) / k) * -small
+    direct = log_half_step(large) - jnp.log(math.sqrt(math.pi) * large)
+    return jnp.where(x < 0.1, -small * (2 * math.log(2) + series), direct)

@@ -51,8 +51,14 @@ class History(NamedTuple):
             rows |= {"best_step": np.asarray(self.steps)[best], "best_limit": np.asarray(self.limits)[best]}
         return rows
 
-    def correction(self, name: ranks.CorrectionName) -> Correction:
-        return Correction(name, self.steps.shape[-1], self.judge.seed, self.judge.cut)
+    @programs.keeps_sharding(reduces=True)
+    def assess(
+        self, sample: Sample, levels: Levels, correction: ranks.CorrectionName, *, afresh: bool = False
+    ) -> tuple[jax.Array, Priority, AnyArray]:
+        """An evaluation's limit and priority, and the cut for later ones. `afresh` forgets earlier cuts."""
+        cut = ranks.BEST_CUT if afresh else self.judge.cut
+        rule = Correction(correction, self.steps.shape[-1], self.judge.seed, cut)
+        return rule.apply(sample._replace(losses=lax.stop_gradient(sample.losses)), levels)
 
     @programs.keeps_sharding(reduces=True)
     def add(
@@ -65,9 +71,7 @@ class History(NamedTuple):
         due: jax.typing.ArrayLike = True,
     ) -> tuple[History, jax.Array]:
         """The history with this evaluation if it is `due`, and whether that is the best so far."""
-        sample = sample._replace(losses=lax.stop_gradient(sample.losses))
-        limit, priority, cut = self.correction(correction).apply(sample, levels)
-        return _add(self, limit, priority, cut, patience, step, due)
+        return _add(self, *self.assess(sample, levels, correction), patience, step, due)
 
 
 @jax.jit

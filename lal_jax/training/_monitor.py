@@ -12,8 +12,9 @@ from jax import lax
 
 from lal_jax._core import inputs, programs, ranks, results
 from lal_jax._core.inputs import ArrayLike, Key, PyTree
-from lal_jax._core.ranks import Levels, Priority, Sample
-from lal_jax.training._evaluations import Comparator, History, as_evaluation, as_scalar_levels, keep_if
+from lal_jax._core.ranks import Sample
+from lal_jax.training._evaluations import History, as_evaluation, as_scalar_levels, keep_if
+from lal_jax.training._resuming import resumed, stamped
 from lal_jax.training._states import copy_of
 
 # Checkpoints fix the state's fields, so a monitor that must remember more puts it beside the best parameters.
@@ -93,7 +94,7 @@ def monitor(
     programs.check_function(losses_fn, "losses_fn")
     inputs.check_option(correction, ranks.CorrectionName, "correction")
     every, total = inputs.as_size(every, "every"), inputs.as_size(max_evaluations, "max_evaluations")
-    wait = total if patience is None else inputs.as_size(patience, "patience")
+    wait = total if patience is None else min(inputs.as_size(patience, "patience"), total)
     levels, seed = as_scalar_levels(alpha, beta, m), ranks.as_seed(key, correction)
     stateful, initial_state = model_state is not None, copy_of(model_state)
 
@@ -108,7 +109,11 @@ def monitor(
 
     def init(params: PyTree) -> MonitorState:
         kept = copy_of((params, initial_state) if stateful else params)
-        return state_of(jnp.zeros((), jnp.int32), History.start(total, seed), jax.tree.map(jnp.asarray, kept))
+        return state_of(
+            jnp.zeros((), jnp.int32),
+            stamped(History.start(total, seed), levels, correction),
+            jax.tree.map(jnp.asarray, kept),
+        )
 
     def update(
         updates: PyTree,
@@ -129,8 +134,7 @@ def monitor(
 
         def evaluate(state: MonitorState) -> MonitorState:
             (history, kept), sample = state._history(), sample_of(current)
-            if history.judge is None:
-                history = history._replace(judge=_recall_comparator(history, lambda: sample_of(kept), levels))
+            history = resumed(history, lambda: sample_of(kept), levels, correction)
             ranks.warn_if_too_few(sample.counts(), levels, correction, total)
             history, better = history.add(sample, levels, correction, wait, state.step, due)
             return state_of(state.step, history, keep_if(better, current, kept))
@@ -142,24 +146,6 @@ def monitor(
         return updates, lax.cond(programs.any_in_batch(due), evaluate, lambda state: state, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _recall_comparator(history: History, best_sample: Callable[[], Sample], levels: Levels) -> Comparator:
-    """Format 1 stores only the best limit. While that is infinite, the best parameters are scored again."""
-    limit, found = history.limits[history.best_index], history.best_index >= 0
-
-    def stored() -> Priority:
-        return Priority(jnp.where(found, 0, 3).astype(jnp.int32), jnp.where(found, limit, 0))
-
-    def scored() -> Priority:
-        sample = best_sample()
-        again = ranks.priority_of(limit.astype(sample.losses.dtype), sample, levels)
-        return jax.tree.map(lambda a, b: jnp.where(infinite, a, b), again, stored())
-
-    infinite = found & (limit == jnp.inf)
-    if inputs.is_concrete(infinite):
-        return Comparator.start(None)._replace(best=scored() if infinite else stored())
-    return Comparator.start(None)._replace(best=lax.cond(programs.any_in_batch(infinite), scored, stored))
 
 
 def _check_update(

@@ -51,7 +51,7 @@ def per_example_losses(
     traced = programs.trace(
         losses_of, jax.tree.map(lambda x: programs.like(x, (rows, *x.shape[1:])), data), params
     )
-    inputs.warn_if_integers_wrap(losses_of, data, params, rows=rows)
+    inputs.warn_if_integers_wrap(traced, losses_of, data, params, rows=rows)
     return _evaluate(traced, params, data, rows=rows)
 
 

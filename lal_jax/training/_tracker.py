@@ -54,6 +54,9 @@ class Tracker:
     ) -> Tracker:
         """A tracker whose best limit keeps its guarantee, if training never learns from the evaluations.
 
+        The evaluations may decide when training stops. With "split", only `should_stop` may decide it: the
+        limits come from the other half, which must steer nothing.
+
         Args:
             state: Any pytree that makes up the model: parameters, batch statistics, an average of weights.
             alpha: The chance that the limit fails: 0.05 for 95% confidence.
@@ -79,7 +82,7 @@ class Tracker:
             beside(state, settings),
             levels.frozen() if inputs.is_concrete(levels) else None,
             correction,
-            total if patience is None else inputs.as_size(patience, "patience"),
+            total if patience is None else min(inputs.as_size(patience, "patience"), total),
             bool(on_host),
         )
 

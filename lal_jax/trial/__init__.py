@@ -2,8 +2,9 @@
 
 from lal_jax.trial._design import critical_value, outcomes, power, required_k, sample_size
 from lal_jax.trial._distribution import cdf, pdf, quantile
+from lal_jax.trial._evaluation import evaluate
+from lal_jax.trial._plan import plan
 from lal_jax.trial._protocol import Plan, Result
-from lal_jax.trial._stages import evaluate, plan
 
 __all__ = [
     "Plan",

@@ -6,6 +6,8 @@ at least the test set's estimate plus k standard errors. All arguments broadcast
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -140,11 +142,7 @@ def _outcomes(n1: jax.Array, n2: jax.Array, k: jax.Array, alpha: jax.Array) -> j
 
 
 def _sample_size(n1: jax.Array, k: jax.Array, alpha: jax.Array, power: jax.Array) -> jax.Array:
-    def grow(too_few: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
-        return jnp.where(_power(n1, too_few + step, k, alpha) < power, too_few + step, too_few), None
-
-    steps = jnp.array([2**bit for bit in range(23, -1, -1)], k.dtype)
-    size = lax.scan(grow, jnp.zeros_like(k), steps)[0] + 1
+    size = least_whole(lambda n2: (n2 >= 1) & (_power(n1, jnp.maximum(n2, 1), k, alpha) >= power), k.dtype)
     return jnp.where(size < LARGEST_N2, size, jnp.inf)
 
 
@@ -152,3 +150,14 @@ def _required_k(n1: jax.Array, n2: jax.Array, alpha: jax.Array, power: jax.Array
     zero = jnp.zeros_like(power)
     k = numerics.bisect(lambda k: _power(n1, n2, k, alpha) - power, zero, zero + _LARGEST_K)
     return jnp.where(k < _LARGEST_K, jnp.where(k < 1e-6, 0, k), jnp.nan)
+
+
+def least_whole(holds: Callable[[jax.Array], jax.Array], dtype: np.dtype) -> jax.Array:
+    """The least whole number for which a monotone test holds, or else 2^24."""
+
+    def grow(failing: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
+        return jnp.where(holds(failing + step), failing, failing + step), None
+
+    steps = jnp.array([2**bit for bit in range(23, -1, -1)], dtype)
+    least = lax.scan(grow, jnp.full((), -1, dtype), steps)[0] + 1
+    return jnp.where(least < LARGEST_N2 - 1, least, LARGEST_N2)

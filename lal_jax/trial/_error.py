@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtr, ndtri
 
 from lal_jax._core import inputs, numerics, order, programs
 from lal_jax._core.inputs import AnyArray, ArrayLike, Key
 from lal_jax.resampling._bootstrap import resample_rows
-from lal_jax.resampling._bootstrap_result import exact_error
+from lal_jax.resampling._bootstrap_result import exact_error, skewness
 from lal_jax.resampling._data import as_data
 
 FEWEST_POINTS = 10
+_MOST_SKEW = 0.33  # of the estimate; docs/methods.md has the sizes and powers on either side
 
 
 class Measurement(NamedTuple):
     estimate: jax.Array
     plain_error: jax.Array
     exact_error: jax.Array  # the same without the resamples' noise, where there is a formula
+    skewness: jax.Array  # of one point's influence, signed as `ordered_t` is
     ordered_t: jax.Array  # the studentized replicates, signed so that lower is better
 
     def standard_error(self, k: AnyArray) -> jax.Array:
@@ -51,15 +55,7 @@ def _adjusted_error(measured: Measurement, k: jax.Array) -> jax.Array:
     return jnp.where((error > 0) & (error < jnp.inf) & ~jnp.isnan(measured.ordered_t[-1]), error, jnp.nan)
 
 
-def measure(
-    key: Key,
-    metric: Callable[..., ArrayLike],
-    data: tuple[ArrayLike, ...],
-    sign: int,
-    n_resamples: int,
-    n_inner: int,
-) -> tuple[Measurement, int]:
-    """The measurement, and the number of points."""
+def as_points(metric: Callable[..., ArrayLike], data: tuple[ArrayLike, ...]) -> tuple[AnyArray, ...]:
     programs.check_function(metric, "metric")
     arrays = as_data(data, least=1)
     if (shape := arrays[0].shape)[0] < FEWEST_POINTS:
@@ -67,21 +63,39 @@ def measure(
             f"data has too few points: a trial needs at least {FEWEST_POINTS} rows, one for each example; "
             f"got shape {shape}."
         )
-    result = resample_rows(key, metric, arrays, n_resamples, paired=True, jackknife=False)
+    return arrays
+
+
+def measure(
+    key: Key,
+    metric: Callable[..., ArrayLike],
+    arrays: tuple[AnyArray, ...],
+    sign: int,
+    n_resamples: int,
+    n_inner: int,
+) -> Measurement:
+    result = resample_rows(key, metric, arrays, n_resamples, paired=True)
     if result.estimate.shape != ():
         raise ValueError(
             f"metric must return one number, got shape {result.estimate.shape}. "
             "For a mean of losses, pass jnp.mean and the losses."
         )
+    error = result.standard_error
+    inputs.require(np.isfinite, "metric must be finite on the data and all resamples.", error)
     inputs.require(
-        lambda x: abs(x) < jnp.inf,
-        "metric must be finite on the data and all resamples.",
-        result.standard_error,
-    )
-    inputs.require(
-        lambda x: x > 0,
-        "The metric is constant over resamples, so it has no standard error.",
-        result.standard_error,
+        lambda x: x > 0, "The metric is constant over resamples, so it has no standard error.", error
     )
     ordered_t = order.sort(sign * result.studentized(n_inner))
-    return Measurement(result.estimate, result.standard_error, exact_error(result), ordered_t), shape[0]
+    return Measurement(result.estimate, error, exact_error(result), sign * skewness(result), ordered_t)
+
+
+@inputs.when_concrete
+def warn_if_skewed(skewness: jax.Array, n: jax.Array | int) -> None:
+    if float(skewness) > _MOST_SKEW * math.sqrt(n):
+        needed = math.ceil((float(skewness) / _MOST_SKEW) ** 2)
+        inputs.warn(
+            f"The losses are too skewed for a stage of {int(n):,} points: the trial would confirm a false "
+            "claim more often than alpha says, and lack its power. Their skewness needs at least "
+            f"{needed:,} points, and may be higher than it looks. For bounded losses, lal.mean_limit is "
+            "valid at any skew."
+        )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax
 import numpy as np
 
-from lal_jax._core import results
+from lal_jax._core import inputs, results
 
 
 @results.pytree
@@ -21,7 +21,8 @@ class Plan:
         n2: The number of new points to collect.
         alpha: The chance of confirming a false claim.
         power: The chance, with `n2` points, of confirming a true one.
-        critical_value: What the statistic must fall below.
+        critical_value: What the statistic must fall below. In an exact design for a rate the statistic is the
+            number of errors, and this lies halfway between two counts.
         fixed_bound: Whether the bound was given, or set by k. None in a plan that version 0.1 pickled.
     """
 
@@ -46,7 +47,7 @@ class Plan:
             f"Test set: {_measured(self, self.n1)}.\n"
             f"Claim to confirm: {_claim(self)} (k = {self.k:.3g}).\n"
             f"Collect {self.n2} new points, for {self.power:.1%} power at alpha = {self.alpha:.3g}.\n"
-            f"Confirm the claim if the statistic is below {self.critical_value:.4f}."
+            f"Confirm the claim if {_rule(self)}."
         )
 
 
@@ -60,6 +61,7 @@ class Result:
         standard_error: Its standard error.
         n2: The number of new points.
         statistic: The estimate's distance from the bound, in standard errors. Below 0 favours the claim.
+            In an exact design for a rate, the number of errors.
         critical_value: What the statistic had to fall below.
         p_value: For the null hypothesis that the claim is false.
         reject: Whether that is rejected, so that the claim is confirmed.
@@ -77,14 +79,27 @@ class Result:
     def __str__(self) -> str:
         if not _is_printable(self.p_value):
             return repr(self)
+        compared = f"Statistic {self.statistic:.4f}, critical value {self.critical_value:.4f}"
+        if counts_errors(self.plan):
+            compared = f"Errors: {self.statistic:.0f}, with at most {self.critical_value - 0.5:.0f} allowed"
         changed = f"The plan asked for {self.plan.n2} points; the critical value holds for {self.n2}.\n"
         return (
             f"New data: {_measured(self, self.n2)}.\n"
             f"{changed if self.n2 != self.plan.n2 else ''}"
-            f"Statistic {self.statistic:.4f}, critical value {self.critical_value:.4f}, "
-            f"p = {self.p_value:.3g}.\n"
+            f"{compared}, p = {self.p_value:.3g}.\n"
             f"{'Confirmed' if self.reject else 'Not confirmed'}: {_claim(self.plan)}."
         )
+
+
+def counts_errors(plan: Plan) -> jax.typing.ArrayLike:
+    """Whether the design is the exact one for a rate. Checkpoints leave no other field for that."""
+    return bool(plan.fixed_bound) and inputs.fetched(plan.critical_value) % 1 == 0.5
+
+
+def _rule(plan: Plan) -> str:
+    if counts_errors(plan):
+        return f"at most {plan.critical_value - 0.5:.0f} of them are {0 if plan.higher_is_better else 1}"
+    return f"the statistic is below {plan.critical_value:.4f}"
 
 
 def _measured(stage: Plan | Result, n: jax.Array) -> str:
@@ -94,7 +109,7 @@ def _measured(stage: Plan | Result, n: jax.Array) -> str:
 
 def _figure(value: jax.Array, stage: Plan | Result) -> str:
     """With enough digits to show a hundredth of the standard error."""
-    relative = np.nan_to_num(abs(float(value) / stage.standard_error))
+    relative = abs(float(value) / float(stage.standard_error)) if stage.standard_error > 0 else 0
     return f"{value:.{int(np.clip(np.log10(max(relative, 1)) + 4, 4, 12))}g}"
 
 

@@ -5,6 +5,7 @@ import dataclasses
 import enum
 import gc
 import pickle
+import re
 import types
 import weakref
 
@@ -19,8 +20,10 @@ from jax import lax
 
 import lal_jax as lal
 from lal_jax import resampling
-from lal_jax._core.programs import _compiling
+from lal_jax._core import programs
+from lal_jax._core.programs import _compiling, _functions
 
+pytestmark = pytest.mark.filterwarnings("ignore:Every run gave the same value")
 KEY, X = jax.random.key(0), jnp.arange(1.0, 13)
 ONE_DEVICE = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("devices",))
 FOLDS = resampling.leave_one_out(len(X))
@@ -424,8 +427,9 @@ def test_a_root_follows_the_data_of_its_jitted_residual(tmp_path):
         lambda x: jnp.nonzero(x < X, size=3)[0],
         lambda x: jnp.unique(X // x, size=3),
         lambda x: lax.scan(lambda total, row: (total + x * row, None), 0.0, X)[0],
+        lambda x: jax.scipy.linalg.qr(x * X.reshape(4, 3), pivoting=True)[1],
     ],
-    ids=["nonzero", "unique", "scan"],
+    ids=["nonzero", "unique", "scan", "pivoted qr"],
 )
 def test_a_repeated_sweep_compiles_nothing(function, compilations):
     first = lal.sweep(function, X)
@@ -441,3 +445,24 @@ def test_a_pickle_holds_the_statistic_as_it_was_at_the_call():
     weights[:] = 5
     for twin in (result, pickle.loads(pickle.dumps(result))):
         np.testing.assert_allclose(twin.interval(0.2, "bca"), expected, rtol=1e-5)
+
+
+def test_a_digest_holds_no_location():
+    def function(x):
+        return jnp.sort(x).at[jnp.argmax(x)].add(jnp.cumsum(x)[3]) + jnp.linalg.inv(jnp.diag(x))[0]
+
+    module = programs.trace(function, X).program.exported.mlir_module()
+    assert "loc(" in module and not re.search(r"loc\(|#loc", _functions._LOCATIONS.sub("", module))
+
+
+def test_rbg_keys_keep_their_draws_where_the_function_cannot_be_lowered_alone():
+    key = jax.random.key(0, impl="rbg")
+
+    def runs(x):
+        def trial(key):
+            return jax.random.uniform(key) * lax.pmean(x, "outer")
+
+        return lal.monte_carlo(key, trial, 3, keep=True, mesh=ONE_DEVICE).values
+
+    expected = [jax.random.uniform(jax.random.fold_in(key, i)) for i in range(3)]
+    np.testing.assert_array_equal(jax.vmap(runs, axis_name="outer")(jnp.ones(1))[0], expected)

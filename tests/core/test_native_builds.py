@@ -93,3 +93,24 @@ print(jax.jit(lambda x: lal.limit(2 * x, 0.1))(np.arange(1.0, 20)))
     first, second = (run("-c", code, JAX_COMPILATION_CACHE_DIR=str(tmp_path)).stdout for _ in range(2))
     assert "cache_misses" in first and "cache_hits" in second and "cache_misses" not in second
     assert second.endswith("36.0\n")
+
+
+@pytest.mark.skipif(sys.platform != "linux" or not shutil.which("g++"), reason="concerns GCC's libstdc++")
+def test_the_kernels_need_no_libstdcpp_where_the_static_one_exists():
+    static = subprocess.check_output(["g++", "-print-file-name=libstdc++.a"], text=True).strip()
+    for name in build.INSTRUCTION_SETS:
+        assert (b"libstdc++.so" in build.library_path(name).read_bytes()) != Path(static).exists()
+
+
+def test_a_copy_of_the_sources_without_dotfiles_finds_the_kernels(tmp_path, monkeypatch):
+    expected = build.library_path("baseline").name
+    shutil.copytree(build.HERE / "src", tmp_path / "src", ignore=shutil.ignore_patterns(".*"))
+    monkeypatch.setattr(build, "HERE", tmp_path)
+    assert build.library_path("baseline").name == expected
+
+
+def test_intel_macs_are_not_claimed(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "darwin")
+    for machine in ("x86_64", "arm64"):
+        monkeypatch.setattr(build.platform, "machine", lambda machine=machine: machine)
+        assert build.is_supported() == (machine == "arm64")

@@ -48,9 +48,9 @@ MISTAKES = {
     "examples lie along the last axis": [
         lambda: lal.limit(X[:, None], 0.5),
         lambda: lal.limit(FRAME, 0.5),
-        lambda: lal.select(pd.DataFrame(np.eye(4, 3)), 0.99, correction="tail_mean"),
         lambda: scores.mean(FRAME),
     ],
+    "taken for 4 candidates": [lambda: lal.select(pd.DataFrame(np.eye(4, 3)), 0.99, correction="tail_mean")],
     "each was taken for one row": [
         lambda: resampling.bootstrap(KEY, jnp.mean, (X[:10], X[:10] + 100), **FEW)
     ],
@@ -165,3 +165,32 @@ def test_large_integers_that_do_not_wrap_round_raise_no_alarm_but_small_unsigned
         resampling.bootstrap(
             KEY, lambda a, b: (a - b).mean(), np.uint8([1, 5, 2]), np.uint8([3, 1, 1]), **FEW
         )
+
+
+@pytest.mark.slow
+def test_integers_that_wrap_are_found_beside_indices_and_seeds_and_in_sums():
+    large, ids, weights = np.arange(60_000, 60_200, 10, dtype=np.int32), np.arange(280, 300), jnp.ones(300)
+    calls = [
+        lambda: resampling.bootstrap(KEY, lambda x, i: (x * x * weights[i]).mean(), large, ids, **FEW),
+        lambda: resampling.bootstrap(KEY, jnp.sum, large * 10_000, **FEW),
+        lambda: lal.sweep(
+            lambda p: p["n"] ** 2 * jax.random.uniform(jax.random.key(p["seed"])), {"n": large, "seed": ids}
+        ),
+        lambda: lal.sweep(lambda p: p["a"] - p["b"], {"a": np.uint8([1, 200]), "b": np.uint8([2, 100])}),
+    ]
+    for call in calls:
+        with pytest.warns(lal.UsageWarning, match="overflow"):
+            call()
+
+
+@pytest.mark.slow
+def test_ordinary_uses_of_large_integers_raise_no_alarm():
+    def counted(n):
+        return jax.lax.while_loop(lambda i: i < n, lambda i: i + 1, jnp.zeros_like(n))
+
+    assert lal.sweep(counted, [17_000_000]) == 17_000_000
+    lal.sweep(lambda stamp: (stamp + 3600) % 60, 1_700_000_001 + np.arange(5))
+    lal.sweep(lambda seed: jax.random.normal(jax.random.fold_in(KEY, seed + 1)), [20240101, 20240102])
+    lal.sweep(lambda x: x / 255.0 if x.dtype == jnp.uint8 else x, np.uint8([7, 200]))
+    simulate = lambda key, x: jax.random.poisson(key, x.mean(), x.shape)  # noqa: E731
+    assert resampling.parametric_bootstrap(KEY, jnp.mean, simulate, np.arange(9.0), **FEW).estimate == 4

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import lal_jax as lal
-from lal_jax.parallel import _files, _identity
+from lal_jax.parallel import _checkpoint, _identity
 from tests.parallel.test_sweep import mesh_of
 
 KEY, X = jax.random.key(0), np.linspace(0, 1, 20, dtype=np.float32)
@@ -44,9 +44,11 @@ def contents(folder):
 
 @pytest.fixture
 def written(monkeypatch):
-    names, write = [], _files.write
+    names, write = [], _checkpoint.Checkpoint._write
     monkeypatch.setattr(
-        _files, "write", lambda path, *a, **k: names.append(path.name) or write(path, *a, **k)
+        _checkpoint.Checkpoint,
+        "_write",
+        lambda self, name, *a, **k: names.append(name) or write(self, name, *a, **k),
     )
     return names
 
@@ -148,6 +150,19 @@ def test_static_functions_of_one_name_and_edited_callbacks_are_told_apart(tmp_pa
         assert called_back(lambda x: np.sin(x)) == expected
     with pytest.raises(ValueError, match="gives other results"):
         called_back(lambda x: np.cos(x))
+
+
+def test_an_edit_beside_a_callback_is_refused_though_the_ends_agree(tmp_path):
+    def edited(middle):
+        def function(x):
+            jax.debug.callback(lambda: None)
+            return jnp.where(x == 1, middle, 0)
+
+        return lal.sweep(function, np.arange(3.0), batch_size=1, mesh=mesh_of(1), checkpoint=tmp_path)
+
+    edited(1.0)
+    with pytest.raises(ValueError, match="differs in the function"):
+        edited(5.0)
 
 
 def test_an_upgrade_accepts_other_rounding_but_not_other_data(tmp_path, monkeypatch):

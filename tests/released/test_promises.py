@@ -39,7 +39,8 @@ class Release(typing.NamedTuple):
         for path, values in expected.items():
             if path.startswith("['jitted helper']._scheme.statistic") and path not in found:
                 continue  # a jitted helper's arrays are now part of its program
-            if path == "['MonitorState'].limits":  # the two unused places held NaN, and may hold anything
+            if path in ("['MonitorState'].limits", "['stateful monitor'].limits") and name == "results":
+                # The two unused places may hold anything.
                 found[path][2:] = values[2:]
             np.testing.assert_allclose(found[path], values, rtol=rtol, atol=rtol / 100, err_msg=path)
 

@@ -9,4 +9,4 @@ from lal_jax._core.bounds._clustered import (
     refuse_unclustered,
     warn_if_too_few_clusters,
 )
-from lal_jax._core.bounds._means import MeanMethod
+from lal_jax._core.bounds._means import MeanMethod, binomial_log_p

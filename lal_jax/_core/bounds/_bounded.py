@@ -62,7 +62,7 @@ class Units(NamedTuple):
 
     def bound(self, method: MeanMethod, alpha: jax.Array) -> jax.Array:
         if self.grouping is None or self.grouping.max_size is None:
-            return MEAN_BOUNDS[method](self._shares(None), self._counts(), alpha)
+            return self._checked(MEAN_BOUNDS[method](self._shares(None), self._counts(), alpha))
         return self._checked(least_rejected(lambda mean: self.log_p(method, mean, alpha), alpha))
 
     def _shares(self, mean: jax.Array | None) -> jax.Array:

@@ -34,7 +34,8 @@ class Grouping:
         return jnp.clip(mean + (totals - mean * sizes) / self.max_size.astype(totals.dtype), 0, 1)
 
     def is_valid(self, sizes: jax.Array) -> Any:
-        return True if self.max_size is None else jnp.all(sizes <= self.max_size.astype(sizes.dtype))
+        fits = True if self.max_size is None else jnp.all(sizes <= self.max_size.astype(sizes.dtype))
+        return jnp.all(self.codes >= 0) & fits
 
 
 def as_clustered(
@@ -60,7 +61,35 @@ def as_clustered(
                 f"max_size must bound every cluster, and one has {largest} losses.",
                 max_size,
             )
+    else:
+        _warn_if_sizes_go_with_losses(sample.losses, sample.used(), found.codes, name)
     return sample, Grouping(found.codes, max_size, max(found.size, 1))
+
+
+@inputs.when_concrete
+def _warn_if_sizes_go_with_losses(
+    losses: AnyArray, used: jax.typing.ArrayLike, codes: AnyArray, name: str
+) -> None:
+    """By the rank correlation between the clusters' sizes and their mean losses, over all rows."""
+    rows = np.asarray(losses).reshape(math.prod(losses.shape[:-1]), len(codes))
+    counted = np.broadcast_to(used, losses.shape).reshape(rows.shape) & np.isfinite(rows)
+    sizes, totals = (
+        np.bincount(codes, x.sum(axis=0, dtype=float)) for x in (counted, np.where(counted, rows, 0))
+    )
+    sizes, means = sizes[sizes > 0], totals[sizes > 0] / sizes[sizes > 0]
+    if len(sizes) < 10 or not np.ptp(sizes) or not np.ptp(means):
+        return
+    size_ranks, mean_ranks = (
+        np.sort(x).searchsorted(x) + np.sort(x).searchsorted(x, "right") for x in (sizes, means)
+    )
+    # With rare losses, small clusters mostly rank lowest whatever their risk, so the means must differ too.
+    correlations = np.corrcoef([size_ranks, mean_ranks])[0, 1], np.corrcoef([sizes, means])[0, 1]
+    if min(correlations) * math.sqrt(len(sizes) - 1) > 3:
+        inputs.warn(
+            f"Larger clusters have higher {name}. Without max_size each cluster weighs alike, so this "
+            "bounds a random loss of a random cluster, and is too low for all losses pooled. For those, "
+            "pass max_size."
+        )
 
 
 def refuse_unclustered(max_size: ArrayLike | None) -> None:

@@ -32,7 +32,6 @@ from lal_jax._core.inputs._checks import (
     UsageWarning,
     all_infinite,
     as_scalar,
-    as_size,
     check_option,
     check_unbatched,
     fetched,
@@ -46,6 +45,7 @@ from lal_jax._core.inputs._checks import (
     require_no_nan,
     warn,
     warn_if,
+    warn_of_no_spread,
     when_concrete,
 )
 from lal_jax._core.inputs._clusters import Clusters, as_clusters
@@ -63,5 +63,6 @@ from lal_jax._core.inputs._shapes import (
     with_trailing,
     zero_masked,
 )
+from lal_jax._core.inputs._sizes import MOST, as_size, check_size
 from lal_jax._core.inputs._types import AnyArray, ArrayLike, Axis, Key, LabelsLike, PyTree
 from lal_jax._core.inputs._wrapping import warn_if_integers_wrap

@@ -72,7 +72,9 @@ def as_present(value: object, name: str) -> tuple[AnyArray, np.ndarray | None]:
 
 def _as_numbers(objects: np.ndarray, name: str, kind: str) -> np.ndarray:
     try:
-        numbers = objects.astype(np.float64)
+        numbers = np.array([np.nan if is_missing(x) else x for x in objects.flat], float).reshape(
+            objects.shape
+        )
     except (TypeError, ValueError):
         raise TypeError(f"{name} must hold real numbers, got a {kind} that does not.") from None
     if has_text(objects):
@@ -92,24 +94,34 @@ def to_numpy(value: Any, name: str) -> tuple[np.ndarray, np.ndarray | None]:
         return (tensor.float() if lacking else tensor).numpy(), None
     if hasattr(value, "collect") and hasattr(value, "collect_schema") and not hasattr(value, "shape"):
         raise TypeError(f"{name} is a lazy frame. Call its collect() first.")
-    mixed = isinstance(value, list | tuple) and {str} < set(
-        map(type, value)
-    )  # NumPy would write NaN as "nan"
-    array = np.asarray(value, object if mixed else None)
+    array = _listed(value) if isinstance(value, list | tuple) else np.asarray(value)
     if array.dtype == object and hasattr(value, "isna"):
         array = np.where(value.isna(), np.nan, array)
     return array, None
 
 
+def _listed(items: Sequence[object]) -> np.ndarray:
+    """Beside text, NumPy would write NaN as "nan", and 1 as "1"."""
+    mixed = len({issubclass(kind, str | bytes) for kind in set(map(type, items))}) > 1
+    return np.asarray(items, object if mixed else None)
+
+
+def is_missing(value: object) -> bool:
+    """None, NaN, NaT, and pandas' NA, whose comparisons give NA."""
+    same = value == value
+    return value is None or (not same if isinstance(same, bool | np.bool_) else same is value)
+
+
 def _stacked(items: Sequence[object], name: str) -> tuple[np.ndarray, np.ndarray | None]:
     """NumPy would drop the items' masks and labels without a word."""
     if not any(map(is_container, items)):
-        return np.asarray(items), None
+        return _listed(items), None
     check_aligned({f"{name}[{i}]": item for i, item in enumerate(items)})
     parts = [to_numpy(item, name) for item in items]
     if len(shapes := {array.shape for array, _ in parts}) > 1:
         raise ValueError(f"{name} must be a rectangular array, but its items have shapes {sorted(shapes)}.")
-    arrays = np.array([array for array, _ in parts])
+    mixed = len({array.dtype.kind in "US" for array, _ in parts}) > 1
+    arrays = np.array([array for array, _ in parts], object if mixed else None)
     if all(present is None for _, present in parts):
         return arrays, None
     return arrays, np.array([np.ones(array.shape, bool) if mask is None else mask for array, mask in parts])

@@ -9,19 +9,26 @@ import jax
 import numpy as np
 
 from lal_jax._core.inputs._alignment import columns_of
-from lal_jax._core.inputs._arrays import as_array, has_text, to_numpy
+from lal_jax._core.inputs._arrays import as_array, has_text, is_missing, to_numpy
 from lal_jax._core.inputs._checks import is_concrete, warn
 from lal_jax._core.inputs._types import AnyArray, LabelsLike
 
+_PRINTED_GAPS = frozenset({"nan", "NaN", "NaT", "<NA>"})  # as astype(str) writes missing values
+
 
 def as_categories(value: object, name: str) -> np.ndarray:
-    """Concrete labels of any kind, none of them missing."""
+    """Concrete labels of any kind. This is where missing ones are refused."""
     array, present = to_numpy(value, name)
-    missing = (
-        any(x is None or x != x for x in array.flat) if array.dtype == object else np.any(array != array)
-    )
+    array = array.astype(object) if array.dtype.kind == "T" else array
+    missing = any(map(is_missing, array.flat)) if array.dtype == object else np.any(array != array)
     if missing or present is not None:
-        raise ValueError(f"{name} must hold no NaN, masked or missing values.")
+        raise ValueError(
+            f"{name} must hold no NaN, masked or missing values: fill them, or leave those rows out."
+        )
+    if array.dtype.kind in "OU" and (
+        printed := _PRINTED_GAPS.intersection(x for x in array.flat if isinstance(x, str))
+    ):
+        warn(f"{name} holds the text '{min(printed)}', which was taken for a label. Is it a missing value?")
     return array
 
 

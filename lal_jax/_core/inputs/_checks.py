@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import numbers
 import os
 import sys
 import warnings
@@ -74,6 +73,16 @@ def warn_if(test: Callable[..., object], message: str, *arrays: AnyArray) -> Non
 
 
 @when_concrete
+def warn_of_no_spread(cause: str, standard_errors: PyTree) -> None:
+    errors = list(map(np.asarray, jax.tree.leaves(standard_errors)))
+    if any(x.size for x in errors) and all((x == 0).all() for x in errors):
+        warn(
+            f"{cause}, so the standard error is 0, though the truth may differ. For a rate or a mean of "
+            "bounded losses, lal.mean_limit gives a valid bound even with no event seen."
+        )
+
+
+@when_concrete
 def all_infinite(limits: AnyArray) -> bool:
     return limits.size > 0 and bool((np.asarray(limits) == np.inf).all())
 
@@ -135,18 +144,6 @@ def check_unbatched(single: bool, plural: str) -> None:
     """Guard a method against a result that `vmap` has stacked."""
     if not single:
         raise ValueError(f"This is a batch of {plural}. Use it under jax.vmap.")
-
-
-def as_size(value: Any, name: str, minimum: int = 1) -> int:
-    """A whole number that sets a shape or a loop's length, and so cannot be traced."""
-    require_concrete(f"{name} sets a shape, so it cannot be traced. Pass a Python integer.", value)
-    number = value.item() if getattr(value, "shape", None) == () and hasattr(value, "item") else value
-    if isinstance(number, bool) or not isinstance(number, numbers.Real) or not float(number).is_integer():
-        got = repr(number) if np.isscalar(number) else f"a {type(number).__name__}"
-        raise TypeError(f"{name} must be a whole number, got {got}.")
-    if number < minimum:
-        raise ValueError(f"{name} must be at least {minimum}, got {number}.")
-    return int(float(number)) if isinstance(number, float) else int(number)  # type: ignore[call-overload]
 
 
 def as_scalar(array: AnyArray, name: str) -> AnyArray:

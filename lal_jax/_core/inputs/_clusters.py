@@ -15,7 +15,10 @@ from lal_jax._core.inputs._types import AnyArray, LabelsLike
 
 
 class Clusters(NamedTuple):
-    """Each example's cluster, from 0 to size - 1, over the data's last `ndim` axes, flattened."""
+    """Each example's cluster, from 0 to size - 1, over the data's last `ndim` axes, flattened.
+
+    A traced label that is NaN has the code -1.
+    """
 
     codes: AnyArray
     size: int  # the number of clusters, or for traced labels a bound on it
@@ -40,6 +43,7 @@ def as_clusters(clusters: LabelsLike, data: object, shape: tuple[int, ...], name
     codes: Any
     if not concrete:
         codes, size = jnp.unique(labels, return_inverse=True, size=labels.size)[1], labels.size
+        codes = jnp.where(jnp.isnan(labels), -1, codes.reshape(labels.shape))
     elif labels.dtype == object:
         places: dict[Any, int] = {}
         codes, size = (

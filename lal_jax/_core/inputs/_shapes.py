@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core.inputs._arrays import as_array
-from lal_jax._core.inputs._checks import as_size, is_concrete
+from lal_jax._core.inputs._checks import is_concrete
+from lal_jax._core.inputs._sizes import as_size
 from lal_jax._core.inputs._types import AnyArray, ArrayLike, Axis, SameArray
 
 

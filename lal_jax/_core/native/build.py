@@ -1,9 +1,8 @@
-"""Compile the kernels. The package's build runs this file, and so does `python
-lal_jax/_core/native/build.py`.
-"""
+"""Compile the kernels. The package's build does so, as does running this file."""
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import importlib.util
 import os
@@ -37,7 +36,11 @@ INSTRUCTION_SETS: dict[str, list[str]] = {"baseline": []} | (
 
 
 def is_supported() -> bool:
-    return sys.platform in ("linux", "darwin") and platform.machine() in ("x86_64", "aarch64", "arm64")
+    return (sys.platform, platform.machine()) in {
+        ("linux", "x86_64"),
+        ("linux", "aarch64"),
+        ("darwin", "arm64"),
+    }
 
 
 def system_compiler() -> list[str] | None:
@@ -76,9 +79,18 @@ def compile_library(target: Path, flags: Sequence[str], compiler: Sequence[str] 
         return built.replace(target)
 
 
+def _compile_portably(target: Path, flags: Sequence[str]) -> Path:
+    """Python may have loaded an older libstdc++ than the compiler's, as conda's does, so it is linked in."""
+    with contextlib.suppress(RuntimeError):  # not on macOS, nor without the static library
+        return compile_library(target, [*flags, "-static-libstdc++", "-Wl,--exclude-libs,ALL"])
+    return compile_library(target, flags)
+
+
 def library_path(instruction_set: str, folder: Path = HERE) -> Path:
     """The name holds a digest of the sources, so that a checkout never loads a library built from others."""
-    sources = b"".join(path.read_bytes() for path in sorted(HERE.glob("src/*.[hc]*")))
+    sources = b"".join(
+        path.read_bytes() for path in sorted(HERE.glob("src/*")) if path.suffix in (".h", ".cc")
+    )
     return folder / f"kernels-{instruction_set}-{hashlib.sha256(sources).hexdigest()[:8]}.so"
 
 
@@ -86,7 +98,7 @@ def build(folder: Path = HERE) -> list[Path]:
     """A library for each instruction set. Those that are there already are kept."""
     wanted = {library_path(name, folder): flags for name, flags in INSTRUCTION_SETS.items()}
     with ThreadPoolExecutor() as pool:
-        list(pool.map(lambda path: path.exists() or compile_library(path, wanted[path]), wanted))
+        list(pool.map(lambda path: path.exists() or _compile_portably(path, wanted[path]), wanted))
     for stale in set(folder.glob("kernels-*.so")) - set(wanted):
         stale.unlink(missing_ok=True)
     return list(wanted)

@@ -22,7 +22,15 @@ from jax.sharding import AxisType
 from lal_jax._core import results
 from lal_jax._core.programs._platform import KERNEL_NAMES, exporting_for_here
 
-_LOCATIONS = re.compile(r'^#loc.*\n| loc\((?:#\w+|unknown|"[^"]*")\)', re.MULTILINE)
+_LOCATIONS = re.compile(r'^#loc.*\n| loc\((?:#\w+|unknown|"[^"]*"(?:\(#\w+\))?)\)', re.MULTILINE)
+# JAX refuses to export calls that later versions may lack, but this export is not kept.
+_PURE_CALLS = [
+    jax.export.DisabledSafetyCheck.custom_call(name)
+    for name in (
+        *KERNEL_NAMES,
+        *(f"lapack_{kind}{job}_ffi" for kind in "sdcz" for job in ("gees", "geqp3", "gesvd")),
+    )
+]
 _digests: dict[str, str] = {}  # by the module with its locations, since printing one takes longer
 
 
@@ -66,10 +74,9 @@ class Program:
     def export(self, work: Callable[..., object] | None = None) -> jax.export.Exported | None:
         """None if JAX cannot export it, as with a callback. It has its own copy of every array inside it."""
         platforms = sorted({"cpu", jax.export.default_export_platform()})
-        kernels = [jax.export.DisabledSafetyCheck.custom_call(name) for name in KERNEL_NAMES]
         try:
             with self.standalone(work or self._as_batch_of_one) as (jitted, examples), exporting_for_here():
-                return jax.export.export(jitted, platforms=platforms, disabled_checks=kernels)(*examples)
+                return jax.export.export(jitted, platforms=platforms, disabled_checks=_PURE_CALLS)(*examples)
         except Exception:  # a fault of the function itself shows when it runs
             return None
 
@@ -81,6 +88,10 @@ class Program:
     def digest(self) -> str | None:
         """Equal digests mean equal values, alone and under `vmap`. Derivatives may still differ."""
         return _digest(self.exported)
+
+    def outline(self) -> str:
+        """For a function that has no digest. It leaves out what callbacks do, so only a difference tells."""
+        return _hash(self.lowered(self._as_batch_of_one).encode())
 
     def is_intact(self) -> bool:
         """A jitted helper holds views of the user's NumPy arrays, which may have been edited since."""

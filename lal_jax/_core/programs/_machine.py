@@ -6,6 +6,7 @@ import contextlib
 import functools
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -14,25 +15,48 @@ _ASSUMED = 16 * 10**9  # for a device that does not say
 
 
 def device_memory(on_cpu: bool) -> int:
-    """The bytes of one device. On a CPU that is the host's memory, or its container's."""
+    """The bytes of one device. On a CPU that is the host's memory, or its job's or container's."""
     if not on_cpu:
         return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED)
     return _host_memory()
 
 
 @functools.cache
-def _host_memory() -> int:
-    limits = []
+def _host_memory(root: Path = Path("/")) -> int:
+    limits = [
+        int(x) for (x,) in _settings(root, "memory", ["memory.max"], ["memory.limit_in_bytes"]) if x != "max"
+    ]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", path).read_text()))
     return min(limits, default=_ASSUMED)
 
 
 def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([allowed, *_core_quotas()])
+
+
+@functools.cache
+def _core_quotas(root: Path = Path("/")) -> list[int]:
+    quotas = _settings(root, "cpu", ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"])
+    return [math.ceil(int(quota) / int(period)) for quota, period in quotas if quota not in ("max", "-1")]
+
+
+def _settings(root: Path, controller: str, unified: list[str], older: list[str]) -> Iterator[list[str]]:
+    """The words in these files of the process's own cgroup, where Slurm limits a job, and of each above."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if not controllers or controller in controllers.split(","):
+            own = Path(path.lstrip("/"))
+            for group in (own, *own.parents):
+                folder = root / "sys/fs/cgroup" / (controller if controllers else "") / group
+                with contextlib.suppress(OSError):
+                    yield " ".join(
+                        (folder / name).read_text() for name in (older if controllers else unified)
+                    ).split()
 
 
 def size_in_bytes(tree: object) -> int:

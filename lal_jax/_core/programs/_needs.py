@@ -17,6 +17,9 @@ from lal_jax._core.programs._platform import is_staging
 _BATCH = 7919  # a prime, which marks the arrays that grow with the batch
 _SHAPE = re.compile(r"tensor<((?:\d+x)+)")
 _LOOP = re.compile(r"cond \{\s+(?:%\w+ = stablehlo.constant dense<(\d+)> : tensor<i\d+>)?")
+_NARROW = re.compile(
+    r"stablehlo\.(add|subtract|multiply|negate|abs|dot_general|convolution)\b.*[x<]u?i(8|16)>$", re.MULTILINE
+)
 _ASSUMED_TURNS = 30  # of a loop whose length is not fixed
 _FUSED = 16  # about one array in so many is held at once
 
@@ -27,7 +30,8 @@ class Needs(NamedTuple):
     largest_array: int = 1 << 12
     live: int = 1 << 16
     work: int = 1 << 20
-    operations: frozenset[str] = frozenset({"callback"})  # and the names of what it calls
+    operations: frozenset[str] = frozenset()  # and the names of what it calls
+    narrow_arithmetic: bool = True  # on integers of 8 or 16 bits
 
     def uses(self, *names: str) -> bool:
         return any(name in operation for operation in self.operations for name in names)
@@ -61,7 +65,8 @@ def _lower_and_read(program: Program) -> Needs:
         return jax.vmap(lambda one: program.run(arrays, (one, *others)))(repeated(first, _BATCH))
 
     if not (text := program.lowered(batch)):
-        return Needs()
+        has_rbg_keys = any(str(kind.dtype).endswith("rbg>") for kind in jax.tree.leaves(program.inputs))
+        return Needs(operations=frozenset({"callback", "rng_bit_generator" if has_rbg_keys else ""}))
     lines = [sizes for line in text.splitlines() if (sizes := _batched_sizes(line))] or [[1]]
     total = sum(map(max, lines))
     turns = max((int(length or _ASSUMED_TURNS) for length in _LOOP.findall(text)), default=1)
@@ -70,6 +75,7 @@ def _lower_and_read(program: Program) -> Needs:
         live=max(2 * max(map(sum, lines)), total // _FUSED),  # the longest line is usually a loop's state
         work=total * turns,
         operations=frozenset(re.findall(r"(?:stablehlo\.|@)(\w+)", text)),
+        narrow_arithmetic=bool(_NARROW.search(text)),
     )
 
 

@@ -5,7 +5,7 @@ from lal_jax._core.ranks._host_ranks import least
 from lal_jax._core.ranks._interval import Interval, as_range, as_scale, residuals, widened
 from lal_jax._core.ranks._levels import alpha_ratio, as_alpha, as_beta, as_future, is_fraction, is_probability
 from lal_jax._core.ranks._picking import Selection, select_by, select_of
-from lal_jax._core.ranks._priority import Priority, priority_of
+from lal_jax._core.ranks._priority import Priority
 from lal_jax._core.ranks._ranks import Levels, as_levels, calibration_sizes, limit_ranks, miscoverage_at
 from lal_jax._core.ranks._sample import (
     Curve,
@@ -16,6 +16,7 @@ from lal_jax._core.ranks._sample import (
     limit_of,
     take_ranks,
     warn_if_all_infinite,
+    warn_if_examples_in_rows,
     warn_if_transposed,
 )
 from lal_jax._core.ranks._tail_mean import BEST_CUT

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lal_jax._core import inputs
 from lal_jax._core.ranks._levels import Scalar, typed_beta
 
 
@@ -101,6 +102,7 @@ def _masses(rising: np.ndarray, falling: np.ndarray, mode: int) -> np.ndarray:
 def _tail(n: int, k: int, future: Future, *, precise: bool) -> Any:
     below, above, finite = future
     m, drawn = below + above + 1, k + below
+    inputs.check_size(min(n, m) if finite else n, "the smaller of n and m")
     if finite:
         first, last = max(0, drawn - m), min(n, drawn)
         mode = (drawn + 1) * (n + 1) // (n + m + 2)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -79,15 +80,22 @@ def as_sample(
     allow_nan: bool = False,
     maskable: bool = True,
     negated: bool = False,
+    candidates: bool = False,
 ) -> Sample:
-    """If the caller is not `maskable`, it reads no mask, so a NumPy masked array is refused."""
+    """If the caller is not `maskable`, it reads no mask, so a NumPy masked array is refused.
+
+    `candidates` says that it compares the rows.
+    """
     values, present = inputs.as_present(losses, name) if maskable else (inputs.as_array(losses, name), None)
     if values.ndim == 0:
         raise ValueError(
             f"{name} is a single number. Pass one value for each example, not their mean, "
             "and check the order of the arguments."
         )
-    warn_if_transposed(losses, values.shape, axis, name)
+    if candidates and axis in (-1, (-1,)):
+        warn_if_examples_in_rows(losses, values.shape, name)
+    else:
+        warn_if_transposed(losses, values.shape, axis, name)
     rounding: inputs.Rounding = "down" if negated else "up"
     mask = None
     if where is not None or present is not None:
@@ -124,9 +132,21 @@ def warn_if_transposed(losses: ArrayLike, shape: tuple[int, ...], axis: Axis, na
     if (shape[-1] == 1 and math.prod(shape) > 1) or (inputs.is_frame(losses) and shape[0] > shape[1]):
         inputs.warn(
             f"{name} has shape {shape}, and examples lie along the last axis, so each row was taken for a "
-            f"sample of {shape[-1]}. If its rows are the examples, transpose or ravel it; select also takes "
-            f"dict(frame). If this is meant, pass a plain array. Where there is an axis argument, axis=0 or "
+            f"sample of {shape[-1]}. If its rows are the examples, transpose or ravel it. "
+            f"If this is meant, pass a plain array. Where there is an axis argument, axis=0 or "
             f"axis={len(shape) - 1} says which you mean."
+        )
+
+
+def warn_if_examples_in_rows(losses: object, shape: tuple[int, ...], name: str, few: int = 100) -> None:
+    """For `(candidates, n)`. A list or a dict says which rows are candidates, and so is taken at its word."""
+    if len(shape) != 2 or isinstance(losses, list | tuple | Mapping):
+        return
+    if shape[0] > shape[1] and (shape[1] < few or shape[0] >= 10 * shape[1] or inputs.is_frame(losses)):
+        inputs.warn(
+            f"{name} has shape {shape}, so it was taken for {shape[0]:,} candidates with {shape[1]:,} "
+            "examples each. If its rows are the examples, transpose it, or pass a frame as dict(frame). If "
+            "this is meant, pass a list of the rows."
         )
 
 
