@@ -140,7 +140,8 @@ def of_two_stages(name, runs, n1=150, n2=399):
 
     rows = jax.random.split(KEY, len(first)), np.float32(first), np.float32(second)
     bounds, confirmed = map(np.asarray, jax.jit(lambda rows: jax.lax.map(outcome, rows))(rows))
-    return confirmed[bounds <= mean].mean(), confirmed[bounds > mean].mean(), share_warned(plan_of, first)
+    false = confirmed[bounds <= mean]
+    return false.mean() if false.size else None, confirmed[bounds > mean].mean(), share_warned(plan_of, first)
 
 
 def rows(runs):
@@ -175,4 +176,5 @@ if __name__ == "__main__":
     print(f"lal_jax {lal.__version__}\n\n| Method | Data | Size | Power | Warns or refuses |")
     print("| --- | --- | ---: | ---: | ---: |")
     for method, data, (size, power, warned) in rows(int(sys.argv[1]) if sys.argv[1:] else 4000):
-        print(f"| {method} | {data} | {size:.1%} | {power:.0%} | {warned:.0%} |", flush=True)
+        shown = "no false claim" if size is None else f"{size:.1%}"
+        print(f"| {method} | {data} | {shown} | {power:.0%} | {warned:.0%} |", flush=True)

@@ -21,10 +21,10 @@ def held_out_losses(point, training, held_out):
 
 grid = lal.grid(weight_decay=np.logspace(-6, -1.5, 10))
 losses = lal.sweep(held_out_losses, grid, training, held_out)  # (10 models, 897 images)
-best = lal.select(losses, ALPHA, beta=BETA, m=M, correction=CORRECTION)
+best = lal.select(losses, ALPHA, beta=BETA, m=M, by="quantile", correction=CORRECTION)
 
 decay, n = grid["weight_decay"][best.index], losses.shape[1]
-print(f"Of {len(losses)} models, the one with weight decay {decay:.1e} has the least limit.")
+print(f"Of {len(losses)} models, the one with weight decay {decay:.1e} is the best.")
 print(f"Its mean cross-entropy on {n} held-out digits is {losses[best.index].mean():.3f}.")
 print(f"With {1 - ALPHA:.0%} confidence, {BETA:.0%} of its next {M} losses stay under {best.limit:.3f}.")
 print(f"So on those digits it gives the right label a probability of at least {jnp.exp(-best.limit):.0%}.")
@@ -33,7 +33,7 @@ print(f"So on those digits it gives the right label a probability of at least {j
 def covered(key, losses):
     """Draw a past and a future from the held-out digits, with replacement so that they are iid."""
     future, past = jnp.split(jax.random.choice(key, losses, (M + n,), axis=1), [M], axis=1)
-    pick = lal.select(past, ALPHA, beta=BETA, m=M, correction=CORRECTION)
+    pick = lal.select(past, ALPHA, beta=BETA, m=M, by="quantile", correction=CORRECTION)
     return jnp.sum(future[pick.index] <= pick.limit) >= round(BETA * M)
 
 

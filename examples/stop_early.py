@@ -1,4 +1,4 @@
-"""Train a CNN until its limit stops falling, resume once from a checkpoint, and restore the best model."""
+"""Train a CNN until it stops improving, resume once from a checkpoint, and restore the best model."""
 
 import tempfile
 
@@ -31,7 +31,7 @@ def train(manager, stop_after):
     model = CNN(nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, optax.adam(0.02), wrt=nnx.Param)
     tracker = lal.training.Tracker.start(
-        nnx.state(model), 0.1, max_evaluations=EPOCHS, patience=10, correction="tail_mean"
+        nnx.state(model), 0.1, max_evaluations=EPOCHS, patience=10, by="mean", correction="tail_mean"
     )
     done = manager.latest_step() or 0
     if done:

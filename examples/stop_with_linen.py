@@ -34,6 +34,7 @@ monitor = lal.training.monitor(
     every=20,
     max_evaluations=50,
     patience=5,
+    by="mean",
     model_state=batch_stats,
 )
 optimizer = optax.chain(optax.adam(0.01), monitor)

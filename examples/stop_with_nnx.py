@@ -25,6 +25,7 @@ monitor = lal.training.monitor(
     m=1000,
     every=20,
     max_evaluations=10,
+    by="mean",
 )
 optimizer = nnx.Optimizer(model, optax.chain(optax.adam(0.01), monitor), wrt=nnx.Param)
 metrics = nnx.MultiMetric(mean=nnx.metrics.Average(), limit=lal.training.LimitMetric(len(labels), 0.05))

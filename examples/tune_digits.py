@@ -48,7 +48,7 @@ except KeyboardInterrupt:
     raise SystemExit(f"Stopped. The finished work is in {folder}; run again to do the rest.") from None
 
 # The model that is deployed is one seed's, so every seed counts as a candidate.
-best = lal.select(losses, 0.05, beta=0.9, m=200, correction="tail_mean")
+best = lal.select(losses, 0.05, beta=0.9, m=200, by="quantile", correction="tail_mean")
 results = lal.table(grid, limit=best.limits, mean_loss=losses.mean(axis=1))
 settings = [name for name in grid if name != "seed"]
 print(results.groupby(settings)["limit"].agg(["median", "max"]).nsmallest(5, "median").to_string())

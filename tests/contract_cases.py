@@ -155,6 +155,7 @@ CASES = {
     "training.per_example_losses": Case(
         lambda x: lal.training.per_example_losses(scaled, 2.0, x, batch_size=5), (X,), refuses_nan=False
     ),
+    "training.smooth_quantile": Case(lambda x: lal.training.smooth_quantile(x, 0.9), (X,)),
     "training.monitor": Case(monitored, (X,), False, False, False),
     "least_squares.fit": Case(lambda x, y, w: ls.fit(x, y, where=w).limit(0.5), (data(24, 2), X, MASK)),
     "least_squares.fit, vector y": Case(lambda x, y: ls.fit(x, y).limit(0.5), (data(24, 3, 2), data(24, 3))),

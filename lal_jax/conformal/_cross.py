@@ -9,7 +9,6 @@ import numpy as np
 from lal_jax._core import inputs, numerics, programs, ranks
 from lal_jax._core.inputs import ArrayLike
 from lal_jax._core.ranks import Interval
-from lal_jax.conformal._groups import as_indices
 
 
 def jackknife_plus(
@@ -64,7 +63,9 @@ def jackknife_plus(
                 "leave_future_out and random_splits do not, so CV+ has no guarantee with them."
             )
         folds = folds.labels
-    models = np.arange(len(low)) if folds is None else as_indices(folds, "folds", scores.shape, len(low))
+    models = (
+        np.arange(len(low)) if folds is None else ranks.as_indices(folds, "folds", scores.shape, len(low))
+    )
     k = ranks.limit_ranks(len(scores), levels)
     ranks.warn_if_all_infinite(scores, k, len(scores), levels)
     return _intervals(*inputs.common_dtype(scores, low, high), models, k)

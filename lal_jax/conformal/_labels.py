@@ -143,7 +143,7 @@ def fit_label_sets(
     if probabilities.ndim != 2:
         raise ValueError(f"probabilities must be (n, classes), got {probabilities.shape}.")
     n, n_classes = probabilities.shape
-    labels = _groups.as_indices(
+    labels = ranks.as_indices(
         inputs.as_class_indices(labels, classes, n_classes, "labels"), "labels", (n,), n_classes
     )
     if by_class and groups is not None:

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lal_jax._core import inputs, results
+from lal_jax._core import inputs, ranks, results
 from lal_jax._core.inputs import ArrayLike, LabelsLike
 from lal_jax._core.ranks import Interval
-from lal_jax.conformal._groups import as_indices
 
 
 @results.printable
@@ -71,7 +70,9 @@ def summarize(
             jnp.isnan(y) | jnp.isnan(sizes), jnp.nan, ((low <= y) & (y <= high)).astype(y.dtype)
         )
     elif parts[0].dtype == bool and parts[0].ndim >= 2:
-        labels = as_indices(y if mask is None else jnp.where(mask, y, 0), "y", y.shape, parts[0].shape[1])
+        labels = ranks.as_indices(
+            y if mask is None else jnp.where(mask, y, 0), "y", y.shape, parts[0].shape[1]
+        )
         kept = jnp.asarray(parts[0], y.dtype)
         covered = jnp.where(
             inputs.with_trailing(labels >= 0, kept.ndim - 2), kept[jnp.arange(len(y)), labels], jnp.nan

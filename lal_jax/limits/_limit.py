@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core import inputs, order, programs, ranks
-from lal_jax._core.inputs import AnyArray, ArrayLike, Axis
+from lal_jax._core.inputs import AnyArray, ArrayLike, Axis, LabelsLike
 from lal_jax._core.ranks import Curve
 
 
@@ -23,6 +23,8 @@ def limit(
     axis: Axis = -1,
     where: ArrayLike | None = None,
     upper: ArrayLike = math.inf,
+    groups: LabelsLike | None = None,
+    n_groups: int | None = None,
 ) -> jax.Array:
     """A value that at least a fraction beta of the next m losses stay under, with probability 1 - alpha.
 
@@ -36,6 +38,9 @@ def limit(
         axis: The axis or axes that hold the examples. None means all.
         where: Marks the examples to use.
         upper: A known bound on the loss, which stands in when there are too few losses.
+        groups: Each example's group, such as its class: 0, 1, ... or text, which is taken in sorted order.
+            Each group gets a limit for its own next losses, along a new axis before those of the levels.
+        n_groups: The number of groups. It is needed if `groups` is traced.
 
     Returns:
         The limit; `inf` if there are too few losses. alpha, beta and m may be arrays that broadcast together:
@@ -46,6 +51,11 @@ def limit(
         [90.0, 99.0, inf]
     """
     sample = ranks.as_sample(losses, axis=axis, where=where, upper=upper)
+    if groups is not None or n_groups is not None:
+        shape = () if isinstance(axis, int) else inputs.as_present(losses, "losses")[0].shape
+        examples = tuple(shape[i] for i in inputs.as_axes(axis, shape, "losses")) if shape else ()
+        inputs.check_aligned({"losses": losses, "groups": groups})
+        sample = sample.grouped(groups, n_groups, examples)
     return ranks.limit_for_user(sample, ranks.as_levels(alpha, beta, m))
 
 

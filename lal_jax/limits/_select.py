@@ -1,4 +1,4 @@
-"""Pick the candidate with the least limit, and keep the guarantee."""
+"""Pick a candidate, and keep the guarantee of its limit."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core import bounds, inputs, programs, ranks, results
-from lal_jax._core.inputs import ArrayLike, Key, LabelsLike
+from lal_jax._core.inputs import AnyArray, ArrayLike, Key, LabelsLike
 from lal_jax._core.ranks import Sample, Selection
 
 
@@ -56,12 +56,15 @@ def select(
     key: Key | None = None,
     clusters: LabelsLike | None = None,
     max_size: ArrayLike | None = None,
+    by: ranks.RuleName | ArrayLike | Mapping[Any, ArrayLike] = "limit",
+    groups: LabelsLike | None = None,
+    n_groups: int | None = None,
 ) -> Any:
-    """Pick the candidate with the least limit, with a guarantee that survives the picking.
+    """Pick the best candidate, and give a limit whose guarantee survives the picking.
 
     The best of many candidates was probably lucky, so its plain limit would be too low. No candidate may have
     learnt from these examples. One whose losses hold NaN, such as a diverged model, shows as NaN and is never
-    picked. If no limit is finite, the pick follows the uncorrected limit, and a warning says so.
+    picked. A tie goes to the least mean loss. If no limit is finite, a warning says so.
 
     Args:
         losses: `(candidates, n)`, or a dict from each name to its `(n,)`, with any n. With several leading
@@ -76,6 +79,11 @@ def select(
         key: Draws the halves, for "split".
         clusters: As in `cluster_limit`. It needs "bonferroni".
         max_size: As in `cluster_limit`.
+        by: What ranks the candidates; the guarantee holds for each. "quantile" is the uncorrected limit, and
+            "mean" the mean loss. "limit" is the corrected limit, which a few of the largest losses may
+            decide. Or a score for each candidate, lower being better, except with "split".
+        groups: As in `limit`. The worst group ranks a candidate, and the pick's limits hold together.
+        n_groups: As in `limit`.
 
     Returns:
         A `Selection`, or for a dict a `NamedSelection`. Arrays of levels give a pick for each.
@@ -89,6 +97,10 @@ def select(
     if correction == "split" and key is None:
         raise TypeError('correction="split" needs key=, such as jax.random.key(0), to draw the halves.')
     if clusters is not None:
+        if groups is not None:
+            raise ValueError(
+                "groups cannot go with clusters. Pass each group's clusters in a call of its own."
+            )
         if correction != "bonferroni":
             raise ValueError('With clusters the correction must be "bonferroni".')
         stacked = list(losses.values()) if isinstance(losses, Mapping) else losses
@@ -108,21 +120,54 @@ def select(
     if len(grid) > 1:
         mask = None if sample.mask is None else jnp.broadcast_to(sample.mask, (*grid, n)).reshape(-1, n)
         sample = Sample(sample.losses.reshape(math.prod(grid), n), mask)
+    inputs.check_aligned(
+        {"losses": next(iter(losses.values())) if isinstance(losses, Mapping) else losses, "groups": groups}
+    )
+    sample, ranking = sample.grouped(groups, n_groups), _as_ranking(by, losses, tuple(grid), correction)
+    if (
+        groups is not None
+        and isinstance(losses, Mapping)
+        and len({len(x) for x in cast(Mapping, losses).values()}) > 1
+    ):
+        raise ValueError(
+            "With groups, every candidate must have a loss for each example. Mark gaps with where."
+        )
     rule = ranks.Correction(correction, math.prod(grid), ranks.as_seed(key, correction))
     levels = ranks.as_levels(alpha, beta, m)
     if clusters is None:
-        index, limit, limits = ranks.select_of(sample, levels, rule)
+        index, limit, limits = ranks.select_of(sample, levels, rule, ranking)
     else:
-        index, limit, limits = _select_clustered(sample, grouping, levels)
+        index, limit, limits = _select_clustered(sample, grouping, levels, ranking)
     if isinstance(losses, Mapping):
         return NamedSelection(index, limit, dict(zip(losses, limits, strict=True)), tuple(losses))
     return Selection(index, limit, limits.reshape(*grid, *limit.shape))
 
 
-def _select_clustered(sample: Sample, grouping: bounds.Grouping, levels: ranks.Levels) -> Selection:
+def _as_ranking(
+    by: object, losses: object, shape: tuple[int, ...], correction: ranks.CorrectionName
+) -> ranks.RuleName | AnyArray:
+    if isinstance(by, str) or by is None:
+        inputs.check_option(by, ranks.RuleName, "by")
+        return cast(ranks.RuleName, by)
+    if correction == "split":
+        raise ValueError(ranks.NO_SCORE_WITH_SPLIT)
+    if isinstance(losses, Mapping) and hasattr(by, "keys"):  # a dict or a series
+        named = dict(cast(Mapping, by))
+        if set(named) != set(losses):
+            raise ValueError(f"by must name the candidates {list(losses)}, but names {list(named)}.")
+        by = [named[name] for name in losses]
+    scores = inputs.as_floats(inputs.as_array(by, "by"), "by")
+    if scores.shape != shape:
+        raise ValueError(f"by must have one score for each candidate, shape {shape}; got {scores.shape}.")
+    return scores.ravel()
+
+
+def _select_clustered(
+    sample: Sample, grouping: bounds.Grouping, levels: ranks.Levels, by: ranks.RuleName | AnyArray
+) -> Selection:
     count = len(sample.losses)
     corrected, plain = (bounds.clustered_limits(sample, grouping, levels, h) for h in (count, 1))
-    selection = ranks.select_by(corrected, plain, sample)
+    selection = ranks.select_by(corrected, plain, sample, by)
     bounds.warn_if_too_few_clusters(selection.limit, levels, count)
     return selection
 

@@ -59,13 +59,13 @@ class _Bettor(Detector):
         return cls._new(method, settings, memory, valid & is_jump & (slopes * slopes < 4).all())
 
     def _take(self, losses: jax.Array, taken: jax.Array) -> Arrays:
-        bets = self._scan(self._stakes(), self._p_values(losses, taken, self.memory["losses"]), taken)[0]
+        bets = self._scan(self._bets(), self._p_values(losses, taken, self.memory["losses"]), taken)[0]
         return {**bets, "losses": self._stored(losses, taken)}
 
     def _readings(self, losses: jax.Array, taken: jax.Array) -> Any:
-        return self._scan(self._stakes(), self._p_values(losses, taken, None), taken)[1]
+        return self._scan(self._bets(), self._p_values(losses, taken, None), taken)[1]
 
-    def _stakes(self) -> Arrays:
+    def _bets(self) -> Arrays:
         return {name: value for name, value in self.memory.items() if name != "losses"}
 
     def _p_values(self, losses: jax.Array, taken: jax.Array, stored: jax.Array | None) -> jax.Array:

@@ -69,8 +69,9 @@ def _without_deadlock(
 def under(mesh: AnyMesh) -> contextlib.AbstractContextManager[object]:
     """Where fewer devices were chosen than `set_mesh` gave, they take its place."""
     ambient = jax.sharding.get_abstract_mesh()
-    is_fewer = isinstance(mesh, Mesh) and mesh.size < ambient.size and mesh.axis_names == ambient.axis_names
-    return jax.set_mesh(mesh) if is_fewer else contextlib.nullcontext()
+    if isinstance(mesh, Mesh) and mesh.size < ambient.size and mesh.axis_names == ambient.axis_names:
+        return jax.set_mesh(mesh)
+    return contextlib.nullcontext()
 
 
 def is_sharded_inside(function: programs.Traced) -> bool:

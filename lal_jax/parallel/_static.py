@@ -75,7 +75,7 @@ def static(values: Iterable[Any]) -> Static:
         raise TypeError(f"A static axis must be a list of values in some order, got {values!r}.")
     items = listed(values)
     if not items:
-        raise ValueError("A static axis must hold at least one value.")
+        raise ValueError("A static axis must hold at least 1 value.")
     first: dict[Hashable, tuple[int, Any]] = {}
     codes = [first.setdefault(_identity(value), (len(first), value))[0] for value in items]
     return Static([value for _, value in first.values()], np.array(codes))

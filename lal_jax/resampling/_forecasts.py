@@ -61,8 +61,8 @@ def diebold_mariano(
 
     Examples:
         >>> gaps = jnp.array([0.5, 0.9, -0.2, 0.4, 1.1, 0.7, -0.3, 0.2, 0.8, 0.6])
-        >>> f"{lal.resampling.diebold_mariano(gaps, 0 * gaps).p_value:.4f}"
-        '0.0002'
+        >>> f"{lal.resampling.diebold_mariano(gaps, 0 * gaps, lags=0).p_value:.4f}"
+        '0.0050'
     """
     inputs.check_option(alternative, Alternative, "alternative")
     a, b, present = inputs.as_paired_scores(scores_a, scores_b)
@@ -91,7 +91,7 @@ def _warn_if_unreliable(gaps: AnyArray, horizon: int, lags: int, whole: int) -> 
     noise = math.sqrt((1 + 2 * np.sum(np.square(within))) / len(gaps))
     if not whole and horizon > 1 and lags < 2 * horizon:
         inputs.warn(f"So few tapered lags miss part of the variance, so {consequence}. Leave out lags.")
-    elif horizon > 1 and len(gaps) < 20 * horizon:
+    elif (lags or horizon > 1) and len(gaps) < 20 * horizon:
         inputs.warn(f"The series is under 20 horizons long, so {consequence}.")
     elif beyond > 3 * noise and reach(beyond) > 0.25 * (lags + 1 - whole):
         inputs.warn(

@@ -52,7 +52,7 @@ def calibrate(
         1
     """
     inputs.require_finite(inputs.as_scalar(inputs.as_array(upper, "upper"), "upper"), "upper")
-    sample = ranks.as_sample(losses, where=where, upper=upper, candidates=True)
+    sample = ranks.as_sample(losses, where=where, upper=upper, candidates=_may_be_transposed(losses))
     target = inputs.as_floats(target, "target")
     if sample.losses.ndim != 2 or not len(sample.losses):
         raise ValueError(f"losses must be (candidates, n), one row a candidate; got {sample.losses.shape}.")
@@ -90,3 +90,11 @@ def _calibrate(sample: ranks.Sample, target: jax.Array) -> tuple[Calibration, ja
     )  # a tie is met
     index = jnp.where(meets.any(axis=0), meets.argmax(axis=0), -1)
     return Calibration(index, index >= 0, bounds), losses[-1].sum() > losses[0].sum()
+
+
+def _may_be_transposed(losses: ArrayLike) -> bool:
+    """Many thresholds and few examples are common here, and losses that fall from row to row show it."""
+    values = inputs.as_present(losses, "losses")[0]
+    if values.ndim != 2 or values.shape[0] <= values.shape[1] or not inputs.is_concrete(values):
+        return False
+    return bool((values[1:] > values[:-1]).any())

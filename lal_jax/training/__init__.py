@@ -5,6 +5,7 @@ from lal_jax.training._metric import LimitMetric
 from lal_jax.training._monitor import MonitorState, monitor
 from lal_jax.training._per_example import per_example_losses
 from lal_jax.training._report import MonitorReport, latest, report
+from lal_jax.training._smooth_quantile import smooth_quantile
 from lal_jax.training._tracker import Tracker
 
 vars(_monitor)["MonitorReport"] = MonitorReport  # where pickles of format 1 look for it
@@ -18,4 +19,5 @@ __all__ = [
     "monitor",
     "per_example_losses",
     "report",
+    "smooth_quantile",
 ]

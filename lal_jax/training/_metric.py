@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from flax import nnx
 
 from lal_jax._core import inputs, ranks, results
-from lal_jax._core.inputs import ArrayLike
+from lal_jax._core.inputs import AnyArray, ArrayLike, LabelsLike
 from lal_jax.limits import LossBuffer
 
 
@@ -25,6 +25,7 @@ class LimitMetric(nnx.Metric):
         beta: The fraction of the next m losses that must stay under it.
         m: The number of future losses.
         argname: The keyword under which `update` gets the losses.
+        n_groups: If each update has `groups=`, their number. The result then has a limit for each.
 
     Examples:
         >>> metric = lal.training.LimitMetric(capacity=100, alpha=0.1)
@@ -32,6 +33,8 @@ class LimitMetric(nnx.Metric):
         >>> float(metric.compute())
         18.0
     """
+
+    n_groups: int | None = None
 
     def __init__(
         self,
@@ -41,6 +44,7 @@ class LimitMetric(nnx.Metric):
         beta: ArrayLike = 1.0,
         m: ArrayLike = 1,
         argname: str = "values",
+        n_groups: int | None = None,
     ) -> None:
         levels = ranks.as_levels(alpha, beta, m)
         inputs.require_concrete(
@@ -51,6 +55,9 @@ class LimitMetric(nnx.Metric):
         empty = LossBuffer.empty(capacity)
         self.losses = nnx.metrics.MetricState(empty.losses)
         self.count = nnx.metrics.MetricState(empty.count)
+        if n_groups is not None:
+            self.n_groups = inputs.as_size(n_groups, "n_groups")
+            self.groups = nnx.metrics.MetricState(jnp.zeros_like(empty.losses))  # floats, as a buffer holds
 
     @property
     def buffer(self) -> LossBuffer:
@@ -74,6 +81,7 @@ class LimitMetric(nnx.Metric):
         Args:
             mask: Marks the losses to use.
             **kwargs: Holds the losses under `argname`, in any shape. Every entry counts as an example.
+                With `n_groups`, it holds `groups` too: numbers from 0, in the same shape.
         """
         if self.argname not in kwargs:
             raise TypeError(
@@ -83,9 +91,25 @@ class LimitMetric(nnx.Metric):
             raise TypeError("update takes mask=, as Flax's metrics do. It would ignore where=.")
         sample = ranks.as_sample(kwargs[self.argname], axis=None, where=mask, name=self.argname)
         updated = self.buffer.update(sample.losses, sample.mask)
+        if self.n_groups is not None:
+            labels = self._labels(
+                kwargs.get("groups"), inputs.as_present(kwargs[self.argname], self.argname)[0].shape, sample
+            )
+            self.groups[...] = (
+                LossBuffer(self.groups[...], self.count[...]).update(labels, sample.mask).losses
+            )
         self.losses[...], self.count[...] = updated.losses, updated.count
+
+    def _labels(self, groups: LabelsLike | None, shape: tuple[int, ...], sample: ranks.Sample) -> AnyArray:
+        if groups is None or ranks.group_names(groups):
+            raise TypeError(
+                "This metric has n_groups, so update needs groups=, as numbers: a batch may lack some names."
+            )
+        return cast(ranks.Groups, sample.grouped(groups, self.n_groups, shape).groups).labels
 
     def compute(self) -> jax.Array:
         """The limit of the losses so far."""
-        alpha, beta, m, _ = ranks.Levels.thaw(self.levels)
-        return self.buffer.limit(alpha, beta=beta, m=m)
+        sample = self.buffer._sample()
+        if self.n_groups is not None:
+            sample = sample.grouped(inputs.replicated(self.groups[...]), self.n_groups)
+        return ranks.limit_for_user(sample, ranks.Levels.thaw(self.levels))

@@ -13,8 +13,18 @@ from jax import lax
 from lal_jax._core import inputs, programs, ranks, results
 from lal_jax._core.inputs import ArrayLike, Key, PyTree
 from lal_jax._core.ranks import Sample
-from lal_jax.training._evaluations import History, as_evaluation, as_scalar_levels, keep_if
-from lal_jax.training._resuming import resumed, stamped
+from lal_jax.training import _packing
+from lal_jax.training._evaluations import (
+    History,
+    Rule,
+    as_evaluation,
+    as_min_delta,
+    as_patience,
+    as_scalar_levels,
+    has_run_out,
+    keep_if,
+)
+from lal_jax.training._resuming import resumed, stamped, without_comparator
 from lal_jax.training._states import copy_of
 
 # Checkpoints fix the state's fields, so a monitor that must remember more puts it beside the best parameters.
@@ -60,6 +70,8 @@ def monitor(
     correction: ranks.CorrectionName = "bonferroni",
     key: Key | None = None,
     model_state: PyTree = None,
+    by: ranks.RuleName = "limit",
+    min_delta: float = 0.0,
 ) -> optax.GradientTransformationExtraArgs:
     """A `Tracker` inside an Optax chain. **It sees only the parameters and what `update` is given.**
 
@@ -79,6 +91,8 @@ def monitor(
         model_state: The initial batch statistics or averaged weights. Pass the current ones as `update(...,
             model_state=)`; `best_params` is then `(params, model_state)`. Any that `losses_fn` closes over
             instead stay as they were when the step was compiled.
+        by: What ranks the evaluations, as in `lal.select`. "mean" is the safe choice for a classifier.
+        min_delta: An evaluation is an improvement only if it ranks lower by more than this.
 
     Returns:
         An Optax transformation.
@@ -94,15 +108,19 @@ def monitor(
     programs.check_function(losses_fn, "losses_fn")
     inputs.check_option(correction, ranks.CorrectionName, "correction")
     every, total = inputs.as_size(every, "every"), inputs.as_size(max_evaluations, "max_evaluations")
-    wait = total if patience is None else min(inputs.as_size(patience, "patience"), total)
+    inputs.check_option(by, ranks.RuleName, "by")
     levels, seed = as_scalar_levels(alpha, beta, m), ranks.as_seed(key, correction)
+    rule = Rule(levels, correction, by, as_patience(patience, total), as_min_delta(min_delta))
     stateful, initial_state = model_state is not None, copy_of(model_state)
 
     def state_of(step: jax.Array, history: History, kept: Any) -> MonitorState:
+        history = history._replace(limits=_packing.plain_limits(history.limits))  # users may read this field
         if stateful:
             kept = {_COMPARATOR: history.judge, "params": kept[0], "model_state": kept[1]}
-        elif correction != "bonferroni":
+        elif (correction, by) != ("bonferroni", "limit"):
             kept = {_COMPARATOR: history.judge, "params": kept}
+        else:
+            history = history._replace(limits=without_comparator(history))
         return MonitorState(
             step, history.steps, history.limits, history.best_index, kept, history.should_stop
         )
@@ -111,7 +129,7 @@ def monitor(
         kept = copy_of((params, initial_state) if stateful else params)
         return state_of(
             jnp.zeros((), jnp.int32),
-            stamped(History.start(total, seed), levels, correction),
+            stamped(History.start(total, seed), rule),
             jax.tree.map(jnp.asarray, kept),
         )
 
@@ -134,12 +152,15 @@ def monitor(
 
         def evaluate(state: MonitorState) -> MonitorState:
             (history, kept), sample = state._history(), sample_of(current)
-            history = resumed(history, lambda: sample_of(kept), levels, correction)
+            history = resumed(history, lambda: sample_of(kept), rule)
             ranks.warn_if_too_few(sample.counts(), levels, correction, total)
-            history, better = history.add(sample, levels, correction, wait, state.step, due)
+            history, better = history.add(history.assess(sample, rule), rule, state.step, due)
             return state_of(state.step, history, keep_if(better, current, kept))
 
-        state = state._replace(step=jnp.asarray(optax.safe_increment(state.step)))
+        stop = has_run_out(
+            state.steps, state.best_index, rule.patience
+        )  # it may have been saved with another
+        state = state._replace(step=jnp.asarray(optax.safe_increment(state.step)), should_stop=stop)
         due = (state.step % every == 0) & (state.steps[-1] == 0)
         if inputs.is_concrete(due):
             return updates, evaluate(state) if due else state

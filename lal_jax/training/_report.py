@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,11 +12,14 @@ import numpy as np
 import optax
 from flax import nnx
 
-from lal_jax._core import inputs, results
+from lal_jax._core import inputs, ranks, results
 from lal_jax._core.inputs import PyTree
-from lal_jax.training._evaluations import History
+from lal_jax._core.ranks import Priority
+from lal_jax.training import _packing
+from lal_jax.training._evaluations import Comparator, History
 from lal_jax.training._monitor import MonitorState
-from lal_jax.training._states import copy_of
+from lal_jax.training._resuming import noted_comparator
+from lal_jax.training._states import Ties, copy_of, mend
 from lal_jax.training._tracker import Tracker
 
 _HARMFUL_WRAPPERS = {
@@ -26,22 +30,7 @@ _HARMFUL_WRAPPERS = {
 }
 
 
-@results.printable
-class MonitorReport(NamedTuple):
-    """What a tracker or a monitor has seen.
-
-    Its arrays are copies, so they survive donation.
-
-    Attributes:
-        steps: The step of each possible evaluation; 0 for those still to come.
-        limits: The limit of each; NaN for those still to come.
-        evaluations: How many there have been.
-        best_step: The step with the least limit; with "split", the least on the half that picks.
-        best_limit: That limit, which allows for the picking; `inf` until there is one.
-        best_params: The state at that step; until there is one, the initial state.
-        should_stop: Whether patience or the evaluations have run out.
-    """
-
+class _Fields(NamedTuple):
     steps: jax.Array
     limits: jax.Array
     evaluations: jax.Array
@@ -49,6 +38,27 @@ class MonitorReport(NamedTuple):
     best_limit: jax.Array
     best_params: Any
     should_stop: jax.Array
+
+
+@results.printable
+class MonitorReport(_Fields):
+    """What a tracker or a monitor has seen.
+
+    Its arrays are copies, so they survive donation.
+
+    Attributes:
+        steps: The step of each possible evaluation; 0 for those still to come.
+        limits: The limit of each, or with groups a row of them; NaN for those still to come.
+        evaluations: How many there have been.
+        best_step: The step that ranked best.
+        best_limit: Its limit or limits, which allow for the picking; `inf` until there is one.
+        best_params: The state at that step; until there is one, the initial state.
+        should_stop: Whether patience or the evaluations have run out.
+    """
+
+    _followed: jax.Array | None = (
+        None  # for the plot: what ranked a tracker's steps where limits are infinite
+    )
 
     def _shown(self) -> dict[str, Any]:
         rows = self._asdict()
@@ -67,28 +77,41 @@ def report(optimizer_state: PyTree) -> MonitorReport:
     Returns:
         A `MonitorReport`.
     """
-    history, best = _only_hook(optimizer_state)
+    history, best, ties = _only_hook(optimizer_state)
     with jax.debug_nans(False):
-        seen = _read(history)
-    _warn_if_worthless(history, seen.best_limit)
-    return seen._replace(best_params=copy_of(best))
+        seen, followed, is_poor = _read(history)
+    _warn_if_worthless(history, seen.best_limit, is_poor)
+    result = seen._replace(best_params=copy_of(best))
+    mend(result.best_params, ties)
+    if inputs.is_concrete(followed):
+        result._followed = followed
+    return result
 
 
 @inputs.when_concrete
-def _warn_if_worthless(history: History, best_limit: jax.Array) -> None:
+def _warn_if_worthless(history: History, best_limit: jax.Array, is_poor: jax.Array) -> None:
     evaluations = np.asarray(history.evaluations)
     found = np.asarray(history.best_index) >= 0
     total = history.steps.shape[-1]
+    if evaluations.size and np.all(evaluations == 0):
+        inputs.warn(
+            "No evaluation was recorded, so best_params are still the initial ones. update returns a new "
+            "state, as in tracker = tracker.update(...), and a monitor waits for `every` steps."
+        )
     if np.any(evaluations > total):
         inputs.warn(f"Evaluations beyond max_evaluations = {total} were refused and left out.")
-    if np.any(found & np.isposinf(np.asarray(best_limit))):
+    if np.isposinf(np.asarray(best_limit)[found]).any():
         inputs.warn(
-            "No limit is finite, so the best state follows the uncorrected limit, or failing that the "
-            "largest loss, and has no guarantee. Use more held-out examples, fewer evaluations or "
-            'correction="tail_mean".'
+            "No limit is finite for the best state, or for one of its groups, so that has no guarantee. Use "
+            'more held-out examples, fewer evaluations or correction="tail_mean".'
+        )
+    if np.any(np.asarray(is_poor)):
+        inputs.warn(
+            "The best state has a clearly larger mean loss than another evaluation had. Only a few of the "
+            'largest losses decided it. Start with by="mean": the limit keeps its guarantee.'
         )
     if np.all(~found & (evaluations > 0)):
-        inputs.warn("Every evaluation's losses held NaN, so best_params are still the initial ones.")
+        inputs.warn("Every evaluation's losses or score held NaN, so best_params are still the initial ones.")
 
 
 def latest(optimizer_state: PyTree) -> dict[str, int | float]:
@@ -99,7 +122,8 @@ def latest(optimizer_state: PyTree) -> dict[str, int | float]:
 
     Returns:
         A dict of `step`, `limit`, `evaluations`, `best_step`, `best_limit` and `should_stop`, which is 0 or
-        1. Before the first evaluation the steps are 0 and the limits `inf`, which strict JSON lacks.
+        1. Before the first evaluation the steps are 0 and the limits `inf`, which strict JSON lacks. With
+        groups the limits are the worst group's, and `limit/0`, `limit/1`, ... give each one's.
 
     Examples:
         >>> tracker = lal.training.Tracker.start(0.0, 0.1, max_evaluations=1)
@@ -112,42 +136,45 @@ def latest(optimizer_state: PyTree) -> dict[str, int | float]:
         "latest gives Python numbers, so call it outside jit. Inside, use report.", history.limits
     )
     with jax.debug_nans(False):
-        seen = jax.device_get(_read(history))
+        seen = jax.device_get(_read(history)[0])
     count = int(seen.evaluations)
+    limit = np.asarray(seen.limits[count - 1]) if count else np.full(seen.best_limit.shape, np.inf)
     return {
         "step": int(seen.steps[count - 1]) if count else 0,
-        "limit": float(seen.limits[count - 1]) if count else np.inf,
+        "limit": float(limit.max()),
         "evaluations": count,
         "best_step": int(seen.best_step),
-        "best_limit": float(seen.best_limit),
+        "best_limit": float(seen.best_limit.max()),
         "should_stop": int(seen.should_stop),
+        **{f"limit/{group}": value for group, value in enumerate(limit.tolist() if limit.ndim else ())},
     }
 
 
 @jax.jit
-def _read(history: History) -> MonitorReport:
-    total = history.steps.shape[-1]
-    done = (
-        inputs.with_ndim(jnp.arange(total, dtype=jnp.int32), history.steps.ndim)
-        < history.evaluations[..., None]
-    )
+def _read(history: History) -> tuple[MonitorReport, jax.Array, jax.Array]:
+    """The report without its state, what was followed for infinite limits, and whether the pick is poor."""
+    total, axis, index = history.steps.shape[-1], history.steps.ndim - 1, history.best_index
+    places = inputs.with_ndim(jnp.arange(total, dtype=jnp.int32), axis + 1)
+    done = inputs.with_trailing(places < history.evaluations[..., None], history.limits.ndim - axis - 1)
+    limits, judge = _packing.plain_limits(history.limits), history.judge or noted_comparator(history)
 
     def at_best(entries: jax.Array, otherwise: float) -> jax.Array:
-        entry = jnp.take_along_axis(entries, history.best_index[..., None], axis=-1)[..., 0]
-        return jnp.where(history.best_index >= 0, entry, otherwise)
+        place = inputs.with_trailing(index, entries.ndim - axis)
+        return jnp.where(place >= 0, jnp.take_along_axis(entries, place, axis=axis), otherwise).squeeze(axis)
 
-    return MonitorReport(
+    seen = MonitorReport(
         steps=jnp.copy(history.steps),
-        limits=jnp.where(done, history.limits, jnp.nan),
+        limits=jnp.where(done, limits, jnp.nan),
         evaluations=jnp.minimum(history.evaluations, total).astype(int),
         best_step=at_best(history.steps, 0),
-        best_limit=at_best(history.limits, jnp.inf),
+        best_limit=at_best(limits, jnp.inf),
         best_params=None,
         should_stop=jnp.copy(history.should_stop),
     )
+    return seen, _packing.followed_in(history.limits), _packing.unpacked(judge.best.tier)[2]
 
 
-def _only_hook(tree: PyTree) -> tuple[History, Any]:
+def _only_hook(tree: PyTree) -> tuple[History, Any, Ties]:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: _is_tracker(node) or _is_monitor(node))
     found = [node for node in nodes if _is_tracker(node) or _is_monitor(node)]
     if len(found) != 1:
@@ -155,15 +182,23 @@ def _only_hook(tree: PyTree) -> tuple[History, Any]:
             f"optimizer_state must hold one tracker or monitor, but holds {len(found)}. Pass a Tracker, "
             "add lal.training.monitor to optax.chain, or pass the part of the state that holds one."
         )
+    ties: Ties = ()
     if _is_monitor(found[0]):
         _warn_if_wrapped(tree)
         history, best = MonitorState(**_arrays(found[0]))._history()
     elif isinstance(tracker := found[0], Tracker):
         tracker._check_settings()
-        history, best = History(**_arrays(tracker.history)), tracker.best_state
+        tracker = dataclasses.replace(tracker, history=History(**_arrays(tracker.history)))
+        history, best, ties = tracker._history(), tracker.best_state, tracker.ties
     else:
         history, best = History(**_arrays(tracker["history"])), _without_boxes(tracker["best_state"])
-    return history._replace(judge=None), best  # type: ignore[arg-type]
+    return history._replace(judge=history.judge and _only_best(history.judge)), best, ties
+
+
+def _only_best(judge: Any) -> Comparator:
+    """A checkpoint that was restored without a target has dicts in place of named tuples."""
+    best = judge["best"] if isinstance(judge, Mapping) else judge.best
+    return Comparator(Priority(**best) if isinstance(best, Mapping) else best, None, ranks.BEST_CUT)  # type: ignore[arg-type]
 
 
 def _warn_if_wrapped(tree: PyTree) -> None:

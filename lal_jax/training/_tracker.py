@@ -10,16 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core import inputs, ranks, results
-from lal_jax._core.inputs import AnyArray, ArrayLike, Key, PyTree
+from lal_jax._core.inputs import AnyArray, ArrayLike, Key, LabelsLike, PyTree
 from lal_jax._core.ranks import Levels
 from lal_jax.limits import LossBuffer
-from lal_jax.training._evaluations import History, as_evaluation, as_scalar_levels, keep_if
-from lal_jax.training._states import beside, copy_of
+from lal_jax.training import _packing
+from lal_jax.training._evaluations import (
+    History,
+    RankBy,
+    Rule,
+    as_evaluation,
+    as_min_delta,
+    as_patience,
+    as_scalar_levels,
+    keep_if,
+)
+from lal_jax.training._states import Ties, beside, copy_of, ties_in
 
 
 @results.pytree
 class Tracker:
-    """Keeps the state that gave the least limit. Read it with `report`.
+    """Keeps the best state that it has seen, with a limit that allows for the picking. Read it with `report`.
 
     Examples:
         >>> tracker = lal.training.Tracker.start({"w": 0.0}, 0.1, max_evaluations=3)
@@ -37,6 +47,9 @@ class Tracker:
     correction: ranks.CorrectionName = results.static_field()
     patience: int = results.static_field()
     on_host: bool = results.static_field()
+    by: RankBy = results.static_field(default="limit")
+    min_delta: float = results.static_field(default=0.0)
+    ties: Ties = results.static_field(default=())
 
     @classmethod
     def start(
@@ -51,6 +64,9 @@ class Tracker:
         correction: ranks.CorrectionName = "bonferroni",
         key: Key | None = None,
         on_host: bool = False,
+        by: RankBy = "limit",
+        min_delta: float = 0.0,
+        n_groups: int | None = None,
     ) -> Tracker:
         """A tracker whose best limit keeps its guarantee, if training never learns from the evaluations.
 
@@ -69,27 +85,73 @@ class Tracker:
             correction: How to allow for the pick, as in `lal.select`.
             key: Changes the halves of "split".
             on_host: Whether to keep the best state in NumPy arrays, which spares an accelerator's memory.
+            by: What ranks the evaluations, as in `lal.select`. "mean" is the safe choice for a classifier.
+                With "score", pass yours to each update.
+            min_delta: An evaluation is an improvement only if it ranks lower by more than this.
+            n_groups: If each update has `groups`, their number. The worst group ranks an evaluation, and the
+                best state's limits hold together.
 
         Returns:
             A tracker that has seen no evaluation.
         """
         inputs.check_option(correction, ranks.CorrectionName, "correction")
+        inputs.check_option(by, RankBy, "by")
+        if (by, correction) == ("score", "split"):
+            raise ValueError(ranks.NO_SCORE_WITH_SPLIT)
         levels, total = as_scalar_levels(alpha, beta, m), inputs.as_size(max_evaluations, "max_evaluations")
-        settings = copy_of(jax.tree.map(jnp.asarray, _settings(levels, correction)))
+        rule = Rule(levels, correction, by, as_patience(patience, total), as_min_delta(min_delta))
+        groups = () if n_groups is None else (inputs.as_size(n_groups, "n_groups"),)
         return cls(
-            beside(state, History.start(total, ranks.as_seed(key, correction))),
+            beside(state, History.start(total, ranks.as_seed(key, correction), groups)),
             copy_of(state, on_host=on_host),
-            beside(state, settings),
+            beside(state, copy_of(jax.tree.map(jnp.asarray, _settings(rule)))),
             levels.frozen() if inputs.is_concrete(levels) else None,
             correction,
-            total if patience is None else min(inputs.as_size(patience, "patience"), total),
+            rule.patience,
             bool(on_host),
+            by,
+            rule.min_delta,
+            ties_in(state),
         )
 
     @property
     def should_stop(self) -> jax.Array:
         """Whether patience or the evaluations have run out."""
-        return self.history.should_stop
+        history = self.history  # its own flag may have been saved under another patience
+        return _has_run_out(history.evaluations, history.best_index, self.patience, history.steps.shape[-1])
+
+    def resumed(self, *, patience: int | None = None, max_evaluations: int | None = None) -> Tracker:
+        """The same tracker, allowed to go on for longer.
+
+        Args:
+            patience: The new patience.
+            max_evaluations: A larger number. Only "split" allows it: the other corrections have paid for the
+                number that was fixed before any evaluation was seen.
+
+        Returns:
+            A tracker with the same evaluations and best state.
+        """
+        history, before = self.history, self.history.steps.shape[-1]
+        inputs.check_unbatched(history.steps.ndim == 1, "trackers")
+        total = (
+            before
+            if max_evaluations is None
+            else inputs.as_size(max_evaluations, "max_evaluations", minimum=before)
+        )
+        if total > before and self.correction != "split":
+            raise ValueError(
+                f'These limits allow for {before} evaluations. Only correction="split" can take more.'
+            )
+        room = beside(history, History.start(total, None, history.limits.shape[1:]))
+        steps, limits = (
+            jnp.concatenate([old, new[before:]]) for old, new in zip(history[1:3], room[1:3], strict=True)
+        )
+        history = history._replace(
+            evaluations=jnp.minimum(history.evaluations, before), steps=steps, limits=limits
+        )
+        if patience is None and self.patience < before:
+            patience = self.patience
+        return dataclasses.replace(self, history=history, patience=as_patience(patience, total))
 
     def update(
         self,
@@ -98,8 +160,10 @@ class Tracker:
         *,
         step: ArrayLike | None = None,
         where: ArrayLike | None = None,
+        score: ArrayLike | None = None,
+        groups: LabelsLike | None = None,
     ) -> Tracker:
-        """Record one more evaluation.
+        """Record one more evaluation. A tracker never changes, so keep the one that this returns.
 
         One beyond `max_evaluations` raises; under `jit` it is left out, and `report` warns.
 
@@ -109,6 +173,8 @@ class Tracker:
             state: The model that gave them, with the same parts as at the start.
             step: Labels the evaluation. By default they count from 1.
             where: Marks the examples to use.
+            score: With `by="score"`, a number such as the error rate. Lower is better.
+            groups: With `n_groups`, each example's group, as in `lal.limit`.
 
         Returns:
             The new tracker.
@@ -120,12 +186,15 @@ class Tracker:
                 f"This tracker has had its max_evaluations of {total}, and its limits allow for no more. "
                 "Stop when should_stop is set, or start with a larger max_evaluations."
             )
-        sample, levels = as_evaluation(losses, where, "losses"), self._levels()
+        sample, rule = self._grouped(as_evaluation(losses, where, "losses"), losses, groups), self._rule()
         step = history.evaluations + 1 if step is None else _as_step(step)
-        if not inputs.is_concrete(history.judge.best.tier) or history.judge.best.tier > 0:
-            ranks.warn_if_too_few(sample.counts(), levels, self.correction, total)
-        sample = sample._replace(losses=self._nan_if_changed(sample.losses, levels))
-        history, better = history.add(sample, levels, self.correction, self.patience, step)
+        if (
+            not inputs.is_concrete(history.judge.best.tier)
+            or _packing.unpacked(history.judge.best.tier)[0] > 0
+        ):
+            ranks.warn_if_too_few(sample.counts(), rule.levels, self.correction, total)
+        sample = sample._replace(losses=self._nan_if_changed(sample.losses, rule))
+        history, better = history.add(history.assess(sample, rule, self._as_score(score)), rule, step)
         if self.on_host:
             inputs.require_concrete("A tracker with on_host=True cannot be updated under jit.", better)
         best_state = keep_if(better, state, self.best_state, on_host=self.on_host)
@@ -136,45 +205,77 @@ class Tracker:
         return {
             **levels,
             "correction": self.correction,
-            **self.history.shown(),
+            **({} if self.by == "limit" else {"by": self.by}),
+            **self._history().shown(),
             "best_state": self.best_state,
         }
 
-    def _levels(self) -> Levels:
-        if self.exact_levels is not None:
-            return Levels.thaw(self.exact_levels)
-        return ranks.as_levels(*(self.settings[name] for name in ("alpha", "beta", "m")))
+    def _history(self) -> History:
+        is_data = all(isinstance(x, jax.Array | np.ndarray | np.generic) for x in self.history[:4])
+        return self.history._replace(should_stop=self.should_stop) if is_data else self.history
 
-    def _nan_if_changed(self, losses: AnyArray, levels: Levels) -> Any:
+    def _rule(self) -> Rule:
+        if self.exact_levels is not None:
+            levels = Levels.thaw(self.exact_levels)
+        else:
+            levels = ranks.as_levels(*(self.settings[name] for name in ("alpha", "beta", "m")))
+        return Rule(levels, self.correction, self.by, self.patience, self.min_delta)
+
+    def _grouped(self, sample: ranks.Sample, losses: object, groups: LabelsLike | None) -> ranks.Sample:
+        (count,) = self.history.limits.shape[1:] or (None,)
+        if (groups is None) != (count is None):
+            raise ValueError("Pass n_groups at the start and groups at every update, or neither.")
+        if (names := ranks.group_names(groups)) and len(names) != count:
+            raise ValueError(
+                f"groups holds {len(names)} names, and n_groups is {count}. Text is numbered at each update, "
+                "so every name must be there. Otherwise pass numbers."
+            )
+        inputs.check_aligned({"losses": losses, "groups": groups})
+        return sample.grouped(groups, count)
+
+    def _as_score(self, score: ArrayLike | None) -> AnyArray | None:
+        if (score is None) == (self.by == "score"):
+            raise ValueError('Pass by="score" at the start and score at every update, or neither.')
+        return (
+            None
+            if score is None
+            else inputs.as_floats(inputs.as_scalar(inputs.as_array(score, "score"), "score"), "score")
+        )
+
+    def _nan_if_changed(self, losses: AnyArray, rule: Rule) -> Any:
         """Limits at two levels cannot be compared, and the old ones would be reported at the new level."""
         self._check_settings()
         if inputs.is_concrete(self.settings):
             return losses
-        wanted = _settings(levels, self.correction)
-        same = jnp.stack([self.settings[name] == value for name, value in wanted.items()]).all()
+        same = jnp.stack([self.settings[name] == value for name, value in _settings(rule).items()]).all()
         return jnp.where(same, losses, jnp.nan)
 
     def _check_settings(self) -> None:
         if not inputs.is_concrete(self.settings):
             return
-        wanted = {"correction": ranks.CORRECTIONS.index(self.correction)}
-        if self.exact_levels is not None:
-            wanted = _settings(Levels.thaw(self.exact_levels), self.correction)
-        if changed := [
-            name for name, value in wanted.items() if np.any(np.asarray(self.settings[name]) != value)
-        ]:
+        changed = [
+            "correction or by" if name == "correction" else name
+            for name, value in _settings(self._rule()).items()
+            if np.any(np.asarray(self.settings[name]) != value)
+        ]
+        if changed:
             raise ValueError(
-                f"This tracker was saved with another {' and '.join(changed)}. Restore it into one that was "
-                "started with the same settings."
+                f"This tracker was saved with another {' and '.join(changed)}, and it has not kept the "
+                "losses for new limits. Restore it into one that was started with the same settings."
             )
 
 
-def _settings(levels: Levels, correction: ranks.CorrectionName) -> dict[str, Any]:
+@jax.jit
+def _has_run_out(evaluations: jax.Array, best_index: jax.Array, patience: int, total: int) -> jax.Array:
+    return (evaluations > best_index + patience) | (evaluations >= total)
+
+
+def _settings(rule: Rule) -> dict[str, Any]:
     def stored(level: AnyArray) -> Any:
         return level.astype(inputs.default_float()) if isinstance(level, np.ndarray) else level
 
-    named = zip(("alpha", "beta", "m"), map(stored, levels[:3]), strict=True)
-    return {**dict(named), "correction": np.int32(ranks.CORRECTIONS.index(correction))}
+    named = zip(("alpha", "beta", "m"), map(stored, rule.levels[:3]), strict=True)
+    return {**dict(named), "correction": np.int32(rule.code)}
 
 
 def _as_step(step: ArrayLike) -> Any:

@@ -23,15 +23,13 @@ from lal_jax import resampling
 from lal_jax._core import programs
 from lal_jax._core.programs import _compiling, _functions
 
-pytestmark = pytest.mark.filterwarnings("ignore:Every run gave the same value")
 KEY, X = jax.random.key(0), jnp.arange(1.0, 13)
 ONE_DEVICE = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("devices",))
 FOLDS = resampling.leave_one_out(len(X))
 FEW = {"n_resamples": 9}
 scale = 1.0
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:Every resample gave"
-)  # so that a result shows the function alone
+# These functions ignore their randomness, so that a result shows the function alone.
+pytestmark = pytest.mark.filterwarnings("ignore:Every resample gave", "ignore:Every run gave")
 
 # Each takes a function of one number, and gives its value at 12 by way of a public function.
 CALLERS = {

@@ -119,6 +119,7 @@ INTEGER_CALLERS = {
         for name, call in INTEGER_CALLERS.items()
     ],
 )
+@pytest.mark.filterwarnings("ignore:Every run gave")
 def test_integers_that_would_wrap_round_are_reported_and_others_are_not(call):
     with pytest.warns(lal.UsageWarning, match="overflow int32"):
         call(lambda x: jnp.mean(x**2), np.arange(60_000, 60_200, 10, dtype=np.int32))

@@ -28,6 +28,7 @@ def test_rbg_keys_give_the_same_runs_in_any_blocks(impl):
     np.testing.assert_array_equal(lal.sweep(jax.random.uniform, keys), list(map(jax.random.uniform, keys)))
 
 
+@pytest.mark.filterwarnings("ignore:Every run gave")
 def test_a_grid_that_is_committed_to_one_device():
     x = jax.device_put(X, jax.devices()[2])
     assert (lal.sweep(lambda x: 2 * x, x) - x).tolist() == X.tolist()
@@ -46,6 +47,7 @@ def test_the_default_device_is_obeyed():
 
 @pytest.mark.parametrize("ambient", [False, True])
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.filterwarnings("ignore:Every run gave")
 def test_a_function_may_close_over_sharded_weights(kind, ambient):
     mesh = jax.make_mesh((4,), ("model",), (kind,))
     weights = jax.device_put(X, NamedSharding(mesh, PartitionSpec("model")))
@@ -59,7 +61,7 @@ def test_what_cannot_fit_is_refused_with_its_size():
         lal.monte_carlo(jax.random.key(0), lambda key: jax.random.normal(key, (1000,)), 10**9, keep=True)
     with pytest.raises(ValueError, match="32,000 GB"):
         lal.sweep(lambda x: jnp.full(10**12, x), X)
-    with pytest.raises(ValueError, match="GB"):
+    with pytest.raises(ValueError, match="at most 2,000,000,000"):
         lal.LossBuffer.empty(10**13)
     with pytest.raises(ValueError, match="100,000,000,000"):
         lal.LossBuffer.empty(10**11)

@@ -108,6 +108,7 @@ def test_wrong_blocks_are_refused(options, message):
         resampling.bootstrap(KEY, jnp.mean, GAPS, **options)
 
 
+@pytest.mark.filterwarnings("ignore:So few tapered lags", "ignore:The series is under 20")
 def test_diebold_mariano():
     plain = resampling.diebold_mariano(GAPS, 0 * GAPS, lags=2, corrected=False)
     assert plain.statistic == pytest.approx(5.231055742, rel=1e-5)
@@ -144,6 +145,7 @@ def test_reference_confidence_set(method):
 
 
 @pytest.mark.parametrize(("method", "theirs"), [("range", "R"), ("max", "max")])
+@pytest.mark.filterwarnings("ignore:The differences depend strongly")
 def test_the_confidence_set_equals_archs_on_its_resamples(method, theirs):
     losses = autoregression((7, 300), 0.5) + np.linspace(0, 0.6, 7)[:, None]
     peer = arch.MCS(losses.T, 0.1, 2000, 6, theirs, seed=0)
@@ -187,6 +189,7 @@ def test_a_diverged_model_does_not_change_the_verdict_on_the_others():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The differences depend strongly")
 def test_a_noisy_model_does_not_hide_the_others_dependence():
     x, noise = autoregression(1000).reshape(2, 500), np.random.default_rng(1).exponential(30, (1, 500))
     losses = np.vstack([noise + 100, x])

@@ -37,10 +37,9 @@ STUDENTS = [
     for df in (1.0000002, 1.0001, 1.01, 1.5, 2, 7.9, 30, 1e3, 1e6, 1e12, 1e30)
 ]
 POISSONS = [(round(max(rate + z * rate**0.5, 0)), rate) for rate in SHAPES for z in DISTANCES]
-# At a size of 10^15, a standard deviation is less than the last digit of y.
 FAILURES = [
     (float(round(max(n * (1 - p) + z * (n * (1 - p)) ** 0.5, 0) / p)), n, p)
-    for n in SHAPES[: SHAPES.index(1e15)]
+    for n in SHAPES[:-2]
     for p in (2**-30, 2**-10, 0.25, 0.5, 1 - 2**-10, 1 - 2**-22)
     for z in DISTANCES
 ]
@@ -109,7 +108,12 @@ def test_a_score_equals_its_formula_in_sixty_digits(name):
         expected = np.array([float(formula(*map(mp.mpf, case.tolist()))) for case in cases])
     held = (abs(expected) < 3e38) & (abs(expected) > 1e-35)
     found = getattr(scores, name)(*cases[held].T)
-    np.testing.assert_allclose(found, expected[held], rtol=1e-4, atol=0 if name.startswith("crps") else 1e-4)
+    allowed = 1e-4 * (abs(expected) + (not name.startswith("crps")))
+    if name == "log_negative_binomial":  # at the largest sizes, the last digit of y moves it by more
+        with mp.workdps(60):
+            moved = [formula(mp.mpf(y) * (1 + 2**-23), mp.mpf(n), mp.mpf(p)) for y, n, p in cases.tolist()]
+        allowed = np.maximum(allowed, abs(np.array(moved, float) - expected))
+    np.testing.assert_array_less(abs(found - expected[held]), allowed[held])
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1, 1e25])

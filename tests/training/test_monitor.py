@@ -25,7 +25,8 @@ def run(transformation, params, state=None):
 def test_history_best_and_stopping():
     watch = monitor(lambda w: w * BASE, 0.1, every=2, max_evaluations=5, patience=2)
     weights = jnp.repeat(jnp.array([3.0, 1, jnp.nan, 2, 0.5, 0.1]), 2)
-    assert report(watch.init(1.0)).best_limit == np.inf
+    with pytest.warns(lal.UsageWarning, match="No evaluation was recorded"):
+        assert report(watch.init(1.0)).best_limit == np.inf
     assert not report(run(watch, weights[:7])).should_stop
     seen = report(run(watch, weights[:8]))
     np.testing.assert_array_equal(seen.limits, [294, 98, np.nan, 196, np.nan])

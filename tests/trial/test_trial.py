@@ -85,6 +85,7 @@ def test_the_bound_is_the_studentized_one():
     assert float(trial.plan(KEY, jnp.mean, LOSSES, k=1.5).bound) == pytest.approx(float(expected), rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The losses are too skewed")
 def test_a_plan_asks_for_enough_points_to_evaluate():
     assert trial.plan(KEY, jnp.mean, LOSSES, bound=9.0).n2 == 10
 

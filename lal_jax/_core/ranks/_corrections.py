@@ -14,13 +14,32 @@ from lal_jax._core import inputs, native, programs
 from lal_jax._core.inputs import AnyArray, Key
 from lal_jax._core.ranks import _host_ranks as host
 from lal_jax._core.ranks._levels import typed_alpha
-from lal_jax._core.ranks._priority import Priority, priority_of
+from lal_jax._core.ranks._priority import Priority, RuleName, nan_together, priority_by
 from lal_jax._core.ranks._ranks import Levels
 from lal_jax._core.ranks._sample import Sample, limit_of, take_ranks
 from lal_jax._core.ranks._tail_mean import BEST_CUT, host_rank, tail_mean_ranks
 
 CorrectionName: TypeAlias = Literal["bonferroni", "tail_mean", "split"]
 CORRECTIONS = get_args(CorrectionName)  # a tracker stores the place of its own
+
+
+NO_SCORE_WITH_SPLIT = (
+    'With correction="split" only half of the examples may pick, and a score may have seen them all. Pass '
+    'by="mean", or correction="tail_mean".'
+)
+
+
+class Assessment(NamedTuple):
+    """Each row's limit and priority, the cut that later candidates must share, and the losses that may pick.
+
+    `lead` is the limit of those losses.
+    """
+
+    limits: jax.Array
+    priority: Priority
+    cut: AnyArray
+    picking: Sample
+    lead: jax.Array
 
 
 class Correction(NamedTuple):
@@ -31,23 +50,25 @@ class Correction(NamedTuple):
     seed: AnyArray | None = None
     cut: AnyArray = BEST_CUT
 
-    def apply(self, sample: Sample, levels: Levels) -> tuple[jax.Array, Priority, AnyArray]:
-        """Each row's limit and priority, and the cut that later candidates must share."""
-        cut = self.cut
+    def apply(self, sample: Sample, levels: Levels, by: RuleName | AnyArray = "limit") -> Assessment:
+        """The groups of a row share alpha, so that their limits hold together."""
+        parts = 1 if sample.groups is None else max(len(sample.groups.numbers), 1)
+        cut, picking = self.cut, sample
         if self.name == "split":
             picking, rest = self.halves(sample)
-            limits, lead = limit_of(rest, levels), limit_of(picking, levels)
-            limits, lead = _nan_together(limits, lead)
-            return limits, priority_of(lead, picking, levels), cut
-        if self.name == "bonferroni":
-            limits = limit_of(sample, levels, candidates=self.candidates)
+            limits, lead = nan_together(
+                *(limit_of(half, levels, candidates=parts) for half in (rest, picking))
+            )
+        elif self.name == "bonferroni":
+            limits = lead = limit_of(sample, levels, candidates=self.candidates * parts)
         else:
-            counts, size = sample.counts(len(levels.shape)), sample.losses.shape[-1]
-            if counts.size > 1:  # the proof needs one cut for all rows
-                cut = tail_mean_ranks(counts.min(), levels, size, self.candidates, cut)[1]
-            k, cut = tail_mean_ranks(counts, levels, size, self.candidates, cut)
-            limits = take_ranks(sample, k, counts)
-        return limits, priority_of(limits, sample, levels), cut
+            counts, rows = sample.counts(len(levels.shape)), tuple(range(sample.losses.ndim - 1))
+            arguments = levels.shared(parts), sample.losses.shape[-1], self.candidates
+            if math.prod(counts.shape[: len(rows)]) > 1:  # the proof needs one cut for all rows
+                cut = tail_mean_ranks(counts.min(axis=rows), *arguments, cut)[1]
+            k, cut = tail_mean_ranks(counts, *arguments, cut)
+            limits = lead = take_ranks(sample, k, counts)
+        return Assessment(limits, priority_by(by, lead, picking, levels), cut, picking, lead)
 
     def halves(self, sample: Sample) -> tuple[Sample, Sample]:
         """The examples that pick, and the rest. An example's side does not depend on how many there are."""
@@ -78,19 +99,17 @@ def _paired_coins(seed: jax.Array, pairs: int) -> jax.Array:
     return jnp.stack([coins, ~coins], axis=1).ravel()
 
 
-@native.on_host_or_jit
-def _nan_together(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
-    xp = programs.array_module(a)
-    return xp.where(xp.isnan(b), np.nan, a), xp.where(xp.isnan(a), np.nan, b)
-
-
 @inputs.when_concrete
 def warn_if_too_few(
-    n: AnyArray, levels: Levels, name: CorrectionName, candidates: int, held_out: bool = True
+    counts: AnyArray, levels: Levels, name: CorrectionName, candidates: int, held_out: bool = True
 ) -> bool:
-    """Warn if n losses give no candidate a finite limit at some level, and say whether that was so."""
+    """Warn if so many losses give no candidate a finite limit at some level, and say whether that was so.
+
+    `counts` is a number, or has one for each group.
+    """
+    n, parts = np.min(counts), np.size(counts)
     for alpha, beta, m in np.broadcast(*levels[:3]):
-        level = typed_alpha(alpha), host.future_of(beta, m), candidates
+        level = typed_alpha(alpha) / parts, host.future_of(beta, m), candidates
         if _is_enough(name, int(n), *level):
             continue
         if level[1].finite or level[1].above:
@@ -102,10 +121,11 @@ def warn_if_too_few(
             )
         else:
             cure = "no n bounds all of infinitely many losses. Pass a beta below 1."
+        group = f" in the smallest of {parts:,} groups" if parts > 1 else ""
         inputs.warn(
             f"No limit is finite for a pick among {candidates:,} candidates from n = {int(n):,} "
-            f"losses: {cure} The pick follows the uncorrected limit, or failing that the largest loss, "
-            "and has no guarantee."
+            f"losses{group}: {cure} A pick by the limit follows the uncorrected limit, or failing that the "
+            "largest loss, and has no guarantee."
         )
         return True
     return False

@@ -9,8 +9,10 @@ import numpy as np
 from jax import lax
 
 from lal_jax._core import inputs, native, programs, results
+from lal_jax._core.inputs import AnyArray
 from lal_jax._core.ranks._corrections import Correction, warn_if_too_few
-from lal_jax._core.ranks._priority import Priority, largest_loss, ranked
+from lal_jax._core.ranks._means import KEY_BITS, Doubt, doubt_of, key_of, mean_of
+from lal_jax._core.ranks._priority import Priority, RuleName, largest_loss, only_if, ranked, scored
 from lal_jax._core.ranks._ranks import Levels
 from lal_jax._core.ranks._sample import Sample
 
@@ -21,7 +23,7 @@ class Selection(NamedTuple):
 
     Attributes:
         index: The pick's row.
-        limit: Its limit, which allows for the picking.
+        limit: Its limit, which allows for the picking. With groups, one for each.
         limits: Every candidate's limit.
     """
 
@@ -30,24 +32,61 @@ class Selection(NamedTuple):
     limits: jax.Array
 
 
-def select_by(limits: jax.Array, plain: jax.Array, sample: Sample) -> Selection:
-    """Pick by limits that were corrected elsewhere, and failing those by the `plain` ones."""
-    selection = _pick_first(limits, ranked(*lax.stop_gradient((limits, plain, largest_loss(sample, plain)))))
-    _check_some_candidate(selection.limit)
-    return selection
+def select_by(limits: jax.Array, plain: jax.Array, sample: Sample, by: RuleName | AnyArray) -> Selection:
+    """Pick among limits that were corrected elsewhere. `plain` are the uncorrected ones."""
+    if isinstance(by, str) and by != "mean":
+        largest = largest_loss(sample, plain, sample.counts())
+        priority = ranked(*lax.stop_gradient((limits if by == "limit" else plain, plain, largest)))
+    else:
+        priority = scored(mean_of(sample) if isinstance(by, str) else by, limits)
+    return _pick(limits, priority, sample)
 
 
-def select_of(sample: Sample, levels: Levels, correction: Correction, *, held_out: bool = True) -> Selection:
+def select_of(
+    sample: Sample,
+    levels: Levels,
+    correction: Correction,
+    by: RuleName | AnyArray = "limit",
+    *,
+    held_out: bool = True,
+) -> Selection:
     """Pick among the rows of a sample. Rows with NaN count toward the correction but are never picked."""
-    selection = _pick_first(*correction.apply(sample, levels)[:2])
-    _check_some_candidate(selection.limit)
+    assessed = correction.apply(sample, levels, by)
+    selection = _pick(assessed.limits, assessed.priority, assessed.picking)
     if _is_unbounded(selection.limit) and not warn_if_too_few(
-        sample.counts().max(), levels, *correction[:2], held_out
+        sample.counts().max(axis=0), levels, *correction[:2], held_out
     ):
         inputs.warn(
-            "No limit is finite, as too many losses are infinite or masked. The pick has no guarantee."
+            "No limit is finite for the pick, as too many of its losses are infinite or masked. It has no "
+            "guarantee."
         )
+    if held_out and isinstance(by, str) and by == "limit":
+        _warn_if_poor(selection.index, assessed.picking, assessed.lead)
     return selection
+
+
+def _pick(limits: jax.Array, priority: Priority, sample: Sample) -> Selection:
+    _check_some_candidate(priority.tier)
+    leading, tied = _leading(priority)
+    keys = only_if(tied, lambda: key_of(inputs.fetched(mean_of(sample))), np.zeros(len(limits), np.int32))
+    return _first_of(limits, leading, keys)
+
+
+@native.on_host_or_jit
+def _leading(priority: Priority) -> tuple[jax.Array, jax.Array]:
+    xp = programs.array_module(priority)
+    leading = priority.tier == priority.tier.min(axis=0, keepdims=True)
+    leading &= priority.value == xp.min(priority.value, axis=0, keepdims=True, where=leading, initial=np.inf)
+    return leading, leading.sum(axis=0) > 1
+
+
+@native.on_host_or_jit
+def _first_of(limits: jax.Array, leading: jax.Array, keys: jax.Array) -> Selection:
+    xp = programs.array_module(limits, leading, keys)
+    index = xp.argmin(xp.where(leading, inputs.with_trailing(keys, leading.ndim - 1), 1 << KEY_BITS), axis=0)
+    return Selection(
+        index, xp.take_along_axis(limits, inputs.with_ndim(index, limits.ndim), axis=0)[0], limits
+    )
 
 
 @inputs.when_concrete
@@ -56,15 +95,30 @@ def _is_unbounded(limit: jax.Array) -> bool:
 
 
 @inputs.when_concrete
-def _check_some_candidate(limit: jax.Array) -> None:
-    if np.isnan(limit).any():
-        raise ValueError("Every candidate's losses hold NaN, so there is none to select.")
+def _check_some_candidate(tiers: jax.Array) -> None:
+    if (np.asarray(tiers) == 3).all(axis=0).any():
+        raise ValueError("Every candidate's losses hold NaN, or its score does, so there is none to select.")
 
 
-@native.on_host_or_jit
-def _pick_first(limits: jax.Array, priority: Priority) -> Selection:
-    xp = programs.array_module(limits)
-    leading = priority.tier == priority.tier.min(axis=0, keepdims=True)
-    least = xp.min(priority.value, axis=0, keepdims=True, where=leading, initial=np.inf)
-    index = xp.argmax(leading & (priority.value == least), axis=0)
-    return Selection(index, xp.take_along_axis(limits, index[None], axis=0)[0], limits)
+@inputs.when_concrete
+def _warn_if_poor(index: jax.Array, sample: Sample, limits: jax.Array) -> None:
+    means, picks, bounds = np.asarray(mean_of(sample)), np.asarray(index), np.asarray(limits)
+    rival = int(np.argmin(np.where(np.isnan(bounds).reshape(len(means), -1).any(axis=1), np.inf, means)))
+
+    def doubt(row: int, level: int) -> Doubt:
+        losses, mask = jax.tree.map(lambda x: inputs.fetched(x)[min(row, len(x) - 1)], sample[:2])
+        one = sample._replace(losses=losses, mask=mask)
+        return jax.device_get(
+            doubt_of(one, np.reshape(bounds[row], (*one.batch, -1))[..., level], one.counts())
+        )
+
+    for level, pick in enumerate(picks.ravel().tolist()):
+        gap = float(means[pick]) - float(means[rival])
+        doubts = (doubt(row, level) for row in (pick, rival))
+        if gap > 0 and all(one.rests_on_few and gap > one.margin for one in doubts):
+            inputs.warn(
+                f"The pick, candidate {pick}, has a mean loss of {means[pick]:.3g}, and candidate {rival} "
+                f"has {means[rival]:.3g}. Only a few of the largest losses decided it. Pass "
+                'by="mean" or by="quantile": the limit keeps its guarantee.'
+            )
+            return

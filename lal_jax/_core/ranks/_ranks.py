@@ -34,6 +34,16 @@ class Levels(NamedTuple):
     m: AnyArray
     shape: tuple[int, ...]
 
+    def shared(self, parts: int) -> Levels:
+        """The levels at which so many limits hold together."""
+        if parts == 1:
+            return self
+        if inputs.is_concrete(self.alpha):
+            exact = [typed_alpha(level) / parts for level in np.asarray(self.alpha).flat]
+            return self._replace(alpha=np.array(exact).reshape(self.alpha.shape))
+        alpha = alpha_ratio(self.alpha).value
+        return self._replace(alpha=jnp.where(alpha < 1, alpha / parts, alpha))
+
     def frozen(self) -> tuple[Any, ...]:
         """Concrete levels as plain values, which can be hashed and so can stay out of a traced state."""
         return tuple((tuple(x.ravel().tolist()), x.dtype, x.shape) for x in self[:3])

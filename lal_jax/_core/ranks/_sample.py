@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core import inputs, native, order, programs, results
-from lal_jax._core.inputs import AnyArray, ArrayLike, Axis
+from lal_jax._core.inputs import AnyArray, ArrayLike, Axis, LabelsLike
+from lal_jax._core.ranks._groups import Groups, as_groups, order_statistics_in_groups
 from lal_jax._core.ranks._levels import as_future
 from lal_jax._core.ranks._ranks import (
     Levels,
@@ -35,15 +36,29 @@ class Curve(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """Losses along the last axis, with an optional mask and an optional bound for each row."""
+    """Losses along the last axis, perhaps with a mask, a bound for each row, and groups within each row."""
 
     losses: AnyArray
     mask: AnyArray | None = None
     upper: AnyArray | None = None
+    groups: Groups | None = None
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        """The shape of its limits, without the levels' axes."""
+        return self.losses.shape[:-1] + (() if self.groups is None else self.groups.numbers.shape)
+
+    def grouped(self, groups: LabelsLike | None, n_groups: int | None, shape: tuple[int, ...] = ()) -> Sample:
+        """`shape` is that of the examples' axes, if they were several."""
+        mask = None if self.mask is None or groups is None else inputs.fetched(self.mask)
+        used: Any = None if mask is None else mask.any(axis=tuple(range(mask.ndim - 1)))
+        return self._replace(groups=as_groups(groups, n_groups, shape or self.losses.shape[-1:], used))
 
     def counts(self, level_ndim: int = 0) -> AnyArray:
-        """The number of losses in each row, with room for the levels' axes."""
+        """The number of losses in each row or group, with room for the levels' axes."""
         *batch, n = self.losses.shape
+        if self.groups is not None:
+            return inputs.with_trailing(self.groups.sizes(self.mask, self.losses.ndim), level_ndim)
         if self.mask is None:
             return np.full((1,) * (len(batch) + level_ndim), n)
         marked = (self.mask if programs.is_spread(self.mask) else inputs.fetched(self.mask)).sum(axis=-1)
@@ -211,13 +226,17 @@ def warn_if_all_infinite(
 def take_ranks(sample: Sample, k: jax.Array, counts: jax.Array) -> jax.Array:
     """The k-th smallest losses: the bound for k = count + 1 and NaN for k = 0."""
     xp = programs.array_module(sample, k)
-    batch = sample.losses.shape[:-1]
+    batch = sample.batch
     shape = batch + k.shape[len(batch) :]
     flat = (*batch, math.prod(shape[len(batch) :]))
     k, beyond = (
         (x if x.shape == shape else xp.broadcast_to(x, shape)).reshape(flat) for x in (k, k > counts)
     )
-    values, bound = order.order_statistics(sample.filled(), k), sample.bound()
+    if sample.groups is None:
+        values, bound = order.order_statistics(sample.filled(), k), sample.bound()
+    else:
+        values = order_statistics_in_groups(sample.losses, sample.used(), sample.groups, k)
+        bound = sample.bound()[..., None]
     invalid = (k < 1) | xp.isnan(values) | xp.isnan(bound)
     return xp.where(invalid, np.nan, xp.where(beyond, bound, values)).reshape(shape)
 
