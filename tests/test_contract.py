@@ -43,6 +43,7 @@ WITH_KERNELS = {
     "resampling.model_confidence_set", "resampling.paired_test", "resampling.permutation_test",
     "resampling.residual_bootstrap", "risk.certify", "scores.crps_ensemble", "scores.threshold_crps",
     "select", "select, split", "select, tail mean", "sweep", "training.Tracker", "training.monitor",
+    "training.smooth_quantile",
     "trial.evaluate", "trial.plan", "two_sided_limits", "weighted_limit",
 }  # fmt: skip
 
