@@ -67,6 +67,10 @@ class MonitorReport(_Fields):
         return rows
 
 
+for _name in _Fields._fields:  # as a plain named tuple has them, for `vars` and `help`
+    setattr(MonitorReport, _name, getattr(_Fields, _name))
+
+
 def report(optimizer_state: PyTree) -> MonitorReport:
     """Read a tracker or a monitor.
 

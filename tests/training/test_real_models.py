@@ -70,11 +70,13 @@ def test_inside_these_wrappers_it_is_right(name):
 
 
 @pytest.mark.parametrize("name", ["MultiSteps", "sam", "partition"])
+@pytest.mark.filterwarnings("ignore:No evaluation was recorded")
 def test_inside_these_it_says_where_to_put_it(name):
     with pytest.warns(lal.UsageWarning, match=rf"{name}.*Put it outside"):
         report(WRAPPERS[name](optax.chain(SGD, watch())).init(PARAMS))
 
 
+@pytest.mark.filterwarnings("ignore:No evaluation was recorded")
 def test_lookahead():
     both = optax.LookaheadParams.init_synced(PARAMS)
     slow = watch(lambda params: losses(params.slow))

@@ -38,7 +38,7 @@ def warn_if_integers_wrap(
         return
     if rows is not None:
         arguments = _spread_rows(arguments[0], rows), *arguments[1:]
-    if _wraps(function, arguments, kinds, draws=needs.uses("threefry", "random", "rng")):
+    if _wraps(function, arguments, kinds, draws=needs.uses("threefry", "xor", "rng")):
         names = sorted(set(map(str, kinds.values())))
         warn(
             f"Your function's arithmetic seems to overflow {' or '.join(names)} on these data, and so wraps "
