@@ -32,7 +32,10 @@ def as_axis(axis: Any, name: str) -> Points:
     ):
         raise TypeError(f"{name} must be a list of values, got {axis!r}. Put a single value in brackets.")
     if type(axis) is tuple and _are_columns(axis):
-        _warn_if_ambiguous(axis, name)
+        inputs.warn(
+            f"{name} is a tuple, so it was read across, as {_rows(axis[0]):,} points with one entry of "
+            "every item. For one point for each item, pass a list. To read across, pass a dict."
+        )
     elif isinstance(axis, Iterator | KeysView | ValuesView | list | collections.deque) or type(axis) is tuple:
         axis = _column_of_values(listed(axis), name)
     return as_points(inputs.as_array(axis, name) if inputs.is_frame(axis) else axis, name)
@@ -66,11 +69,3 @@ def _are_columns(items: tuple[Any, ...]) -> bool:
 
 def _rows(item: Any) -> int:
     return len(item if isinstance(item, list | range | Static) else jax.tree.leaves(item)[0])
-
-
-def _warn_if_ambiguous(items: tuple[Any, ...], name: str) -> None:
-    if len({str(jax.tree.map(np.shape, item)) for item in items}) == 1:
-        inputs.warn(
-            f"{name} is a tuple, so it was read across, as {_rows(items[0]):,} points with one entry of "
-            "every item. For one point for each item, pass a list. To read across, pass a dict."
-        )

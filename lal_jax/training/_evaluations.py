@@ -138,10 +138,10 @@ def _compare(
     new: Evaluation, best: Priority, min_delta: float, by_limit: jax.Array
 ) -> tuple[jax.Array, Priority]:
     """Whether the new evaluation wins, and the winner's priority with its note."""
-    (tier, value), (mean, margin, rests_on_few) = new.priority, new.doubt
+    (tier, value), (mean, margin, _, rests_on_few) = new.priority, new.doubt
     best_tier, best_key, is_poor = _packing.unpacked(best.tier)
     low, key, high = (ranks.key_of(x) for x in (mean - margin, mean, mean + margin))
-    wins_tie = (value == best.value) & (key < best_key) & (min_delta == 0) & (tier < 3)
+    wins_tie = (value == best.value) & (ranks.key_of(mean + min_delta) < best_key) & (tier < 3)
     wins = (tier < best_tier) | ((tier == best_tier) & ((value < best.value - min_delta) | wins_tie))
     suspect = by_limit & rests_on_few & (tier < 3) & (best_key > 0)
     still_poor = (suspect & (low > best_key)) | (is_poor & (key >= best_key))

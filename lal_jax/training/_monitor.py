@@ -24,7 +24,7 @@ from lal_jax.training._evaluations import (
     has_run_out,
     keep_if,
 )
-from lal_jax.training._resuming import resumed, stamped, without_comparator
+from lal_jax.training._resuming import is_stale, resumed, stamped, without_comparator
 from lal_jax.training._states import copy_of
 
 # Checkpoints fix the state's fields, so a monitor that must remember more puts it beside the best parameters.
@@ -161,10 +161,12 @@ def monitor(
             state.steps, state.best_index, rule.patience
         )  # it may have been saved with another
         state = state._replace(step=jnp.asarray(optax.safe_increment(state.step)), should_stop=stop)
-        due = (state.step % every == 0) & (state.steps[-1] == 0)
-        if inputs.is_concrete(due):
-            return updates, evaluate(state) if due else state
-        return updates, lax.cond(programs.any_in_batch(due), evaluate, lambda state: state, state)
+        has_room = state.steps[-1] == 0
+        due = has_room & (state.step % every == 0)
+        needed = due | (has_room & is_stale(state.limits, state.best_index, rule))
+        if inputs.is_concrete(needed):
+            return updates, evaluate(state) if needed else state
+        return updates, lax.cond(programs.any_in_batch(needed), evaluate, lambda state: state, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

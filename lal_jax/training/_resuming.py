@@ -23,6 +23,11 @@ def stamped(history: History, rule: Rule) -> History:
     return history._replace(limits=_with_place(history.limits, 1, _stamp(rule)))
 
 
+def is_stale(limits: jax.Array, best_index: jax.Array, rule: Rule) -> jax.Array:
+    """Whether other settings, or an earlier release, scored the best state. A full monitor cannot tell."""
+    return (best_index >= 0) & (limits[-1] != _stamp(rule))
+
+
 def without_comparator(history: History) -> jax.Array:
     """The limits, with the best evaluation's note while there is room for it."""
     note = _packing.as_float(history.judge.best.tier >> 2, _packing.Kind.BEST)
@@ -61,10 +66,11 @@ def resumed(history: History, best_sample: Callable[[], Sample], rule: Rule) -> 
     stored comparator it also is while its limit is infinite.
     """
     limit, found = history.limits[history.best_index], history.best_index >= 0
-    unsure = found & (history.limits[-1] != _stamp(rule))
+    has_room = history.evaluations < len(history.steps)  # under vmap, a full one runs beside the others
+    unsure = has_room & is_stale(history.limits, history.best_index, rule)
     if history.judge is None:
         history = history._replace(judge=noted_comparator(history))
-        unsure |= found & (limit == jnp.inf)
+        unsure |= has_room & found & (limit == jnp.inf)
 
     def scored_again() -> History:
         return _with_best(history, unsure, history.assess(best_sample(), rule, afresh=True))
@@ -80,7 +86,7 @@ def resumed(history: History, best_sample: Callable[[], Sample], rule: Rule) -> 
     inputs.warn_if(
         lambda old, new: not np.array_equal(old, new, equal_nan=True), message, history.limits, checked.limits
     )
-    return stamped(checked, rule)
+    return checked._replace(limits=jnp.where(has_room, stamped(checked, rule).limits, checked.limits))
 
 
 @jax.jit

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import inputs, ranks, results
+from lal_jax._core import inputs, programs, ranks, results
 from lal_jax._core.inputs import AnyArray, ArrayLike, Key, LabelsLike, PyTree
 from lal_jax._core.ranks import Levels
 from lal_jax.limits import LossBuffer
 from lal_jax.training import _packing
 from lal_jax.training._evaluations import (
+    Evaluation,
     History,
     RankBy,
     Rule,
@@ -186,15 +187,12 @@ class Tracker:
                 f"This tracker has had its max_evaluations of {total}, and its limits allow for no more. "
                 "Stop when should_stop is set, or start with a larger max_evaluations."
             )
-        sample, rule = self._grouped(as_evaluation(losses, where, "losses"), losses, groups), self._rule()
+        self._check_groups(losses, groups)
+        sample, rule = as_evaluation(losses, where, "losses"), self._rule()
         step = history.evaluations + 1 if step is None else _as_step(step)
-        if (
-            not inputs.is_concrete(history.judge.best.tier)
-            or _packing.unpacked(history.judge.best.tier)[0] > 0
-        ):
-            ranks.warn_if_too_few(sample.counts(), rule.levels, self.correction, total)
-        sample = sample._replace(losses=self._nan_if_changed(sample.losses, rule))
-        history, better = history.add(history.assess(sample, rule, self._as_score(score)), rule, step)
+        history, better = history.add(
+            self._evaluated(sample, groups, rule, self._as_score(score)), rule, step
+        )
         if self.on_host:
             inputs.require_concrete("A tracker with on_host=True cannot be updated under jit.", better)
         best_state = keep_if(better, state, self.best_state, on_host=self.on_host)
@@ -221,7 +219,20 @@ class Tracker:
             levels = ranks.as_levels(*(self.settings[name] for name in ("alpha", "beta", "m")))
         return Rule(levels, self.correction, self.by, self.patience, self.min_delta)
 
-    def _grouped(self, sample: ranks.Sample, losses: object, groups: LabelsLike | None) -> ranks.Sample:
+    @programs.keeps_sharding(reduces=None)
+    def _evaluated(
+        self, sample: ranks.Sample, groups: LabelsLike | None, rule: Rule, score: AnyArray | None
+    ) -> Evaluation:
+        (count,) = self.history.limits.shape[1:] or (None,)
+        sample = sample.grouped(groups, count)
+        tier = self.history.judge.best.tier
+        if not inputs.is_concrete(tier) or _packing.unpacked(tier)[0] > 0:
+            ranks.warn_if_too_few(sample.counts(), rule.levels, self.correction, len(self.history.steps))
+        return self.history.assess(
+            sample._replace(losses=self._nan_if_changed(sample.losses, rule)), rule, score
+        )
+
+    def _check_groups(self, losses: object, groups: LabelsLike | None) -> None:
         (count,) = self.history.limits.shape[1:] or (None,)
         if (groups is None) != (count is None):
             raise ValueError("Pass n_groups at the start and groups at every update, or neither.")
@@ -230,8 +241,11 @@ class Tracker:
                 f"groups holds {len(names)} names, and n_groups is {count}. Text is numbered at each update, "
                 "so every name must be there. Otherwise pass numbers."
             )
+        if groups is not None and isinstance(losses, LossBuffer):
+            raise TypeError(
+                "groups cannot go with a LossBuffer, which moves its losses. Pass an array, and where=."
+            )
         inputs.check_aligned({"losses": losses, "groups": groups})
-        return sample.grouped(groups, count)
 
     def _as_score(self, score: ArrayLike | None) -> AnyArray | None:
         if (score is None) == (self.by == "score"):

@@ -63,7 +63,8 @@ def test_a_dict_of_lists_is_read_in_the_same_way():
 def test_a_tuple_that_is_read_across_says_so():
     with pytest.warns(lal.UsageWarning, match="read across, as 3 points"):
         assert len(lal.grid(widths=([64, 32, 16], [8, 4, 2]))["widths"][0]) == 3
-    assert lal.grid(layer=(np.ones((3, 2)), np.ones(3)))["layer"][0].shape == (3, 2)
+    with pytest.warns(lal.UsageWarning, match="read across, as 3 points"):
+        assert lal.grid(layer=(np.ones((3, 2)), np.ones(3)))["layer"][0].shape == (3, 2)
 
 
 def test_generators_and_dtypes_are_axes():

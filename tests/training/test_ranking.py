@@ -237,3 +237,49 @@ def test_the_plot_shows_groups_and_what_an_unbounded_pick_followed():
     drawn = lines(tracked(rows, 0.6, n_groups=2, updates={"groups": RAMP > 49}))
     assert drawn["limit, group 0"].get_ydata().tolist() == [135, 45, 90]
     assert drawn["limit, group 1"].get_ydata().tolist() == [285, 95, 190]
+
+
+def test_groups_are_not_matched_to_the_places_of_a_buffer():
+    buffer = lal.LossBuffer.empty(99).update(RAMP, RAMP > 9)
+    with pytest.raises(TypeError, match="cannot go with a LossBuffer"):
+        Tracker.start(0, 0.5, max_evaluations=1, n_groups=2).update(buffer, 1, groups=RAMP % 2)
+
+
+@pytest.mark.parametrize("jit", [False, True])
+def test_a_monitor_under_another_alpha_is_right_after_one_step(jit):
+    state = monitored(RAMP * np.float32([[1], [2]]), 0.4, room=2, patience=1)
+    strict = monitor(lambda i: RAMP * (i + 1), 0.08, every=50, max_evaluations=4, patience=1)
+    with warnings.catch_warnings(action="ignore"):
+        found = report((jax.jit(strict.update) if jit else strict.update)(0, state, 1)[1])
+    assert (found.best_limit, found.evaluations, found.should_stop) == (98, 2, True)
+
+
+def test_infinite_means_leave_it_to_the_limits():
+    rows = np.where(RAMP == 5, np.inf, RAMP * np.float32([[9], [1], [3]]))
+    assert lal.select(rows, 0.3, by="mean").index == report(tracked(rows, 0.3, by="mean")).best_params == 1
+
+
+def test_with_min_delta_a_tie_goes_to_a_mean_that_is_less_by_so_much():
+    errors = np.arange(400) < np.array([[360], [200], [100], [98]])
+    assert report(tracked(errors, by="quantile", min_delta=0.01)).best_params == 2
+
+
+def test_an_untrained_model_with_the_least_quantile_is_pointed_out():
+    margins = RNG(0).normal(0.85, 1, 5000)  # a fifth of them are errors
+    with pytest.warns(lal.UsageWarning, match="clearly larger mean"):
+        report(tracked(np.logaddexp(0, -np.outer([0.01, 0.5, 1.7], margins)), correction="tail_mean"))
+
+
+@pytest.mark.parametrize("hook", [tracked, monitored])
+def test_float32_losses_in_64_bit_mode(hook):
+    with jax.enable_x64():
+        assert report(hook(RAMP * np.float32([[2], [1]]), jit=True)).best_limit == 95
+
+
+def test_groups_and_a_mask_on_an_explicit_mesh():
+    with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("x",))):
+        losses, groups, where = jax.device_put((RAMP[:64], np.arange(64) % 2, RAMP[:64] <= 18), jax.P("x"))
+        tracker = Tracker.start(0, 0.2, max_evaluations=1, n_groups=2)
+        assert report(
+            jax.jit(Tracker.update)(tracker, losses, 1, groups=groups, where=where)
+        ).best_limit.tolist() == [17, 18]

@@ -30,6 +30,8 @@ class Groups(NamedTuple):
         return np.array(sums, values.dtype).reshape(*batch, count)
 
     def sizes(self, mask: AnyArray | None, ndim: int) -> AnyArray:
+        if mask is None and isinstance(self.labels, np.ndarray):
+            return inputs.with_ndim(np.bincount(self.labels, minlength=len(self.numbers)), ndim)
         mask = np.ones((1,) * ndim, bool) if mask is None else inputs.fetched(mask)
         shape = *mask.shape[:-1], len(self.labels)
         return self.totals(programs.array_module(mask).broadcast_to(mask, shape).astype(np.int32))
@@ -38,7 +40,7 @@ class Groups(NamedTuple):
 def as_groups(
     groups: LabelsLike | None, n_groups: int | None, shape: tuple[int, ...], used: AnyArray | None = None
 ) -> Groups | None:
-    """Labels in the examples' `shape`, flattened. Those of examples that are not `used` may be any number."""
+    """Labels in the examples' `shape`, flattened. An example that is not `used` may have an invalid one."""
     if groups is None:
         if n_groups is not None:
             raise ValueError("n_groups has no use without groups. Pass each example's group too.")
@@ -87,28 +89,30 @@ def _are_labels(array: AnyArray, count: int) -> bool:
 
 
 @jax.jit
-def order_statistics_in_groups(losses: jax.Array, used: jax.Array, groups: Groups, k: jax.Array) -> jax.Array:
-    """As `order.order_statistics`, for ranks (..., groups, L)."""
+def order_statistics_in_groups(
+    losses: jax.Array, used: jax.Array, groups: Groups, sizes: jax.Array, k: jax.Array
+) -> jax.Array:
+    """As `order.order_statistics`, for ranks (..., groups, L) and sizes (..., groups, 1)."""
     labels = jnp.broadcast_to(
         jnp.where(used, inputs.with_ndim(groups.labels, losses.ndim), len(groups.numbers)), losses.shape
     )
     take = _by_masks if programs.is_spread(losses, groups.labels) else _by_sorting
     for _ in range(losses.ndim - 1):
-        take = jax.vmap(take, (0, 0, None, 0))
-    return jnp.where((groups.labels < 0).any(), jnp.nan, take(losses, labels, groups.numbers, k))
+        take = jax.vmap(take)
+    return jnp.where((groups.labels < 0).any(), jnp.nan, take(losses, labels, sizes.astype(int), k))
 
 
-def _by_sorting(losses: jax.Array, labels: jax.Array, numbers: AnyArray, k: jax.Array) -> jax.Array:
+def _by_sorting(losses: jax.Array, labels: jax.Array, sizes: jax.Array, k: jax.Array) -> jax.Array:
     by_loss = order.argsort(losses)
     ordered = jnp.pad(losses[by_loss[order.argsort(labels[by_loss])]], (0, 1))
-    sizes = jnp.bincount(labels, length=len(numbers)).astype(int)[:, None]
     ends = jnp.cumsum(sizes, axis=0)
     values = jnp.where(sizes > 0, ordered[ends - sizes + jnp.clip(k.astype(int), 1, sizes) - 1], jnp.inf)
     return jnp.where((sizes > 0) & jnp.isnan(ordered[ends - 1]), jnp.nan, values)
 
 
-def _by_masks(losses: jax.Array, labels: jax.Array, numbers: AnyArray, k: jax.Array) -> jax.Array:
+def _by_masks(losses: jax.Array, labels: jax.Array, sizes: jax.Array, k: jax.Array) -> jax.Array:
     """One group at a time, since a sort would gather sharded losses."""
     return jax.lax.map(
-        lambda group: order.order_statistics(jnp.where(labels == group, losses, jnp.inf), k[group]), numbers
+        lambda group: order.order_statistics(jnp.where(labels == group, losses, jnp.inf), k[group]),
+        jnp.arange(len(sizes), dtype=labels.dtype),
     )

@@ -57,11 +57,12 @@ def value_of(key: jax.Array) -> jax.Array:
 
 
 class Doubt(NamedTuple):
-    """One candidate's mean loss, how far another must lie from it to differ clearly, and whether a few of
-    its largest losses set its limit."""
+    """One candidate's mean loss, how far another must lie from it to differ clearly, how many losses exceed
+    its limit, and whether those are few."""
 
     mean: jax.Array
     margin: jax.Array
+    above: jax.Array
     rests_on_few: jax.Array
 
 
@@ -73,8 +74,12 @@ def doubt_of(sample: Sample, limit: jax.Array, counts: jax.Array) -> Doubt:
     limits, sizes = limit.reshape(-1), counts.reshape(-1).astype(inputs.default_float())
     means = _averages(sample, sample.losses, counts)
     finite = xp.isfinite(means)
-    squares = _averages(sample, xp.square(sample.losses - xp.where(finite, means, 0)[own]), counts)
+    squares = _averages(
+        sample, xp.square(sample.losses.astype(means.dtype) - xp.where(finite, means, 0)[own]), counts
+    )
     margins = xp.where(finite, xp.sqrt(squares) * (4 / xp.sqrt(xp.maximum(sizes, 1)) + 0.1), 0)
     above = _averages(sample, sample.losses > limits[own], xp.ones_like(counts))
     worst, highest = (xp.argmax(xp.where(sizes > 0, x, -np.inf)) for x in (means, limits))
-    return Doubt(means[worst], margins[worst], above[highest] <= xp.clip(sizes[highest] / 10, 10, 100))
+    return Doubt(
+        means[worst], margins[worst], above[highest], above[highest] <= xp.maximum(sizes[highest] / 10, 10)
+    )

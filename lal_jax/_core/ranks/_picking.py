@@ -16,6 +16,8 @@ from lal_jax._core.ranks._priority import Priority, RuleName, largest_loss, only
 from lal_jax._core.ranks._ranks import Levels
 from lal_jax._core.ranks._sample import Sample
 
+_FEW = 100  # among trained models, a lower limit that more losses show is worth a higher mean
+
 
 @results.printable
 class Selection(NamedTuple):
@@ -115,7 +117,7 @@ def _warn_if_poor(index: jax.Array, sample: Sample, limits: jax.Array) -> None:
     for level, pick in enumerate(picks.ravel().tolist()):
         gap = float(means[pick]) - float(means[rival])
         doubts = (doubt(row, level) for row in (pick, rival))
-        if gap > 0 and all(one.rests_on_few and gap > one.margin for one in doubts):
+        if gap > 0 and all(one.rests_on_few and one.above <= _FEW and gap > one.margin for one in doubts):
             inputs.warn(
                 f"The pick, candidate {pick}, has a mean loss of {means[pick]:.3g}, and candidate {rival} "
                 f"has {means[rival]:.3g}. Only a few of the largest losses decided it. Pass "

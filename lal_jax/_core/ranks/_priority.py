@@ -25,7 +25,7 @@ class Priority(NamedTuple):
 
     The value is its limit in tier 0. Where that is infinite, it is the uncorrected limit in tier 1, or
     failing that the largest loss in tier 2. Tier 3 is for NaN, and is never picked. A mean or a
-    score is in tier 0. With groups, the worst one counts.
+    score is in tier 0, unless it is infinite. With groups, the worst one counts.
     """
 
     tier: jax.Array
@@ -85,8 +85,10 @@ def scored(scores: jax.Array, limits: jax.Array) -> Priority:
     xp = programs.array_module(scores, limits)
     scores = inputs.with_trailing(programs.stop_gradient(scores), limits.ndim - scores.ndim)
     invalid = xp.isnan(scores) | xp.isnan(limits)
+    endless = scores == np.inf  # one infinite loss makes every mean so, and then the limits must decide
+    value = xp.where(endless, limits.astype(inputs.default_float()), scores.astype(inputs.default_float()))
     return Priority(
-        xp.where(invalid, 3, 0).astype(np.int32), xp.where(invalid, 0, scores).astype(inputs.default_float())
+        xp.where(invalid, 3, xp.where(endless, 1, 0)).astype(np.int32), xp.where(invalid, 0, value)
     )
 
 

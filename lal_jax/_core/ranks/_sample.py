@@ -235,7 +235,8 @@ def take_ranks(sample: Sample, k: jax.Array, counts: jax.Array) -> jax.Array:
     if sample.groups is None:
         values, bound = order.order_statistics(sample.filled(), k), sample.bound()
     else:
-        values = order_statistics_in_groups(sample.losses, sample.used(), sample.groups, k)
+        sizes = xp.broadcast_to(counts, shape).reshape(flat)[..., :1]
+        values = order_statistics_in_groups(sample.losses, sample.used(), sample.groups, sizes, k)
         bound = sample.bound()[..., None]
     invalid = (k < 1) | xp.isnan(values) | xp.isnan(bound)
     return xp.where(invalid, np.nan, xp.where(beyond, bound, values)).reshape(shape)
