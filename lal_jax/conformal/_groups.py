@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import inputs, ranks
+from lal_jax._core import inputs, native, programs, ranks
 from lal_jax._core.inputs import AnyArray, ArrayLike, LabelsLike
 
 
@@ -33,13 +33,18 @@ def thresholds(
             )
         weights = _as_weights(weights, scores.shape[:1])
         return ranks.weigh(sample, inputs.with_ndim(weights, scores.ndim), levels), None
-    if groups is None:
+    if grouping is None:
         return ranks.limit_for_user(sample, levels), None
-    limits = jnp.moveaxis(ranks.limit_for_user(sample._replace(groups=grouping), levels), scores.ndim - 1, 0)
-    unseen = jnp.full((1, *limits.shape[1:]), jnp.inf, limits.dtype)
-    if grouping is not None and not inputs.is_concrete(grouping.labels):
-        unseen = jnp.where((grouping.labels < 0).any(), jnp.nan, unseen)
-    return jnp.concatenate([limits, unseen]), ranks.group_names(groups)
+    limits = ranks.limit_for_user(sample._replace(groups=grouping), levels)
+    return _by_group(limits, grouping.labels, axis=scores.ndim - 1), ranks.group_names(groups)
+
+
+@native.on_host_or_jit
+def _by_group(limits: jax.Array, labels: jax.Array, *, axis: int) -> jax.Array:
+    xp = programs.array_module(limits, labels)
+    rows = xp.moveaxis(limits, axis, 0)
+    rows = xp.concatenate([rows, xp.full((1, *rows.shape[1:]), np.inf, rows.dtype)])
+    return xp.where((labels < 0).any(), np.nan, rows)
 
 
 def _as_weights(weights: ArrayLike, shape: tuple[int, ...]) -> AnyArray:
