@@ -22,6 +22,7 @@ html_show_copyright, html_copy_source = False, False
 def write_reference(app):
     folder = Path(app.srcdir) / "reference"
     folder.mkdir(exist_ok=True)
+    first_paths = {}
     for package in (lal, *(getattr(lal, name) for name in lal._SUBPACKAGES)):
         entries = [
             package.__name__,
@@ -31,7 +32,10 @@ def write_reference(app):
             "",
         ]
         for name in sorted(package.__all__, key=lambda name: (not name.islower(), name)):
-            thing = getattr(package, name)
+            thing, path = getattr(package, name), f"{package.__name__}.{name}"
+            if inspect.isclass(thing) and (first := first_paths.setdefault(thing, path)) != path:
+                entries += [f".. py:class:: {name}", "", f"   The same as :class:`{first}`.", ""]
+                continue
             entries.append(f".. auto{'class' if inspect.isclass(thing) else 'function'}:: {name}")
             if inspect.isclass(thing) and (methods := methods_of(thing)):
                 entries += [f"   :members: {', '.join(methods)}", "   :inherited-members:"]
