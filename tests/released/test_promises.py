@@ -42,6 +42,8 @@ class Release(typing.NamedTuple):
             if path in ("['MonitorState'].limits", "['stateful monitor'].limits") and name == "results":
                 # The two unused places may hold anything.
                 found[path][2:] = values[2:]
+            if path.endswith(".best.tier"):  # the bits above the tier's two hold a note
+                found[path] = np.mod(found[path], 4)
             np.testing.assert_allclose(found[path], values, rtol=rtol, atol=rtol / 100, err_msg=path)
 
 
