@@ -8,7 +8,12 @@ import numpy as np
 import optax
 
 import lal_jax as lal
+from benchmarks import tuning
 from lal_jax import conformal, density, least_squares, resampling, scores, training, trial
+from lal_jax.parallel._columns import as_points
+from lal_jax.parallel._families import families_of
+from lal_jax.tuning._batches import Chunk
+from lal_jax.tuning._trainer import Model, Orders, Trainer, _train
 
 ALPHAS = np.arange(1, 100) / 100
 
@@ -149,6 +154,31 @@ def volumes(x):
 
 LOSSES, MILLION, DESIGN = floats(64, 100_000), floats(10**6), (floats(100_000, 50), floats(100_000))
 CLASSES, FEW = (labels(50_000), floats(50_000, 1000)), floats(1000)
+
+
+def tuning_round(rates):
+    """The one program of a search. `tune` itself runs on the host."""
+    mesh = jax.typeof(rates).sharding.mesh
+    mesh, batches = (
+        None if mesh.empty else mesh,
+        (np.zeros((32, 64, 64), np.float32), np.zeros((32, 64), np.int32)),
+    )
+    user = Model(*tuning.functions(64, 10, 1000, jax.tree.map(lambda x: x[0], batches)))
+    points = as_points(
+        {name: np.ones(len(rates), kind) for name, kind in [("rate", "f"), ("decay", "f"), ("seed", "i")]},
+        "grid",
+    )
+    trainer = Trainer(user, families_of(points)[0], mesh, Chunk(0, 0, batches, None), 1024)
+    states = [
+        jnp.broadcast_to(rates.reshape(-1, *[1] * x.ndim), (len(rates), *x.shape)).astype(x.dtype)
+        for x in trainer.kinds
+    ]
+    orders = Orders(*jnp.arange(4 * trainer.devices).reshape(4, -1))
+    return _train(
+        (points.arrays, states, orders, batches), trainer.model, mesh=mesh, width=1024, indexed=False
+    )
+
+
 PROGRAMS = {
     "`limit`, 2^30": (lambda x: lal.limit(x, 0.05), floats(2**30)),
     "`limit`, 99 levels, 64 x 100,000": (lambda x: lal.limit(x, ALPHAS), LOSSES),
@@ -212,6 +242,7 @@ PROGRAMS = {
         floats(2048),
         floats(32, 128),
     ),
+    "`tune`, 1,024 MLPs on each device": (tuning_round, floats(1024)),
     "`check_coverage`, `monte_carlo`, 10^9 runs": (
         lambda seed: (
             lal.check_coverage(jax.random.key(seed), covered, 10**9, target=0.9),
@@ -272,6 +303,7 @@ PROGRAMS = {
     ),
 }
 PODS = {
+    "`tune`, 1,024 MLPs on each device": (tuning_round, floats(256 * 1024)),
     "`limit`, 2^30": PROGRAMS["`limit`, 2^30"],
     "`limit`, 99 levels, 2^30": (lambda x: lal.limit(x, ALPHAS), floats(2**30)),
 }

@@ -35,12 +35,14 @@ from lal_jax.parallel import (
     check_coverage,
     grid,
     group,
+    join,
     monte_carlo,
     random_grid,
     static,
     sweep,
     table,
 )
+from lal_jax.tuning import Tuning, tune
 
 if TYPE_CHECKING:
     from lal_jax import conformal as conformal
@@ -64,6 +66,7 @@ __all__ = [
     "NamedSelection",
     "Selection",
     "Static",
+    "Tuning",
     "UsageWarning",
     "band",
     "check_coverage",
@@ -73,6 +76,7 @@ __all__ = [
     "exceedance",
     "grid",
     "group",
+    "join",
     "limit",
     "lower_limit",
     "mean_limit",
@@ -86,6 +90,7 @@ __all__ = [
     "static",
     "sweep",
     "table",
+    "tune",
     "two_sided_limits",
     "weighted_limit",
 ]

@@ -202,10 +202,12 @@ def test_every_public_function_has_a_case():
     names = [*lal.__all__, *(f"{p}.{name}" for p in packages for name in getattr(lal, p).__all__)]
     splits = ["k_fold", "leave_future_out", "leave_group_out", "leave_one_out", "random_splits"]
     take_no_data = {
+        "join",
         "pure_xla",
         "random_grid",
         "static",
         "table",
+        "tune",
         "training.report",
         "training.latest",
         *(f"resampling.{name}" for name in splits),

@@ -10,7 +10,14 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-FLOORS = {"_core": 1, "training": 3, "plot": 3, "trial": 3}  # all others are on floor 2
+FLOORS = {
+    "_core": 1,
+    "training": 3,
+    "plot": 3,
+    "trial": 3,
+    "tuning": 3,
+    "studies": 3,
+}  # all others are on floor 2
 # Each room may import those before it.
 ROOMS = ["results", "programs", "numerics", "inputs", "native", "order", "ranks", "bounds"]
 ONLY_IMPORTER = {"flax": "training", "optax": "training", "matplotlib": "plot"}

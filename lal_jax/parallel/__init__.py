@@ -1,7 +1,7 @@
 """Sweeps and Monte Carlo checks, spread over all devices."""
 
 from lal_jax.parallel._coverage import CoverageCheck, check_coverage
-from lal_jax.parallel._grids import grid, random_grid
+from lal_jax.parallel._grids import grid, join, random_grid
 from lal_jax.parallel._monte_carlo import Estimate, monte_carlo
 from lal_jax.parallel._static import Static, static
 from lal_jax.parallel._sweep import sweep
@@ -14,6 +14,7 @@ __all__ = [
     "check_coverage",
     "grid",
     "group",
+    "join",
     "monte_carlo",
     "random_grid",
     "static",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import reprlib
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +11,7 @@ import numpy as np
 
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import AnyArray, PyTree
+from lal_jax.parallel._mixed import Gap, as_typed, rows_as_columns
 from lal_jax.parallel._static import Static, is_table, marked
 
 
@@ -16,31 +19,40 @@ class Points(NamedTuple):
     """`arrays` and `statics` each have the grid's structure, with None in the other's places."""
 
     arrays: Any
-    statics: PyTree
+    statics: Any
     length: int
 
     def whole(self) -> Any:
-        return merged(self.arrays, self.statics)
+        return _merged(self.arrays, self.statics)
 
     def take(self, index: np.ndarray) -> Points:
         statics = jax.tree.map(lambda column: column[index], self.statics)
         return Points(jax.tree.map(lambda x: take_rows(x, index), self.arrays), statics, len(index))
 
-    def by_program(self) -> list[np.ndarray]:
-        """The rows of each combination of static values, in the order in which they first appear."""
-        if not (columns := jax.tree.leaves(self.statics)):
-            return [np.arange(self.length)]
-        groups = rows_by_value([column.codes for column in columns])
-        inputs.check_size(
-            len(groups), "the number of combinations of static values", "Each is compiled on its own."
-        )
-        return groups
+    def point(self, arrays: PyTree, row: int = 0) -> Any:
+        """What a user's function gets: one row of the arrays, with this row's static values."""
+        point = _merged(arrays, jax.tree.map(lambda column: column[row], self.statics))
+        return {name: x for name, x in point.items() if x is not Gap.ABSENT} if type(point) is dict else point
+
+    def typed(self, row: int) -> Any:
+        """A point in Python's numbers, as the user typed it."""
+        return self.point(jax.tree.map(lambda x: as_typed(take_rows(x, np.array(row))), self.arrays), row)
 
     def describe(self, row: int) -> str:
-        named = [
-            f"{name_of(path)}={column[row]!r}" for path, column in jax.tree.leaves_with_path(self.statics)
-        ]
+        point = self.typed(row)
+        named = (
+            [f"{name}={brief(x)}" for name, x in point.items()] if isinstance(point, dict) else [brief(point)]
+        )
         return f"point {row} ({', '.join(named)})"
+
+
+def brief(value: object) -> str:
+    return getattr(value, "__name__", None) or reprlib.repr(value)
+
+
+def as_grid(grid: PyTree) -> Points:
+    """A whole grid, which may also be rows of dicts."""
+    return as_points(rows_as_columns(grid), "grid")
 
 
 def as_points(grid: PyTree, name: str) -> Points:
@@ -69,7 +81,7 @@ def _spelt_out(column: object) -> object:
     return np.arange(column.start, column.stop, column.step)
 
 
-def merged(arrays: PyTree, statics: PyTree) -> Any:
+def _merged(arrays: PyTree, statics: PyTree) -> Any:
     """Fill each None among the arrays from `statics`, whose values there may be pytrees themselves."""
     return jax.tree.map(
         lambda x, value: value if x is None else x, arrays, statics, is_leaf=lambda x: x is None
@@ -78,9 +90,11 @@ def merged(arrays: PyTree, statics: PyTree) -> Any:
 
 def take_rows(array: AnyArray, index: np.ndarray) -> Any:
     """On the host where that is possible, so that nothing is compiled."""
-    if not inputs.is_concrete(array) or jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+    is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    if not inputs.is_concrete(array) or (is_key and programs.is_staging()):
         return array[index]
-    return np.asarray(array)[index]
+    rows = programs.to_host(array)[index]
+    return jax.random.wrap_key_data(rows, impl=jax.random.key_impl(array)) if is_key else rows
 
 
 def rows_by_value(columns: list[Any]) -> list[np.ndarray]:
@@ -95,3 +109,8 @@ def rows_by_value(columns: list[Any]) -> list[np.ndarray]:
 
 def name_of(path: jax.tree_util.KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def axis_names(grid: Any) -> list[Any]:
+    """In the user's order, which JAX would sort."""
+    return list(grid.columns if inputs.is_frame(grid) else grid if isinstance(grid, Mapping) else [])

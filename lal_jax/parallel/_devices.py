@@ -181,3 +181,18 @@ def _gathered(array: jax.Array, axes: PyTree) -> jax.Array:
         return lax.all_gather(array, axes)
     words = lax.all_gather(jax.random.key_data(array), axes)  # JAX cannot gather keys themselves
     return jax.random.wrap_key_data(words, impl=jax.random.key_impl(array))
+
+
+def spans_processes(mesh: AnyMesh) -> bool:
+    return (
+        jax.process_count() > 1
+        and mesh is not None
+        and getattr(mesh, "is_multi_process", mesh.size > jax.local_device_count())
+    )
+
+
+def suits_threads(mesh: AnyMesh, arguments: PyTree, needs: programs.Needs) -> bool:
+    """JAX takes all a CPU's cores for one device. Effects must keep their order."""
+    alone = mesh is None or (isinstance(mesh, Mesh) and mesh.size == 1)
+    spread = any(isinstance(x, jax.Array) and len(x.devices()) > 1 for x in jax.tree.leaves(arguments))
+    return alone and runs_on_cpu(mesh, arguments) and not spread and not needs.waits_for_threads

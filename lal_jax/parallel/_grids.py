@@ -12,8 +12,9 @@ import numpy as np
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import Key, PyTree
 from lal_jax.parallel._axes import as_axis, is_distribution
-from lal_jax.parallel._columns import Points, rows_by_value
-from lal_jax.parallel._static import Static
+from lal_jax.parallel._columns import Points, as_points, axis_names, rows_by_value
+from lal_jax.parallel._mixed import Gap, Mixed, rows_as_columns
+from lal_jax.parallel._static import Static, is_array, static
 
 _SOBOL_BITS = 30
 
@@ -112,3 +113,52 @@ def _has_masses(distribution: Any, values: np.ndarray) -> bool:
 
 def column_of(axis: Points, index: np.ndarray) -> Any:
     return jax.tree.map(lambda x: x if isinstance(x, Static) else jnp.asarray(x), axis.take(index).whole())
+
+
+def join(*grids: PyTree) -> dict[str, Any]:
+    """One grid with the points of several, in order. An axis that a part lacks is None there.
+
+    This gives conditional axes, which stay vectorised where they have values.
+
+    Args:
+        *grids: From `grid`, `random_grid` or `join`; or frames, dicts of columns, or lists of dicts.
+
+    Returns:
+        A dict of columns, with one row for each point.
+
+    Examples:
+        >>> points = lal.join(lal.grid(optimizer=["adam"]), lal.grid(optimizer=["sgd"], momentum=[0.5, 0.9]))
+        >>> points["momentum"].tolist()
+        [None, 0.5, 0.9]
+    """
+    grids = tuple(map(rows_as_columns, grids))
+    parts = [as_points(part, "grid") for part in grids]
+    if not parts or not all(isinstance(part.arrays, dict) for part in parts):
+        raise TypeError(
+            "join takes one or more grids with named axes, as in join(lal.grid(...), lal.grid(...))."
+        )
+    inputs.require_concrete(
+        "join lists the points on the host. Make the grid outside jit.", [x.arrays for x in parts]
+    )
+    inputs.check_size(sum(part.length for part in parts), "the number of points in a grid")
+    names = dict.fromkeys(name for part in grids for name in axis_names(part))
+    return {
+        name: _joined([Points(x.arrays.get(name), x.statics.get(name), x.length) for x in parts])
+        for name in names
+    }
+
+
+def _joined(parts: list[Points]) -> Any:
+    columns = [part.whole() for part in parts]
+    if all(is_array(x) for x in columns) and len({(x.shape[1:], x.dtype) for x in columns}) == 1:
+        return jnp.concatenate(columns)
+    values, vectorised = [], []
+    for part, column in zip(parts, columns, strict=True):
+        values += [None if (x := part.typed(row)) is Gap.ABSENT else x for row in range(part.length)]
+        if isinstance(column, Mixed):
+            vectorised += [column.kinds[code] is not None for code in column.codes]
+        else:
+            vectorised += [column is not None and not jax.tree.leaves(part.statics)] * part.length
+    if not any(vectorised):
+        return static(values)
+    return Mixed(values, vectorised, tentative=any(isinstance(x, Mixed) and x.tentative for x in columns))

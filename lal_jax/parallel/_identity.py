@@ -23,22 +23,28 @@ UNKNOWN = "not exported: "
 
 
 class Identity(NamedTuple):
-    """All that a checkpoint must agree on. `functions` traces each job's function for one device."""
+    """All that a checkpoint must agree on.
+
+    `functions` traces each program for one device, and is None for plain Python. Inputs whose names begin
+    as one of `free` does may differ. `points` has a digest for each point, by which a larger grid finds them.
+    """
 
     inputs: dict[str, PyTree]
-    functions: Callable[[], list[programs.Traced]]
+    functions: Callable[[], list[programs.Traced]] | None
+    free: tuple[str, ...] = ()
+    points: str | None = None
 
     def manifest(self) -> dict[str, Any]:
-        functions = self.functions()
+        functions = self.functions() if self.functions else []
         arrays, digests = [x.arrays for x in functions], [x.program.digest for x in functions]
         outputs = [jax.tree.leaves_with_path(x.program.outputs) for x in functions]
         meshes = {str(jax.typeof(x).sharding.mesh) for x in jax.tree.leaves(arrays) if programs.is_spread(x)}
         return {
             "format": FORMAT,
-            "inputs": {name: digest(x) for name, x in self.named_inputs().items() if _is_plain(x)},
+            "inputs": self.digests(),
             "function": {
                 FUNCTION: UNKNOWN + digest([x.program.outline() for x in functions])
-                if None in digests
+                if None in digests or not functions
                 else digest(digests),
                 ARRAYS: digest(
                     jax.tree.map(lambda x: x if isinstance(x, jax.Ref) else jnp.asarray(x), arrays)
@@ -49,7 +55,10 @@ class Identity(NamedTuple):
             # Each of these changes the program that the same function gives.
             "versions": {name: _version(name) for name in ("lal_jax", "jax", "flax", "optax")}
             | {"platform": jax.default_backend(), "kernels": native.has_kernels(), "meshes": sorted(meshes)},
-        }
+        } | ({} if self.points is None else {"points": self.points})
+
+    def digests(self) -> dict[str, str]:
+        return {name: digest(x) for name, x in self.named_inputs().items() if is_plain(x)}
 
     def named_inputs(self) -> dict[str, object]:
         named = {
@@ -60,7 +69,7 @@ class Identity(NamedTuple):
         return named | {"jax_threefry_partitionable": jax.config.values["jax_threefry_partitionable"]}
 
 
-def _is_plain(value: object) -> bool:
+def is_plain(value: object) -> bool:
     """Other static values may print differently in each process, and count by the programs that they give."""
     if isinstance(value, Static):
         return all(isinstance(x, str | int | float) for x in jax.tree.leaves(value.distinct))

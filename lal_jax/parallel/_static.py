@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import numbers
 import re
@@ -31,7 +32,11 @@ class Static(Sequence[Any]):
             "A static axis holds Python values, so it cannot be indexed under jit. Return the index.", index
         )
         codes = self.codes[index if isinstance(index, slice) else np.asarray(index)]
-        return Static(self.distinct, codes.ravel()) if np.ndim(codes) else self.distinct[codes]
+        if not np.ndim(codes):
+            return self.distinct[codes]
+        rows = copy.copy(self)
+        rows.codes = codes.ravel()
+        return rows
 
     def __eq__(self, other: object) -> Any:
         """Which rows equal a value, as for an array."""
@@ -77,7 +82,7 @@ def static(values: Iterable[Any]) -> Static:
     if not items:
         raise ValueError("A static axis must hold at least 1 value.")
     first: dict[Hashable, tuple[int, Any]] = {}
-    codes = [first.setdefault(_identity(value), (len(first), value))[0] for value in items]
+    codes = [first.setdefault(identity_of(value), (len(first), value))[0] for value in items]
     return Static([value for _, value in first.values()], np.array(codes))
 
 
@@ -106,12 +111,12 @@ def marked_values(values: Iterable[Any]) -> Static:
     return column
 
 
-def _identity(value: object) -> Any:
+def identity_of(value: object) -> Any:
     """1, 1.0 and True are equal, but trace differently."""
     if isinstance(value, tuple | list):
-        return type(value), *map(_identity, value)
+        return type(value), *map(identity_of, value)
     if isinstance(value, dict):
-        return type(value), *map(_identity, value.items())
+        return type(value), *map(identity_of, value.items())
     try:
         hash(value)
     except TypeError:
@@ -137,12 +142,12 @@ def _needs_marking(node: Any) -> bool:
         if isinstance(node, list):
             return bool(node) and not is_table(node) and not all(isinstance(x, range) for x in node)
         holds_columns = _holds_columns(node) and not isinstance(next(iter(node)), tuple)
-        return not holds_columns and not all(map(_is_number, node)) and not all(map(_holds_columns, node))
+        return not holds_columns and not all(map(is_number, node)) and not all(map(_holds_columns, node))
     if not is_array(node) or len(node.shape) != 1 or isinstance(node, jax.Array) or hasattr(node, "detach"):
         return False
     values = np.asarray(node)
     return values.dtype.kind in "UST" or (
-        values.dtype == object and not all(map(_is_number, values)) and not _is_numeric_column(node)
+        values.dtype == object and not all(map(is_number, values)) and not _is_numeric_column(node)
     )
 
 
@@ -150,7 +155,7 @@ def is_table(values: list[Any]) -> bool:
     """Whether these are numbers, or lists of numbers that have one shape."""
     while values and all(isinstance(x, list) for x in values) and len(set(map(len, values))) == 1:
         values = list(itertools.chain.from_iterable(values))
-    return bool(values) and all(map(_is_number, values))
+    return bool(values) and all(map(is_number, values))
 
 
 def is_array(value: Any) -> bool:
@@ -164,7 +169,7 @@ def _is_numeric_column(node: Any) -> bool:
     return getattr(node.dtype, "kind", "O") in "biuf"  # pandas' nullable numbers, with a missing one
 
 
-def _is_number(value: Any) -> bool:
+def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Number) or (is_array(value) and value.shape == ())
 
 

@@ -19,7 +19,7 @@ class RemotePath(Protocol):
 Folder: TypeAlias = str | os.PathLike[str] | RemotePath
 
 
-def open_store(folder: Folder) -> LocalStore | RemoteStore:
+def open_store(folder: Folder) -> Store:
     if not (isinstance(folder, str | os.PathLike) or hasattr(folder, "joinpath")) or not str(folder):
         raise TypeError(f"checkpoint must be the path or the URL of a folder, got {folder!r}.")
     if "://" in str(folder):
@@ -49,6 +49,9 @@ class LocalStore:
         with contextlib.suppress(FileNotFoundError):
             return (self.folder / name).read_bytes()
         return None
+
+    def remove(self, name: str) -> None:
+        (self.folder / name).unlink(missing_ok=True)
 
     def write(self, name: str, content: bytes, *, replace: bool = True) -> None:
         path, temporary = self.folder / name, self.folder / f"{name}.{uuid.uuid4().hex}.partial"
@@ -100,6 +103,10 @@ class RemoteStore:
             return self.files.cat_file(f"{self.path.rstrip('/')}/{name}")
         return None
 
+    def remove(self, name: str) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            self.files.rm_file(f"{self.path.rstrip('/')}/{name}")
+
     def write(self, name: str, content: bytes, *, replace: bool = True) -> None:
         path = f"{self.path.rstrip('/')}/{name}"
         if not replace and self.files.exists(path):
@@ -113,3 +120,6 @@ class RemoteStore:
                 raise
             self.files.makedirs(self.path, exist_ok=True)
             self.files.pipe_file(path, content)
+
+
+Store: TypeAlias = LocalStore | RemoteStore

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
-import re
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,13 +13,15 @@ import numpy as np
 from jax.sharding import Mesh
 
 from lal_jax._core import inputs, programs
-from lal_jax._core.inputs import AnyArray, PyTree
-from lal_jax.parallel._columns import Points, as_points, merged
-from lal_jax.parallel._devices import AnyMesh, choose_mesh, on_each_device, share, trace_alone, trace_on
-from lal_jax.parallel._identity import Identity, digest
+from lal_jax._core.inputs import PyTree
+from lal_jax.parallel._columns import as_grid, as_points
+from lal_jax.parallel._devices import choose_mesh, on_each_device, share, trace_alone, trace_on
+from lal_jax.parallel._families import Family, Placer, trace_families, warn_of_idle_axes
 from lal_jax.parallel._jobs import Job, Layout, Piece, joined
-from lal_jax.parallel._running import run
-from lal_jax.parallel._stores import Folder
+from lal_jax.parallel._parts import lists_no_points, open_parts, parts_of
+from lal_jax.parallel._progress import Progress
+from lal_jax.parallel._running import is_part_of_a_program, run
+from lal_jax.parallel._stores import Folder, open_store
 
 
 def sweep(
@@ -39,14 +40,15 @@ def sweep(
 
     Args:
         fn: A JAX function of one point, which is a row of the grid, and of the shared arrays.
-        grid: From `grid` or `random_grid`; or a frame, or any pytree of columns with one point in each row.
+        grid: From `grid`, `random_grid` or `join`; or a frame, a list of dicts, or any pytree of columns with
+            one point in each row.
         *shared: Arrays that every call gets, such as the data.
         batch_size: The most points that a device works on at once. By default, as many as suit its memory.
         mesh: The devices. By default those of an enclosing `jax.set_mesh`, then the inputs', then
             `jax.default_device`, then all. Under `jit` the last resort is one device.
         progress: Whether to show a progress bar, outside `jit`.
-        checkpoint: A folder that keeps finished work, so that a rerun does only the rest: a path, or an
-            fsspec URL such as "s3://bucket/run". Not under `jit`.
+        checkpoint: A folder that keeps finished work, so that a rerun does only the rest, also of a larger
+            grid: a path, or an fsspec URL such as "s3://bucket/run". Not under `jit`.
 
     Returns:
         The results of `fn`, each with a new first axis that has one row for each point.
@@ -57,125 +59,105 @@ def sweep(
         [3.0, 6.0]
     """
     programs.check_function(fn, "fn")
-    points, shared = as_points(grid, "grid"), inputs.as_shared(shared)
-    chosen, groups = choose_mesh(mesh, (points.arrays, shared)), points.by_program()
-    placed = functools.cache(lambda used: share(used, shared))  # one copy for all programs
-    parts = [_Part(fn, points.take(rows) if len(groups) > 1 else points, shared) for rows in groups]
-    jobs: list[Job] = []
-    for own in parts:
-        used, traced = own.trace_on(chosen)
-        own.warn_if_integers_wrap(traced)
-        traced = _reusing_arrays(traced, jobs[-1].function) if jobs and jobs[-1].mesh == used else traced
-        jobs.append(
-            Job(_run_piece, traced, (own.points.arrays, placed(used)), own.points.length, used, batch_size)
+    store = None if checkpoint is None else open_store(checkpoint)
+    # Release 0.2 compiled each row of a list of dicts alone, and its folders are laid out so.
+    points = as_points(grid, "grid") if lists_no_points(store) else as_grid(grid)
+    shared = inputs.as_shared(shared)
+    chosen = choose_mesh(mesh, (points.arrays, shared))
+    with Progress(points.length, progress, "point") as bar:
+        traces = trace_families(
+            points, lambda family: trace_on(chosen, family.bound(fn), family.example(), *shared)
         )
-    _check_results(points, groups, jobs)
-    named = {
-        "the kind of run": "sweep",
-        "grid": points.whole(),
-        "shared": shared,
-        "the grid's static values": np.concatenate([[len(groups), *map(len, groups)], *groups]),
-    }
-    identity = Identity(
-        named,
-        lambda: [part.trace_alone(job) for part, job in zip(parts, jobs, strict=True)],
+        _check(fn, {family: traced for family, (_, traced) in traces.items()}, shared)
+        place, placed = Placer(), functools.cache(lambda used: share(used, shared))
+        traces = {family: (used, place(used, traced)) for family, (used, traced) in traces.items()}
+
+        def job_of(family: Family, rows: np.ndarray) -> Job:
+            used, traced = traces[family]
+            items, planned = (family.arrays_of(rows),), len(family.rows)
+            return Job(
+                _run_piece, traced, (placed(used),), len(rows), used, batch_size, items=items, planned=planned
+            )
+
+        def traced_alone(family: Family) -> list[programs.Traced]:
+            used, traced = traces[family]
+            return [(used and trace_alone(family.bound(fn), family.example(), *shared)) or traced]
+
+        is_transformed = is_part_of_a_program(
+            (points.arrays, shared, [traced for _, traced in traces.values()]), progress, store
+        )
+        parts = parts_of(traces, store)
+        jobs = [[job_of(*group) for group in part.groups.items()] for part in parts]
+        every_job = list(itertools.chain(*jobs))
+        if is_transformed:
+            pieces = [job.run_whole() for job in every_job]
+        else:
+            named = {"the kind of run": "sweep", "shared": shared}
+            checkpoints = open_parts(store, parts, jobs, named, traced_alone)
+            pieces = [piece for _, piece in run(every_job, bar, checkpoints)]
+    order = np.concatenate([rows for part in parts for rows in part.groups.values()])
+    return joined([piece.rows for piece in pieces], None if (np.diff(order) > 0).all() else np.argsort(order))
+
+
+def _check(
+    fn: Callable[..., object], traces: dict[Family, programs.Traced], shared: tuple[PyTree, ...]
+) -> None:
+    """Before any work is done, see that the results can be stacked and held, and mean what they seem to."""
+    first, *others = traces
+    for other in others:
+        _check_stackable({family: traces[family].program.outputs for family in (first, other)})
+    size = first.grid.length * programs.size_in_bytes(traces[first].program.outputs)
+    programs.check_fits(size, f"The results of {first.grid.length:,} points", "Return less from fn.")
+    for family, traced in traces.items():
+        _warn_if_integers_wrap(family.bound(fn), family, traced, shared)
+    if not programs.is_transformed([first.grid.arrays, shared, list(traces.values())]):
+        warn_of_idle_axes({family: traced.program.unused()[0] for family, traced in traces.items()})
+
+
+def _check_stackable(outputs: dict[Family, PyTree]) -> None:
+    a, b = (
+        {jax.tree_util.keystr(path): x.shape for path, x in jax.tree.leaves_with_path(tree)}
+        for tree in outputs.values()
     )
-    rows = [piece.rows for _, piece in run(jobs, progress, checkpoint, identity)]
-    return joined(rows, np.argsort(np.concatenate(groups)) if len(groups) > 1 else None)
+    leaf = next((name for name in a | b if a.get(name) != b.get(name)), None)
+    found: list[object] = list(map(jax.tree.structure, outputs.values()))
+    if leaf is not None or found[0] != found[1]:
+        found = found if leaf is None else [shapes.get(leaf, "missing") for shapes in (a, b)]
+        one, other = (f"{what} at {family.describe()}" for what, family in zip(found, outputs, strict=True))
+        raise ValueError(
+            f"fn's results cannot be stacked: result{leaf or ''} is {one}, but {other}. Return only what has "
+            "one shape, such as the losses, or use lal.tune."
+        )
 
 
-@dataclasses.dataclass
-class _Part:
-    """The user's function, for points that share their static values. It takes their arrays alone."""
-
-    fn: Callable[..., object]
-    points: Points
-    shared: tuple[PyTree, ...]
-
-    def __call__(self, point: PyTree, *shared: PyTree) -> object:
-        return self.fn(merged(point, jax.tree.map(lambda column: column[0], self.points.statics)), *shared)
-
-    def example(self) -> PyTree:
-        return jax.tree.map(lambda x: programs.like(x, x.shape[1:]), self.points.arrays)
-
-    def warn_if_integers_wrap(self, traced: programs.Traced) -> None:
-        def of_points(points: PyTree, *shared: PyTree) -> object:
-            if not jax.tree.leaves(points):
-                return self(points, *shared)
-            return jax.lax.map(lambda point: self(point, *shared), points)
-
-        rows = min(self.points.length, 8)
-        inputs.warn_if_integers_wrap(traced, of_points, self.points.arrays, *self.shared, rows=rows)
-
-    def trace_alone(self, job: Job) -> programs.Traced:
+def _warn_if_integers_wrap(
+    fn: Callable[..., object], family: Family, traced: programs.Traced, shared: tuple[PyTree, ...]
+) -> None:
+    def of_points(points: PyTree, *shared: PyTree) -> object:
         return (
-            job.function
-            if job.mesh is None
-            else trace_alone(self, self.example(), *self.shared) or job.function
+            jax.lax.map(lambda point: fn(point, *shared), points)
+            if jax.tree.leaves(points)
+            else fn(points, *shared)
         )
 
-    def trace_on(self, mesh: AnyMesh) -> tuple[AnyMesh, programs.Traced]:
-        try:
-            return trace_on(mesh, self, self.example(), *self.shared)
-        except (TypeError, ValueError) as error:
-            if re.search("(?i)rng|seed", str(error).partition("\n")[0]) and "Trace" in str(error):
-                error.add_note('Make a key from the seed, as in nnx.Rngs(jax.random.key(point["seed"])).')
-            elif re.search("(?i)trace[dr]|concrete|hashable", str(error)):
-                error.add_note(
-                    "If an axis sets a shape or a Python branch, mark it: grid(width=lal.static([16, 32]))."
-                )
-            raise
-
-
-def _reusing_arrays(traced: programs.Traced, earlier: programs.Traced) -> programs.Traced:
-    """Each trace copies the NumPy arrays that the function closes over, but one copy serves all."""
-
-    def reused(array: AnyArray) -> AnyArray:
-        if isinstance(array, jax.Array | jax.Ref) or np.size(array) < 1 << 16:
-            return array
-        own = np.asarray(array, jax.typeof(array).dtype)
-        placed = (x for x in earlier.arrays if isinstance(x, jax.Array) and inputs.is_concrete(x))
-        return next((x for x in placed if x.shape == own.shape and digest(x) == digest(own)), array)
-
-    return jax.tree.map(reused, traced)
-
-
-def _check_results(points: Points, groups: list[np.ndarray], jobs: list[Job]) -> None:
-    """Before any work is done, see that the results can be stacked and held."""
-    first, *others = (job.function.program.outputs for job in jobs)
-    for rows, other in zip(groups[1:], others, strict=True):
-        a, b = (
-            {jax.tree_util.keystr(path): x.shape for path, x in jax.tree.leaves_with_path(tree)}
-            for tree in (first, other)
-        )
-        leaf = next((name for name in a | b if a.get(name) != b.get(name)), None)
-        if leaf is not None or len({jax.tree.structure(first), jax.tree.structure(other)}) > 1:
-            found = (
-                [x.get(leaf, "missing") for x in (a, b)]
-                if leaf is not None
-                else list(map(jax.tree.structure, (first, other)))
-            )
-            raise ValueError(
-                f"fn's results cannot be stacked: result{leaf or ''} is {found[0]} at {points.describe(0)}, "
-                f"but "
-                f"{found[1]} at {points.describe(rows[0])}. Return only what has one shape, such as the "
-                f"losses."
-            )
-    size = points.length * programs.size_in_bytes(first)
-    programs.check_fits(size, f"The results of {points.length:,} points", "Return less from fn.")
+    inputs.warn_if_integers_wrap(
+        traced, of_points, family.points.arrays, *shared, rows=min(len(family.rows), 8)
+    )
 
 
 @programs.Kernel
 def _run_piece(
-    bounds: jax.Array, fn: programs.Traced, points: PyTree, shared: tuple[PyTree, ...], *, layout: Layout
+    items: tuple[PyTree], fn: programs.Traced, shared: tuple[PyTree, ...], *, layout: Layout
 ) -> Piece:
-    def work(
-        device: jax.Array, bounds: jax.Array, fn: programs.Traced, points: PyTree, shared: tuple[PyTree, ...]
-    ) -> Any:
-        first = bounds[0] + device * layout.per_device
-        rows = jnp.minimum(first + jnp.arange(layout.per_device, dtype=jnp.int32), bounds[1] - 1)
-        items = rows, jax.tree.map(lambda x: jnp.asarray(x)[rows], points)
-        return programs.map_blocks(lambda item: fn(item[1], *shared), items, layout.block)
+    def work(device: jax.Array, points: PyTree, fn: programs.Traced, shared: tuple[PyTree, ...]) -> Any:
+        own = jax.tree.map(
+            lambda x: x.reshape(layout.per_piece // layout.per_device, layout.per_device, *x.shape[1:])[
+                device
+            ],
+            points,
+        )
+        rows = jnp.arange(layout.per_device)  # gives the length, if every axis is static
+        return programs.map_blocks(lambda item: fn(item[1], *shared), (rows, own), layout.block)
 
-    results = on_each_device(layout.mesh, work, bounds, fn, points, shared)
+    results = on_each_device(layout.mesh, work, *items, fn, shared)
     return Piece(None, jax.tree.map(lambda x: x.reshape(layout.per_piece, *x.shape[2:]), results))

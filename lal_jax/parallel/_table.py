@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,8 +11,9 @@ import numpy as np
 
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import PyTree
-from lal_jax.parallel._columns import as_points, name_of, rows_by_value
+from lal_jax.parallel._columns import as_points, axis_names, name_of, rows_by_value
 from lal_jax.parallel._grids import column_of
+from lal_jax.parallel._mixed import Gap, rows_as_columns
 from lal_jax.parallel._static import Static
 
 _MOST_COLUMNS = 16  # wider rows stay whole, one array in each cell
@@ -41,6 +42,7 @@ def table(grid: PyTree, /, **columns: PyTree) -> Any:
         import pandas as pd
     except ImportError as error:
         raise ImportError("lal_jax.table needs pandas. Install it, or the `examples` extra.") from error
+    grid = rows_as_columns(grid)
     points, cells = as_points(grid, "grid"), {}
     results = {name: as_points(column, name) for name, column in columns.items()}
     for name, result in results.items():
@@ -60,7 +62,7 @@ def table(grid: PyTree, /, **columns: PyTree) -> Any:
 def _leaves_in_order(tree: PyTree, given: Any) -> list[Any]:
     """JAX sorts a dict's keys, but users expect the axes as they wrote them."""
     leaves = jax.tree.leaves_with_path(tree)
-    names = list(given.columns if inputs.is_frame(given) else given if isinstance(given, dict) else [])
+    names = axis_names(given)
     return sorted(leaves, key=lambda leaf: names.index(leaf[0][0].key)) if names else leaves
 
 
@@ -71,9 +73,10 @@ def _dtype(values: object) -> Any:
 
 def _cells(name: str, column: Any) -> list[tuple[str, Any]]:
     if isinstance(column, Static):
-        shown = [getattr(x, "__name__", tuple(x) if isinstance(x, list) else x) for x in column.distinct]
-        distinct = len(set(map(repr, shown))) == len(shown)
-        return [(name, Static(shown if distinct else column.distinct, column.codes).tolist())]
+        whole = [None if x is Gap.ABSENT else x for x in column.distinct]
+        shown = [getattr(x, "__name__", tuple(x) if isinstance(x, list) else x) for x in whole]
+        distinct = len(set(map(repr, shown))) >= len(set(map(repr, whole)))
+        return [(name, Static(shown if distinct else whole, column.codes).tolist())]
     if isinstance(column, jax.core.Tracer):
         raise TypeError("table needs concrete values, so it cannot run under jit. Make it from the results.")
     values = programs.to_host(column)
@@ -86,9 +89,7 @@ def _cells(name: str, column: Any) -> list[tuple[str, Any]]:
     return [("_".join([name, *map(str, index)]), values[:, *index]) for index in np.ndindex(values.shape[1:])]
 
 
-def group(
-    grid: Mapping[str, Any], results: PyTree, *, over: str | Sequence[str] = "seed"
-) -> tuple[dict[str, Any], Any]:
+def group(grid: PyTree, results: PyTree, *, over: str | Sequence[str] = "seed") -> tuple[dict[str, Any], Any]:
     """Gather the results of points that differ only in the axes `over`.
 
     Every point must have the same number of repeats.
@@ -106,11 +107,12 @@ def group(
         >>> settings["rate"].tolist(), scores.tolist()
         ([1, 2], [[10, 11], [20, 21]])
     """
+    grid = rows_as_columns(grid)
     points, over = as_points(grid, "grid"), [over] if isinstance(over, str) else list(over)
     columns = points.whole()
     if not isinstance(columns, dict) or not set(over) < set(columns):
         raise ValueError(f"over must name some of the grid's axes, but not all; got {over}.")
-    names = [name for name in (grid.columns if inputs.is_frame(grid) else grid) if name not in over]  # type: ignore[attr-defined]
+    names = [name for name in axis_names(grid) if name not in over]
     kept = jax.tree.leaves([columns[name] for name in names])
     inputs.require_concrete("grid sets the groups' shape, so it cannot be traced. Close over it.", kept)
     rows = rows_by_value([x.codes if isinstance(x, Static) else x for x in kept])

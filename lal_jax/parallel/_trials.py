@@ -13,11 +13,21 @@ from jax.sharding import Mesh
 
 from lal_jax._core import inputs, native, programs
 from lal_jax._core.inputs import Key, PyTree
-from lal_jax.parallel._devices import AnyMesh, choose_mesh, on_each_device, trace_alone, trace_on
+from lal_jax.parallel._archive import Archive
+from lal_jax.parallel._checkpoint import checkpoints_in
+from lal_jax.parallel._devices import (
+    AnyMesh,
+    choose_mesh,
+    on_each_device,
+    spans_processes,
+    trace_alone,
+    trace_on,
+)
 from lal_jax.parallel._identity import Identity
 from lal_jax.parallel._jobs import Job, Layout, Piece, joined, untied
-from lal_jax.parallel._running import run
-from lal_jax.parallel._stores import Folder
+from lal_jax.parallel._progress import Progress
+from lal_jax.parallel._running import is_part_of_a_program, run
+from lal_jax.parallel._stores import Folder, open_store
 
 
 class Summary(Protocol):
@@ -46,22 +56,31 @@ def run_trials(
     key, n_runs = inputs.as_key(key), inputs.as_size(n_runs, "n_runs")
     programs.check_function(trial, "trial")
     shared = inputs.as_shared(shared)
-    used, traced = _trace_with_fast_draws(choose_mesh(mesh, (key, shared)), trial, key, shared)
-    inputs.warn_if_integers_wrap(traced, trial, key, *shared)
-    if keep:
-        size = n_runs * programs.size_in_bytes(traced.program.outputs)
-        programs.check_fits(
-            size, f"Keeping {n_runs:,} runs", "Leave out keep=True, or return less from trial."
+    store = None if checkpoint is None else open_store(checkpoint)
+    with Progress(n_runs, progress, "run") as bar:
+        used, traced = _trace_with_fast_draws(choose_mesh(mesh, (key, shared)), trial, key, shared)
+        inputs.warn_if_integers_wrap(traced, trial, key, *shared)
+        if keep:
+            size = n_runs * programs.size_in_bytes(traced.program.outputs)
+            programs.check_fits(
+                size, f"Keeping {n_runs:,} runs", "Leave out keep=True, or return less from trial."
+            )
+        job = Job(
+            _run_piece, traced, (key, shared), n_runs, used, batch_size, summary=summary, keep=bool(keep)
         )
-    job = Job(_run_piece, traced, (key, shared), n_runs, used, batch_size, summary=summary, keep=bool(keep))
-    named = {"the kind of run": kind, "n_runs": n_runs, "keep": bool(keep), "key": key, "shared": shared}
-    identity = Identity(named, lambda: [trace_alone(trial, key, *shared) or traced])
-
-    total, kept = None, []
-    for _, piece in run([job], progress, checkpoint, identity):
-        part = untied(piece.summary)
-        total = part if total is None else _merge(summary, total, part)
-        kept.append(piece.rows)
+        if is_part_of_a_program(job.arguments, progress, store):
+            whole = job.run_whole()
+            return untied(whole.summary), joined([whole.rows])
+        checkpoints = []
+        if store is not None:
+            named = {"the kind of run": kind, "keep": bool(keep), "key": key, "shared": shared}
+            identity = Identity(named, lambda: [trace_alone(trial, key, *shared) or traced], free=("n_runs",))
+            checkpoints = checkpoints_in(Archive(store, identity, shared=spans_processes(used)), [job])
+        total, kept = None, []
+        for _, piece in run([job], bar, checkpoints):
+            part = untied(piece.summary)
+            total = part if total is None else _merge(summary, total, part)
+            kept.append(piece.rows)
     return total, joined(kept)
 
 

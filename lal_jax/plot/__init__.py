@@ -13,6 +13,7 @@ from lal_jax.plot._runs import coverage, history
 from lal_jax.plot._searches import sweep
 from lal_jax.plot._sets import sets, volumes
 from lal_jax.plot._time_series import evidence, stream
+from lal_jax.plot._tuning import tuning
 
 __all__ = [
     "band",
@@ -25,5 +26,6 @@ __all__ = [
     "sets",
     "stream",
     "sweep",
+    "tuning",
     "volumes",
 ]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -30,10 +32,34 @@ def add_legend(ax: Axes) -> None:
         ax.legend(entries.values(), entries.keys(), fontsize="small")
 
 
-def line_with_gaps(ax: Axes, x: np.ndarray, y: np.ndarray, label: str | None, style: str = "o-") -> None:
-    """A line whose infinite and NaN values show at the top edge, where matplotlib would hide them."""
-    (line,) = ax.plot(x, np.where(np.isfinite(y), y, np.nan), style, markersize=4, label=label)
-    for gaps, marker, name in ((y == np.inf, "^", "infinite"), (np.isnan(y), "x", "NaN")):
+def top_of_bulk(values: np.ndarray) -> float:
+    """The largest finite value, or the last before a gap that would flatten all those below it."""
+    rising = np.sort(values[np.isfinite(values)]).astype(float)
+    for below, above in itertools.pairwise(rising[max(len(rising) - 1, 2) // 2 :]):
+        if above - rising[0] > 10 * (below - rising[0]) and above > 5 * abs(below) > 0:
+            return float(below)
+    return float(rising.max(initial=-np.inf))
+
+
+def line_with_gaps(
+    ax: Axes,
+    x: np.ndarray,
+    y: np.ndarray,
+    label: str | None,
+    style: str = "o-",
+    top: float = np.inf,
+    **look: Any,
+) -> None:
+    """A line whose infinite and NaN values, and those above `top`, show at the top edge."""
+    beyond = np.isfinite(y) & (y > top)
+    (line,) = ax.plot(
+        x, np.where(np.isfinite(y) & ~beyond, y, np.nan), style, markersize=4, label=label, **look
+    )
+    for gaps, marker, name in (
+        (y == np.inf, "^", "infinite"),
+        (np.isnan(y), "x", "NaN"),
+        (beyond, "2", "off the scale"),
+    ):
         if gaps.any():
             edge = ax.get_xaxis_transform()
             ax.plot(

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpy.typing as npt
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, Normalize
 
 from lal_jax._core import inputs
 from lal_jax._core.inputs import ArrayLike, PyTree
 from lal_jax._core.ranks import Selection
 from lal_jax.parallel import static
-from lal_jax.plot._axes import add_legend, axes_or_new, line_with_gaps, mark_pick, one_label_each
+from lal_jax.parallel._mixed import Gap, rows_as_columns
+from lal_jax.plot._axes import add_legend, axes_or_new, line_with_gaps, mark_pick, one_label_each, top_of_bulk
 
 _MOST_CELLS = 30  # along one side of a heat map
 
@@ -33,7 +34,7 @@ def sweep(
 ) -> Axes:
     """Draw limits against a hyperparameter's values as lines, or against one or two axes of a grid.
 
-    Infinite and NaN limits are marked.
+    Infinite and NaN limits are marked at the top edge, as are a few that lie far above the rest.
 
     Args:
         values: One hyperparameter's values, or a whole grid.
@@ -47,6 +48,7 @@ def sweep(
         ax: The axes to draw on. By default, a new figure's.
     """
     leading: tuple[int, ...] = ()
+    values = rows_as_columns(values)
     if isinstance(limits, Selection):
         pick = limits.index if pick is None else pick
         leading = np.shape(limits.limits)[: np.ndim(limits.limits) - np.ndim(limits.index)]
@@ -79,7 +81,8 @@ def sweep(
             labels = [rf"$\beta$ = {fraction:g}" for fraction in np.ravel(beta)]
         x = columns[0].places
         for line, name in zip(lines, one_label_each(labels, len(lines)), strict=True):
-            line_with_gaps(ax, np.sort(x), line[np.argsort(x)], name, "o" if _is_grid(values) else "o-")
+            style, top = "o" if _is_grid(values) else "o-", max(map(top_of_bulk, lines))
+            line_with_gaps(ax, np.sort(x), line[np.argsort(x)], name, style, top)
         for line, index in zip(lines, picks, strict=False):
             mark_pick(ax, x[index], line[index])
         columns[0].label(ax, "x", log)
@@ -123,6 +126,10 @@ def _columns(values: Any, by: str | Sequence[str] | None) -> list[_Column]:
 
 def _column(name: str, values: Any) -> _Column:
     listed = values.tolist() if hasattr(values, "tolist") else list(values)
+    listed = [None if x is Gap.ABSENT else x for x in listed]
+    numbers = [x for x in listed if x is not None]
+    if numbers and len(numbers) < len(listed) and all(type(x) in (int, float) for x in numbers):
+        return _with_none(name, np.array(listed, float))
     if (
         all(isinstance(x, int | float | np.number) and not isinstance(x, bool) for x in listed)
         or np.ndim(getattr(values, "T", 0)) > 1
@@ -136,11 +143,20 @@ def _column(name: str, values: Any) -> _Column:
     )
 
 
+def _with_none(name: str, values: np.ndarray) -> _Column:
+    """A conditional axis: None, and then the numbers in order, evenly spaced."""
+    distinct, places = np.unique(np.nan_to_num(values, nan=-np.inf), return_inverse=True)
+    every = -(-len(distinct) // 8)
+    ticks = ["None", *(f"{x:.3g}" if i % every == 0 else "" for i, x in enumerate(distinct[1:], 1))]
+    return _Column(name, places.astype(float), ticks)
+
+
 def _draw_plane(ax: Axes, x: _Column, y: _Column, limits: np.ndarray, picks: list[int], log: bool) -> None:
     finite, across, up = np.isfinite(limits), x.as_cells(), y.as_cells()
     shape = up.places.max() + 1, across.places.max() + 1
-    wide = finite.any() and 0 < 10 * limits[finite].min() < limits[finite].max()
-    norm = LogNorm() if wide else None
+    top = top_of_bulk(limits) if finite.any() else 1.0
+    wide = finite.any() and 0 < 10 * limits[finite].min() < top
+    norm = (LogNorm if wide else Normalize)(vmax=top if (limits[finite] > top).any() else None)
     colours: Any
     if (
         max(shape) <= _MOST_CELLS
@@ -159,4 +175,6 @@ def _draw_plane(ax: Axes, x: _Column, y: _Column, limits: np.ndarray, picks: lis
         mark_pick(ax, x.places[index], y.places[index], limits[index])
     x.label(ax, "x", log)
     y.label(ax, "y", log)
-    ax.figure.colorbar(colours, ax=ax, label="limit")
+    ax.figure.colorbar(
+        colours, ax=ax, label="limit", extend="max" if (limits[finite] > top).any() else "neither"
+    )

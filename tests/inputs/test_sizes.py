@@ -30,6 +30,7 @@ TOO_LARGE = [
     ("n_resamples", lambda: resampling.bootstrap(KEY, jnp.mean, X, n_resamples=HUGE)),
     ("n_runs", lambda: lal.monte_carlo(KEY, jax.random.normal, HUGE)),
     ("n_samples", lambda: lal.density.fit(X, 1.0).estimate_volume(KEY, 0.5, n_samples=HUGE)),
+    ("n_steps", lambda: lal.tune(abs, abs, abs, X, [], 0.1, n_steps=HUGE)),
     ("window", lambda: online.track(X, 0.1, method="aci", window=HUGE)),
     ("the number of points in a grid", lambda: lal.grid(a=range(HUGE))),
     ("the number of points in a grid", lambda: lal.sweep(jnp.sin, range(10**30))),

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import lal_jax as lal
-from lal_jax.parallel import _checkpoint, _identity
+from lal_jax.parallel import _archive, _identity
 from tests.parallel.test_sweep import mesh_of
 
 KEY, X = jax.random.key(0), np.linspace(0, 1, 20, dtype=np.float32)
@@ -44,9 +44,9 @@ def contents(folder):
 
 @pytest.fixture
 def written(monkeypatch):
-    names, write = [], _checkpoint.Checkpoint._write
+    names, write = [], _archive.Archive._write
     monkeypatch.setattr(
-        _checkpoint.Checkpoint,
+        _archive.Archive,
         "_write",
         lambda self, name, *a, **k: names.append(name) or write(self, name, *a, **k),
     )

@@ -6,6 +6,7 @@ import os
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import lal_jax as lal
+from tests.tuning.toys import summary, tuned
 
 
 def results(folder=None):
@@ -35,13 +37,19 @@ def results(folder=None):
         )
         sharded += lal.limit(values, [0.1, 0.3, 0.5], where=mask).tolist()
     assert sharded == 2 * lal.limit(losses, [0.1, 0.3, 0.5], where=losses < 25).tolist()
+    best = tuned(batch_size=2, checkpoint=folder and Path(folder) / f"search on {jax.process_count()}")
     floats = [
         *swept.tolist(),
         float(estimate.mean),
         float(estimate.standard_error),
         float(lal.limit(swept, 0.5)),
     ]
-    return {"floats": floats, "hits": round(float(check.coverage) * 1001), "devices": jax.device_count()}
+    return {
+        "winner": list(summary(best)),
+        "floats": floats,
+        "hits": round(float(check.coverage) * 1001),
+        "devices": jax.device_count(),
+    }
 
 
 def host_name_is_loopback():
@@ -62,7 +70,10 @@ def test_two_processes_agree_with_one_and_resume_its_checkpoint(tmp_path):
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     workers = [
-        subprocess.Popen([sys.executable, __file__, address, str(i), tmp_path], stdout=subprocess.PIPE)
+        subprocess.Popen(
+            [sys.executable, "-m", "tests.parallel.test_processes", address, str(i), tmp_path],
+            stdout=subprocess.PIPE,
+        )
         for i in range(2)
     ]
     try:
@@ -74,6 +85,7 @@ def test_two_processes_agree_with_one_and_resume_its_checkpoint(tmp_path):
     for output in outputs:
         found = json.loads(output.splitlines()[-1])
         assert (found["hits"], found["devices"]) == (expected["hits"], 2)
+        assert found["winner"] == expected["winner"]
         np.testing.assert_allclose(found["floats"], expected["floats"], rtol=1e-6)
 
 

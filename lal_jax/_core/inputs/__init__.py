@@ -7,7 +7,7 @@ from lal_jax._core.inputs._alignment import (
     remember_columns,
     remember_rows,
 )
-from lal_jax._core.inputs._arguments import as_key, as_rows, as_shared
+from lal_jax._core.inputs._arguments import as_argument, as_key, as_rows, as_shared
 from lal_jax._core.inputs._arrays import (
     Rounding,
     as_array,

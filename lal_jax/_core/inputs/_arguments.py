@@ -26,7 +26,7 @@ def as_key(key: Any) -> jax.Array:
     raise TypeError(f"key must be a JAX PRNG key such as jax.random.key(0), got {got}.")
 
 
-def _as_argument(leaf: object, name: str) -> AnyArray:
+def as_argument(leaf: object, name: str) -> AnyArray:
     """An array that `jit` takes as it is. Its own narrowing would wrap large integers round."""
     if isinstance(leaf, jax.Array):
         return replicated(leaf)
@@ -46,7 +46,7 @@ def _as_argument(leaf: object, name: str) -> AnyArray:
 def as_shared(tree: PyTree) -> Any:
     """The extra arguments of a user's function. Python numbers stay as they are, and so weakly typed."""
     _check_leaves_aligned(tree, "shared")
-    return jax.tree.map(lambda x: _as_argument(x, "shared") if hasattr(x, "shape") else x, tree)
+    return jax.tree.map(lambda x: as_argument(x, "shared") if hasattr(x, "shape") else x, tree)
 
 
 def as_rows(tree: PyTree, name: str) -> tuple[Any, int]:
@@ -56,7 +56,7 @@ def as_rows(tree: PyTree, name: str) -> tuple[Any, int]:
         return isinstance(node, list | range) and all(np.isscalar(x) or isinstance(x, list) for x in node)
 
     _check_leaves_aligned(tree, name, is_numbers)
-    rows = jax.tree.map(lambda leaf: _as_argument(leaf, name), tree, is_leaf=is_numbers)
+    rows = jax.tree.map(lambda leaf: as_argument(leaf, name), tree, is_leaf=is_numbers)
     shapes = [leaf.shape for leaf in jax.tree.leaves(rows)]
     if not shapes or () in shapes or len({shape[0] for shape in shapes}) != 1 or shapes[0][0] == 0:
         raise ValueError(

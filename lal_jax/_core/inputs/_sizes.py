@@ -24,6 +24,7 @@ MOST = {
     "n_resamples": 10**8,
     "n_runs": 2 * 10**9,
     "n_samples": 10**9,
+    "n_steps": 2 * 10**9,
     "window": 10**8,
     "the number of points in a grid": 10**8,
     "the number of values from an iterator": 10**6,

@@ -50,15 +50,23 @@ class Kernel(Generic[P, R]):
         jitted, leaves = self._jitted(args, static)
         return jitted(*leaves)
 
-    def compile(self, *args: object, **static: Hashable) -> Compiled:
+    def lower(self, *args: object, **static: Hashable) -> Callable[[], Compiled]:
+        """Lower under this thread's settings. What it gives does the compiling, on any thread."""
         jitted, leaves = self._jitted(args, static)
-        compiled, wide = jitted.lower(*leaves).compile(), jax.config.values["jax_enable_x64"]
+        lowered, wide = jitted.lower(*leaves), jax.config.values["jax_enable_x64"]
+        others = leaves[len(jax.tree.leaves(args[0])) :]
 
-        def call(first: object) -> R:
+        def compile() -> Compiled:
             with jax.enable_x64(wide):
-                return compiled(first, *leaves[1:])
+                compiled = lowered.compile()
 
-        return Compiled(call, getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0))
+            def call(first: object) -> R:
+                with jax.enable_x64(wide):
+                    return compiled(*jax.tree.leaves(first), *others)
+
+            return Compiled(call, getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0))
+
+        return compile
 
     def _jitted(self, args: object, static: dict[str, Any]) -> tuple[Any, list[Any]]:
         leaves, structure = jax.tree.flatten(_on_the_same_devices(args))

@@ -89,6 +89,14 @@ class Program:
         """Equal digests mean equal values, alone and under `vmap`. Derivatives may still differ."""
         return _digest(self.exported)
 
+    def unused(self) -> Any:
+        """The arguments, with True for each array that no result depends on. A loop may hide some."""
+        kept = self.exported.module_kept_var_idx if self.exported else None
+        leaves, structure = jax.tree.flatten(self.inputs)
+        return jax.tree.unflatten(
+            structure, [kept is not None and i not in kept for i in range(len(leaves))]
+        )[1]
+
     def outline(self) -> str:
         """For a function that has no digest. It leaves out what callbacks do, so only a difference tells."""
         return _hash(self.lowered(self._as_batch_of_one).encode())
@@ -105,7 +113,7 @@ class Program:
 
     def _as_batch_of_one(self, *inputs: object) -> Any:
         """A batching rule may close over arrays of its own, and only `vmap` brings those out."""
-        return jax.tree.map(lambda x: x[0], jax.vmap(self.run)(*repeated(inputs, 1)))
+        return jax.tree.map(lambda x: x[0], jax.vmap(self.run, axis_size=1)(*repeated(inputs, 1)))
 
     @functools.cached_property
     def _gradient_digest(self) -> str | None:

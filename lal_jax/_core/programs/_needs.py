@@ -62,7 +62,9 @@ def needs_of(program: Program) -> Needs:
 def _lower_and_read(program: Program) -> Needs:
     def batch(arrays: list[jax.Array], arguments: tuple[Any, ...]) -> object:
         first, *others = arguments
-        return jax.vmap(lambda one: program.run(arrays, (one, *others)))(repeated(first, _BATCH))
+        return jax.vmap(lambda one: program.run(arrays, (one, *others)), axis_size=_BATCH)(
+            repeated(first, _BATCH)
+        )
 
     if not (text := program.lowered(batch)):
         has_rbg_keys = any(str(kind.dtype).endswith("rbg>") for kind in jax.tree.leaves(program.inputs))

@@ -1,0 +1,165 @@
+"""The training batches, read once and in order, a chunk at a time."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lal_jax._core import inputs, programs
+from lal_jax._core.inputs import PyTree
+
+_CHUNK_BYTES = 1 << 26
+_MOST_SHAPES = 8
+_END = object()
+
+
+class Chunk(NamedTuple):
+    """The batches of steps `start` to `stop` - 1, stacked and padded. None if a JAX function makes them."""
+
+    start: int
+    stop: int
+    batches: PyTree
+    kind: Hashable  # chunks of one kind share their programs
+
+
+class Batches:
+    """A source of `n_steps` batches.
+
+    Attributes:
+        function: The user's JAX function of the step's index, if that is what `source` is.
+        expected: A checkpoint's digests of the batches, by the number read. They are checked in passing.
+    """
+
+    def __init__(
+        self, source: Iterable[PyTree] | Callable[..., PyTree], n_steps: int, *, digested: bool
+    ) -> None:
+        self.n_steps, self.position = n_steps, 0
+        self.longest = min(max(n_steps // 64, 32), 4096, n_steps)  # so that progress shows, and can be saved
+        self.function = source if callable(source) and not isinstance(source, Iterable) else None
+        self.hash = hashlib.sha256() if digested else None
+        self.expected: dict[int, set[bytes]] = {}
+        self.blanks: dict[Hashable, Chunk] = {}
+        self.failure: BaseException | None = None
+        if self.function is None:
+            self.iterator = _as_iterator(source, n_steps)
+            self.next = self._read()
+            self._raise_failure()
+
+    def blank(self) -> Chunk:
+        """A chunk of the first kind, with no steps."""
+        return Chunk(0, 0, None, None) if self.function else next(iter(self.blanks.values()))
+
+    def digest(self) -> bytes:
+        return b"" if self.hash is None else self.hash.digest()
+
+    def take(self, start: int, stop: int) -> Chunk:
+        """Some of these steps, from the first on. An error in reading waits for the steps before it."""
+        if self.function is not None:
+            return Chunk(start, min(stop, start + self.longest), None, None)
+        while self.position < start:
+            self._use()
+        if start == stop:
+            return self.blank()._replace(start=start, stop=stop)
+        first = self._use()
+        blank = self.blanks[kind := _kind(first)]
+        stacked = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), blank.batches)
+        stop = min(stop, start + self._capacity(first))
+
+        def following() -> Iterator[PyTree]:
+            while self.position < stop and self.failure is None and _kind(self.next) == kind:
+                yield self._use()
+
+        for place, batch in enumerate(itertools.chain([first], following())):
+            for column, leaf in zip(jax.tree.leaves(stacked), jax.tree.leaves(batch), strict=True):
+                column[place] = leaf
+        return Chunk(start, self.position, stacked, kind)
+
+    def _capacity(self, batch: PyTree) -> int:
+        return min(max(_CHUNK_BYTES // max(programs.size_in_bytes(batch), 1), 1), self.longest)
+
+    def _use(self) -> PyTree:
+        self._raise_failure()
+        batch, self.position = self.next, self.position + 1
+        if self.hash is not None:
+            for leaf in jax.tree.leaves(batch):
+                self.hash.update(leaf.tobytes())
+            self._check_digest()
+        if self.position < self.n_steps:
+            self.next = self._read()
+        return batch
+
+    def _raise_failure(self) -> None:
+        if self.failure is not None:
+            raise self.failure
+
+    def _read(self) -> PyTree:
+        try:
+            if (given := next(self.iterator, _END)) is _END:
+                raise _too_few(self.position, self.n_steps)
+            batch = jax.tree.map(_as_own_array, given)
+            self._note_kind(batch)
+        except BaseException as error:  # Ctrl-C too
+            self.failure = error
+            return None
+        return batch
+
+    def _note_kind(self, batch: PyTree) -> None:
+        if (kind := _kind(batch)) in self.blanks:
+            return
+        if len(self.blanks) == _MOST_SHAPES:
+            raise ValueError(
+                f"batches has more than {_MOST_SHAPES} shapes, and each is compiled on its own. Batch "
+                f"{self.position:,} is {jax.tree.map(np.shape, batch)}. Pad the batches to one shape."
+            )
+        size = self._capacity(batch)
+        self.blanks[kind] = Chunk(
+            0, 0, jax.tree.map(lambda x: np.zeros((size, *x.shape), x.dtype), batch), kind
+        )
+
+    def _check_digest(self) -> None:
+        if self.expected.get(self.position, set()) - {self.digest()}:
+            self.expected = {}
+            inputs.warn(
+                f"The first {self.position:,} batches differ from those that the checkpoint's states were "
+                "trained on. If the data have changed, use a new folder. If only their order has, the limit "
+                "holds, but seed the loader to get the same winner."
+            )
+
+
+def _as_iterator(source: Any, n_steps: int) -> Iterator[PyTree]:
+    if isinstance(source, str | Mapping) or not (
+        isinstance(source, Iterable) or hasattr(source, "__getitem__")
+    ):
+        raise TypeError(
+            f"batches must be an iterable of batches, or a JAX function of the step's index; got a "
+            f"{type(source).__name__}. To train on all the data at each step, pass lambda step: data."
+        )
+    if isinstance(source, list | tuple | range) and len(source) < n_steps:
+        raise _too_few(len(source), n_steps)
+    return iter(source)
+
+
+def _too_few(count: int, n_steps: int) -> ValueError:
+    return ValueError(
+        f"batches ended after {count:,} of the {n_steps:,} steps. It is read only once, so pass a generator "
+        "over enough epochs, or a smaller n_steps."
+    )
+
+
+def _as_own_array(leaf: Any) -> np.ndarray:
+    """A copy, since a loader may fill the same buffer again."""
+    if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        raise TypeError(
+            "batches cannot hold typed keys. Yield jax.random.key_data(key), or keep a key in the state."
+        )
+    return np.array(programs.to_host(inputs.as_argument(leaf, "batches")))
+
+
+def _kind(batch: PyTree) -> Hashable:
+    leaves, structure = jax.tree.flatten(batch)
+    return structure, *((x.shape, x.dtype) for x in leaves)

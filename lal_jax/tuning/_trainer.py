@@ -1,0 +1,211 @@
+"""One program that starts, trains and evaluates a block of points with the same static values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from lal_jax._core import programs
+from lal_jax._core.inputs import AnyArray, PyTree
+from lal_jax.parallel._devices import runs_on_cpu, suits_threads, trace_alone, trace_on, under
+from lal_jax.parallel._families import Family
+from lal_jax.parallel._jobs import is_debugging
+from lal_jax.tuning._batches import Chunk
+from lal_jax.tuning._flat import Flat, check_same_form, flatten
+
+# While a step's largest array has fewer elements, a wider block takes hardly longer.
+_CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 1 << 13, 1 << 20
+
+
+class Model(NamedTuple):
+    """The user's functions, or their traces. `batch_at` is None if the batches come in chunks."""
+
+    init: Any
+    step: Any
+    losses_fn: Any
+    batch_at: Any = None
+
+
+class Orders(NamedTuple):
+    """For each device. A device with no point is told to do nothing."""
+
+    is_new: AnyArray
+    start: AnyArray
+    length: AnyArray
+    evaluates: AnyArray
+
+
+class Trainer:
+    """A state is a list of arrays. The last counts the NaNs from `init`, which are no divergence."""
+
+    def __init__(
+        self, user: Model, family: Family, mesh: Mesh | None, blank: Chunk, batch_size: int | None
+    ) -> None:
+        self.user, self.family, self.blank = user, family, blank
+        self.mesh, self.model = self._traced(mesh)
+        self.kinds: Any = self.model.init.program.outputs
+        self.needs = [programs.needs_of(traced.program) for traced in self.model[:3]]
+        self.on_cpu, self.devices = runs_on_cpu(self.mesh, self.model), self.mesh.size if self.mesh else 1
+        self.width, self.is_chosen = self._width(batch_size), batch_size is not None
+        self.calls: dict[Hashable, Callable[[Any], Any]] = {}
+        self.threads = programs.core_count()
+        if is_debugging() or not all(suits_threads(self.mesh, self.model, needs) for needs in self.needs):
+            self.threads = 1
+
+    def _width(self, batch_size: int | None) -> int:
+        """It changes the rounding, so it depends on neither the number of points nor that of devices."""
+        if not all(needs.vectorises and not needs.uses("callback") for needs in self.needs):
+            return 1
+        elements = self.needs[1].largest_array
+        busy = (_CPU_ELEMENTS if self.on_cpu else _ACCELERATOR_ELEMENTS) // elements
+        busy = 1 if self.on_cpu and busy < 4 else min(busy, 64 if self.on_cpu else 1024)
+        fitting = min(programs.block_size_for(needs).on(self.on_cpu) for needs in self.needs)
+        return batch_size or max(min(busy, fitting), 1)
+
+    def _form(self, point: PyTree) -> Flat:
+        """An optimiser in the state may close over the point, so each trace calls `init` for the form.
+
+        The compiler drops that call's work.
+        """
+        return flatten(self.user.init(point))
+
+    def _init(self, arrays: PyTree) -> list[jax.Array]:
+        if not (state := self._form(self.family.points.point(arrays)).arrays):
+            raise ValueError("init must return the state to train, but gave no array.")
+        return [*state, _count_nans(state)]
+
+    def _step(self, pair: tuple[PyTree, list[jax.Array]], batch: PyTree) -> list[jax.Array]:
+        point, (*state, nans) = self.family.points.point(pair[0]), pair[1]
+        before = self._form(point)
+        batch = batch if self.user.batch_at is None else self.user.batch_at(batch)
+        after = flatten(self.user.step(point, before.rebuild(state), batch))
+        check_same_form(before, after)
+        return [*after.arrays, nans]
+
+    def _losses(self, pair: tuple[PyTree, list[jax.Array]]) -> tuple[jax.Array, jax.Array]:
+        """With whether the state has diverged. A loss such as an error count would hide that."""
+        point, (*state, nans) = self.family.points.point(pair[0]), pair[1]
+        losses = self.user.losses_fn(point, self._form(point).rebuild(state))
+        if len(shape := getattr(losses, "shape", ())) != 1 or shape == (0,):
+            got = f"shape {shape}" if hasattr(losses, "shape") else f"a {type(losses).__name__}"
+            raise ValueError(f"losses_fn must return one loss for each held-out example, as (n,); got {got}.")
+        return jnp.asarray(losses), _count_nans(state) > nans
+
+    def _examples(self, kinds: Any, chunk: Chunk) -> list[tuple[Any, ...]]:
+        """`_step` and `_losses`, each with arguments to trace it on."""
+        pair = self.family.example(), [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kinds]
+        batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), chunk.batches)
+        return [(self._step, pair, np.int32(0) if self.user.batch_at else batch), (self._losses, pair)]
+
+    def _traced(self, mesh: Any) -> tuple[Mesh | None, Model]:
+        with under(mesh):
+            pairs = [trace_on(mesh, self._init, self.family.example())]
+            pairs += [
+                trace_on(mesh, *call) for call in self._examples(pairs[0][1].program.outputs, self.blank)
+            ]
+        fewest = min((used for used, _ in pairs), key=lambda used: used.size if used else 0)
+        return (mesh, Model(*(traced for _, traced in pairs))) if fewest == mesh else self._traced(fewest)
+
+    def traced_alone(self) -> list[programs.Traced]:
+        calls = [(self._init, self.family.example()), *self._examples(self.kinds, self.blank)]
+        return [
+            (self.mesh and trace_alone(*call)) or own for call, own in zip(calls, self.model[:3], strict=True)
+        ]
+
+    def unused(self) -> PyTree:
+        """Which of a point's arrays none of the functions reads."""
+        others = (traced.program.unused()[0][0] for traced in self.model[1:3])
+        return jax.tree.map(lambda *flags: all(flags), self.model.init.program.unused()[0], *others)
+
+    def lowered(self, chunk: Chunk) -> Callable[[], programs.Compiled]:
+        """For chunks of this kind. What it gives does the compiling."""
+        model, slots = self.model, self.devices * self.width
+        with under(self.mesh):
+            if chunk.kind != self.blank.kind:
+                model = model._replace(step=trace_on(self.mesh, *self._examples(self.kinds, chunk)[0])[1])
+            options = {"mesh": self.mesh, "width": self.width, "indexed": self.user.batch_at is not None}
+            if is_debugging():
+                return lambda: programs.Compiled(lambda first: _train(first, model, **options), 0)  # type: ignore[arg-type]
+            points = self.family.arrays_of(self.family.rows[:1].repeat(slots))
+            orders = Orders(*np.zeros((4, self.devices), np.int32))
+            return _train.lower((points, self.placed(self.zeros()), orders, chunk.batches), model, **options)
+
+    def adopt(self, chunk: Chunk, compiled: programs.Compiled) -> None:
+        """Use this program, or at the start a narrower one if it would not fit."""
+        room = programs.device_memory(self.on_cpu) // (2 * (self.devices if self.on_cpu else 1))
+        if compiled.scratch > room and self.width > 1 and not self.is_chosen and not self.calls:
+            self.width = max(1, self.width * room // compiled.scratch)
+            return self.adopt(chunk, self.lowered(chunk)())
+        self.threads = max(1, min(self.threads, room // max(compiled.scratch, 1)))
+        self.calls[chunk.kind] = compiled.call
+
+    def zeros(self) -> list[np.ndarray]:
+        return [np.zeros((self.devices * self.width, *x.shape), x.dtype) for x in self.kinds]
+
+    def placed(self, states: list[Any]) -> list[Any]:
+        """Each device gets its own block."""
+        if self.mesh is None or isinstance(states[0], jax.Array):
+            return states
+        sharding = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
+        return [jax.make_array_from_callback(x.shape, sharding, x.__getitem__) for x in states]
+
+    def rebuilt(self, row: int, state: list[np.ndarray]) -> PyTree:
+        """A state in the user's form, with its optimiser made for this point."""
+        arrays = self.family.points.take(np.searchsorted(self.family.rows, [row])).arrays
+        point, forms = self.family.points.point(jax.tree.map(lambda x: x[0], arrays)), []
+        try:
+            with jax.checking_leaks():
+                jax.eval_shape(lambda: forms.append(self._form(point).rebuild))
+        except Exception:  # the form holds something that init computed, so init must really run
+            forms = [
+                self._form(
+                    self.family.points.point(jax.tree.map(lambda x: jnp.asarray(x[0]), arrays))
+                ).rebuild
+            ]
+        return forms[0](jax.device_put(state[:-1]))
+
+
+def _count_nans(arrays: list[jax.Array]) -> jax.Array:
+    """The number of arrays that hold one."""
+    floats = (x for x in arrays if jnp.issubdtype(x.dtype, jnp.inexact))
+    return sum((jnp.isnan(x).any().astype(jnp.int32) for x in floats), jnp.zeros((), jnp.int32))
+
+
+@programs.Kernel
+def _train(first: tuple[Any, ...], model: Model, *, mesh: Mesh | None, width: int, indexed: bool) -> Any:
+    """The steps are traced values, so one program serves every rung."""
+    points, states, orders, batches = first
+
+    def on_device(
+        states: list[jax.Array], points: PyTree, orders: Orders, batches: PyTree, model: Model
+    ) -> Any:
+        device = 0 if mesh is None else lax.axis_index(mesh.axis_names)
+        is_new, start, length, evaluates = (x[device] for x in orders)
+
+        def of_point(pair: tuple[PyTree, list[jax.Array]]) -> Any:
+            point, state = pair
+
+            def step(i: jax.Array, state: list[jax.Array]) -> list[jax.Array]:
+                return model.step(
+                    (point, state), start + i if indexed else jax.tree.map(lambda x: x[i], batches)
+                )
+
+            state = lax.cond(is_new, lambda: model.init(point), lambda: state)
+            state = lax.fori_loop(jnp.zeros_like(length), length, step, state)
+            nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), model.losses_fn.program.outputs)
+            return state, lax.cond(evaluates, lambda: model.losses_fn((point, state)), lambda: nothing)
+
+        own = jax.tree.map(lambda x: x.reshape(len(x) // width, width, *x.shape[1:])[device], points)
+        return programs.map_blocks(of_point, (own, states), width)
+
+    if mesh is not None:
+        split = PartitionSpec(mesh.axis_names)
+        specs = (split, *[PartitionSpec()] * 4)
+        on_device = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return on_device(states, points, orders, batches, model)

@@ -1,0 +1,107 @@
+"""Real models, written as their users would, against the same functions in a Python loop."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import linen, nnx
+from flax.training import train_state
+
+import lal_jax as lal
+from tests.tuning.toys import HELD_OUT, batches, tuned
+
+pytestmark = pytest.mark.slow
+
+
+def schedule(point):
+    return optax.sgd(optax.cosine_decay_schedule(jnp.exp(point["log_rate"]), 40), 0.5)
+
+
+class Net(nnx.Module):
+    def __init__(self, width, rngs):
+        self.first, self.norm = nnx.Linear(3, width, rngs=rngs), nnx.BatchNorm(width, momentum=0.5, rngs=rngs)
+        self.drop, self.last = nnx.Dropout(0.1, rngs=rngs), nnx.Linear(width, 1, rngs=rngs)
+        self.tied = self.last
+
+    def __call__(self, x):
+        hidden = self.drop(self.norm(self.first(x)))
+        return (self.last(hidden) + self.tied(jnp.tanh(hidden)))[:, 0]
+
+
+def nnx_init(point):
+    model = Net(point["width"], nnx.Rngs(jax.random.key(point["seed"])))
+    return model, nnx.Optimizer(model, schedule(point), wrt=nnx.Param), 0
+
+
+def nnx_step(point, state, batch):
+    model, optimizer, count = state
+    optimizer.update(model, nnx.grad(lambda model: jnp.square(model(batch[0]) - batch[1]).mean())(model))
+    return model, optimizer, count + 1
+
+
+def nnx_losses(point, state):
+    model = nnx.view(state[0], deterministic=True, use_running_average=True)
+    return abs(model(HELD_OUT[0]) - HELD_OUT[1])
+
+
+class LinenNet(linen.Module):
+    width: int
+
+    @linen.compact
+    def __call__(self, x, train):
+        hidden = linen.BatchNorm(not train, momentum=0.5)(linen.Dense(self.width)(x))
+        return linen.Dense(1)(linen.Dropout(0.1, deterministic=not train)(hidden))[:, 0]
+
+
+class State(train_state.TrainState):
+    statistics: dict
+    key: jax.Array
+
+
+def linen_init(point):
+    model, key = LinenNet(point["width"]), jax.random.key(point["seed"])
+    found = model.init(key, HELD_OUT[0], False)
+    return State.create(
+        apply_fn=model.apply,
+        params=found["params"],
+        tx=schedule(point),
+        statistics=found["batch_stats"],
+        key=key,
+    )
+
+
+def linen_step(point, state, batch):
+    def loss(params):
+        variables, key = (
+            {"params": params, "batch_stats": state.statistics},
+            jax.random.fold_in(state.key, state.step),
+        )
+        guess, new = state.apply_fn(variables, batch[0], True, rngs=key, mutable="batch_stats")
+        return jnp.square(guess - batch[1]).mean(), new["batch_stats"]
+
+    grads, statistics = jax.grad(loss, has_aux=True)(state.params)
+    return state.apply_gradients(grads=grads, statistics=statistics)
+
+
+def linen_losses(point, state):
+    variables = {"params": state.params, "batch_stats": state.statistics}
+    return abs(state.apply_fn(variables, HELD_OUT[0], False) - HELD_OUT[1])
+
+
+@pytest.mark.parametrize(
+    "functions", [(nnx_init, nnx_step, nnx_losses), (linen_init, linen_step, linen_losses)]
+)
+def test_the_winner_is_the_model_that_a_loop_trains_and_can_go_on(functions):
+    init, step, losses = functions
+    grid = lal.grid(width=lal.static([4, 6]), log_rate=[-7.0, -3.0], seed=range(2))
+    best = tuned(grid, functions=functions, n_steps=30)
+    state = init(best.point)
+    for batch in batches(30):
+        state = step(best.point, state, batch)
+    np.testing.assert_allclose(losses(best.point, best.state), losses(best.point, state), atol=1e-4)
+    assert best.point["log_rate"] == -3 and best.limit < 1.5
+    ours, theirs = (losses(best.point, step(best.point, x, batch)) for x in (best.state, state))
+    np.testing.assert_allclose(ours, theirs, atol=1e-4)
+    if init is nnx_init:
+        assert best.state[0].tied is best.state[0].last and best.state[2] == 30
