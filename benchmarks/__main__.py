@@ -12,6 +12,7 @@ GROUPS = [
     "limits",
     "risk",
     "parallel",
+    "studies",
     "least_squares",
     "density",
     "resampling",

@@ -1,5 +1,6 @@
 """Time our call and its peers on the same data, check that they agree, and print a Markdown table."""
 
+import functools
 import statistics
 import time
 import tracemalloc
@@ -25,7 +26,7 @@ class Row(NamedTuple):
     peers: list[Peer]
     check: Callable
     jit: bool = True
-    paired: bool = False  # for a difference of a few percent, from one peer
+    paired: int = 0  # so many pairs of calls, for a difference of a few percent from one peer
 
 
 def close(rtol=1e-5, atol=0.0):
@@ -63,7 +64,7 @@ def _medians(calls, rounds=3, seconds_a_turn=0.15):
     return [statistics.median(samples) for samples in times]
 
 
-def _paired_medians(calls, pairs=1000):
+def _paired_medians(calls, pairs):
     """Times whose ratio is the median over neighbouring calls. Who goes first alternates."""
     times = np.array(
         [[_once(call)[0] for call in calls[::order]][::order] for order in (1, -1) * (pairs // 2)]
@@ -88,7 +89,7 @@ def measure(row):
     first, answer = _once(lambda: function(*arguments))
     for peer in row.peers:
         (peer.check or row.check)(answer, jax.block_until_ready(peer.call()))
-    timer = _paired_medians if row.paired else _medians
+    timer = functools.partial(_paired_medians, pairs=row.paired) if row.paired else _medians
     ours, *theirs = timer([lambda: function(*arguments), *(peer.call for peer in row.peers)])
 
     memory = ""

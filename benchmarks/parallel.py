@@ -179,7 +179,7 @@ def hook_rows():
         "the metric": stepper(adam, lal.training.LimitMetric(10_000, 0.05)),
     }
     for name, step in steps.items():
-        yield Row(f"MNIST step with {name}", step, (), plain, close(), jit=False, paired=True)
+        yield Row(f"MNIST step with {name}", step, (), plain, close(), jit=False, paired=1000)
     yield Row(
         "MNIST step, as a control",
         stepper(adam),
@@ -187,7 +187,7 @@ def hook_rows():
         [plain[0]._replace(target=None)],
         close(),
         jit=False,
-        paired=True,
+        paired=1000,
     )
 
 

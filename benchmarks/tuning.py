@@ -112,9 +112,7 @@ def speed(n_steps=32_768):
 
 
 def limits(n_steps=2048):
-    print(
-        "| Data | Correction | Geometric mean | Worst seed | Same winner |\n| --- | --- | ---: | ---: | ---: |"
-    )
+    print("| Data | Correction | Mean ratio | Worst | Same winner |\n| --- | --- | ---: | ---: | ---: |")
     for name in ("Digits", "California housing"):
         for correction in ("split", "tail_mean"):
             pairs = [

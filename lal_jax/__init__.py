@@ -42,7 +42,8 @@ from lal_jax.parallel import (
     sweep,
     table,
 )
-from lal_jax.tuning import Tuning, tune
+from lal_jax.studies import Study, performance, study
+from lal_jax.tuning import Search, tune
 
 if TYPE_CHECKING:
     from lal_jax import conformal as conformal
@@ -64,9 +65,10 @@ __all__ = [
     "Estimate",
     "LossBuffer",
     "NamedSelection",
+    "Search",
     "Selection",
     "Static",
-    "Tuning",
+    "Study",
     "UsageWarning",
     "band",
     "check_coverage",
@@ -83,11 +85,13 @@ __all__ = [
     "min_calibration_size",
     "miscoverage",
     "monte_carlo",
+    "performance",
     "pure_xla",
     "random_grid",
     "rank",
     "select",
     "static",
+    "study",
     "sweep",
     "table",
     "tune",

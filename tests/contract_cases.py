@@ -34,6 +34,12 @@ X, MASK, ALPHA = data(24), np.arange(24) % 6 != 5, np.float32(0.2)
 POINTS = data(24, 2)
 
 
+def measured(estimates):
+    """A run with NaN is left out, and so needs to be shown here."""
+    found = lal.performance(estimates, 4.0, standard_error=estimates)
+    return [jnp.where(x.n_nan > 0, jnp.nan, jnp.stack(x[:2])) for x in found.values()]
+
+
 def limit_at(alpha, losses):
     return lal.limit(losses, alpha)
 
@@ -152,6 +158,7 @@ CASES = {
     "check_coverage": Case(
         lambda x: lal.check_coverage(KEY, covered, 50, x, target=0.5).coverage, (X,), False, False, False
     ),
+    "performance": Case(measured, (X,), refuses_nan=False),
     "training.per_example_losses": Case(
         lambda x: lal.training.per_example_losses(scaled, 2.0, x, batch_size=5), (X,), refuses_nan=False
     ),

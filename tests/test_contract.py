@@ -206,6 +206,7 @@ def test_every_public_function_has_a_case():
         "pure_xla",
         "random_grid",
         "static",
+        "study",
         "table",
         "tune",
         "training.report",

@@ -12,6 +12,7 @@ import pytest
 
 import lal_jax as lal
 from tests.released.record import public_objects
+from tests.tuning.toys import tuned
 
 WEIGHTS = {"layer": np.full((40, 50), 0.123456, np.float32), "bias": np.float32([0.123456])}
 
@@ -26,6 +27,9 @@ def results():
         *(tracker, lal.training.report(tracker), lal.select({"a<b": x, "c": x + 1}, 0.5)),
         *(lal.risk.Calibration(0, True, x), lal.risk.Certificate(x > 0.5, x), online.Alarms(x > 2, x, x)),
         *(lal.resampling.Comparison(*x[:4]), lal.resampling.ModelSet({"a": x[0] > 0}, {"a": x[0]})),
+        lal.check_coverage(key, jax.random.bernoulli, 100, target=0.5, tolerance=0.01),
+        lal.study(key, lambda rng, point: {"a": {"b": rng.random()}}, [{"n": 1}], 3, compiled=False),
+        tuned(),
         online.LimitSequence.start(0.1, beta=0.5, capacity=9),
         online.MeanSequence.start(0.1, upper=1),
         online.AdaptiveLimit.start(0.1),
@@ -46,7 +50,7 @@ def test_every_result_prints_briefly_with_nothing_private_and_no_weights(results
 
 
 def test_results_print_with_any_leaves(results):
-    for result in results:
+    for result in (x for x in results if not isinstance(x, lal.Study | lal.Search)):  # those are no pytrees
         for leaf in (None, "text", jax.ShapeDtypeStruct((2,), np.float32), jax.P()):
             assert repr(jax.tree.map(lambda _, leaf=leaf: leaf, result)).startswith(type(result).__name__)
         stacked = jax.tree.map(lambda x: np.stack([x, x]), result)

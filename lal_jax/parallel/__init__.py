@@ -1,11 +1,12 @@
 """Sweeps and Monte Carlo checks, spread over all devices."""
 
-from lal_jax.parallel._coverage import CoverageCheck, check_coverage
+from lal_jax.parallel._coverage import check_coverage
 from lal_jax.parallel._grids import grid, join, random_grid
 from lal_jax.parallel._monte_carlo import Estimate, monte_carlo
 from lal_jax.parallel._static import Static, static
 from lal_jax.parallel._sweep import sweep
 from lal_jax.parallel._table import group, table
+from lal_jax.parallel._verdict import CoverageCheck
 
 __all__ = [
     "CoverageCheck",

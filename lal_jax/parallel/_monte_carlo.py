@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from lal_jax._core import inputs, numerics, results
 from lal_jax._core.inputs import Key, PyTree
 from lal_jax.parallel._stores import Folder
-from lal_jax.parallel._trials import map_summaries, run_trials
+from lal_jax.parallel._trials import Runs, map_summaries
 
 
 @results.printable
@@ -57,7 +57,7 @@ def monte_carlo(
         batch_size: As in `sweep`.
         mesh: As in `sweep`.
         progress: As in `sweep`.
-        checkpoint: As in `sweep`.
+        checkpoint: As in `sweep`. A rerun may ask for more runs.
 
     Returns:
         An `Estimate`. NaN results are left out, counted and, outside `jit`, warned of.
@@ -67,9 +67,8 @@ def monte_carlo(
         >>> f"{estimate.mean:.1f} +- {estimate.standard_error:.3f}"
         '0.5 +- 0.003'
     """
-    moments, values = run_trials(
-        "monte_carlo", _Moments, key, trial, n_runs, shared, batch_size, mesh, progress, checkpoint, keep
-    )
+    runs = Runs(key, trial, n_runs, shared, batch_size, mesh, progress, checkpoint)
+    moments, values = runs.summarised("monte_carlo", _Moments, bool(keep))
     n_nan = map_summaries(_Moments, lambda m: m.n_nan, moments)
     _warn_of_nan(n_nan, n_runs)
     mean, error = (map_summaries(_Moments, read, moments) for read in (_mean, _standard_error))

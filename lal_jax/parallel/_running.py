@@ -7,7 +7,7 @@ import contextlib
 import functools
 import itertools
 import re
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -37,7 +37,9 @@ def is_part_of_a_program(arguments: object, progress: bool, store: object) -> bo
     return transformed
 
 
-def run(jobs: list[Job], progress: Progress, checkpoints: list[Checkpoint]) -> Iterator[tuple[int, Piece]]:
+def run(
+    jobs: list[Job], progress: Progress, checkpoints: list[Checkpoint]
+) -> Generator[tuple[int, Piece], None, None]:
     """Yield each job's number with its pieces, in order. There is a checkpoint for each job, or none."""
     with contextlib.closing(_Runner(jobs, checkpoints)) as runner:
         for number, count, piece in runner.pieces():

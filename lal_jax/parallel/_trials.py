@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
-from typing import Any, Protocol, Self
+from collections.abc import Callable, Generator, Hashable
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from lal_jax.parallel._devices import (
     trace_alone,
     trace_on,
 )
-from lal_jax.parallel._identity import Identity
+from lal_jax.parallel._identity import Identity, digest
 from lal_jax.parallel._jobs import Job, Layout, Piece, joined, untied
 from lal_jax.parallel._progress import Progress
 from lal_jax.parallel._running import is_part_of_a_program, run
@@ -39,54 +39,81 @@ class Summary(Protocol):
     def merge(self, other: Self) -> Self: ...
 
 
-def run_trials(
-    kind: str,
-    summary: type[Summary],
-    key: Key,
-    trial: Callable[..., PyTree],
-    n_runs: int,
-    shared: tuple[PyTree, ...],
-    batch_size: int | None,
-    mesh: Mesh | None,
-    progress: bool,
-    checkpoint: Folder | None,
-    keep: bool = False,
-) -> tuple[Any, Any]:
-    """A summary for each output of `trial(fold_in(key, run), *shared)`, and every run's values if kept."""
-    key, n_runs = inputs.as_key(key), inputs.as_size(n_runs, "n_runs")
-    programs.check_function(trial, "trial")
-    shared = inputs.as_shared(shared)
-    store = None if checkpoint is None else open_store(checkpoint)
-    with Progress(n_runs, progress, "run") as bar:
-        used, traced = _trace_with_fast_draws(choose_mesh(mesh, (key, shared)), trial, key, shared)
-        inputs.warn_if_integers_wrap(traced, trial, key, *shared)
-        if keep:
-            size = n_runs * programs.size_in_bytes(traced.program.outputs)
-            programs.check_fits(
-                size, f"Keeping {n_runs:,} runs", "Leave out keep=True, or return less from trial."
-            )
-        job = Job(
-            _run_piece, traced, (key, shared), n_runs, used, batch_size, summary=summary, keep=bool(keep)
-        )
-        if is_part_of_a_program(job.arguments, progress, store):
-            whole = job.run_whole()
-            return untied(whole.summary), joined([whole.rows])
-        checkpoints = []
-        if store is not None:
-            named = {"the kind of run": kind, "keep": bool(keep), "key": key, "shared": shared}
-            identity = Identity(named, lambda: [trace_alone(trial, key, *shared) or traced], free=("n_runs",))
-            checkpoints = checkpoints_in(Archive(store, identity, shared=spans_processes(used)), [job])
+class Runs(NamedTuple):
+    """What `monte_carlo` and `check_coverage` are asked to run, and how."""
+
+    key: Key
+    trial: Callable[..., PyTree]
+    n_runs: int
+    shared: tuple[PyTree, ...]
+    batch_size: int | None
+    mesh: Mesh | None
+    progress: bool
+    checkpoint: Folder | None
+
+    def summarised(self, kind: str, summary: type[Summary], keep: bool = False) -> tuple[Any, Any]:
+        """A summary for each output of the trial, and every run's values if kept."""
         total, kept = None, []
-        for _, piece in run([job], bar, checkpoints):
+        named = {"the kind of run": kind, "keep": keep}
+        for piece in self.pieces(named, _summarise_piece, keeps=keep, summary=summary, keep=keep):
             part = untied(piece.summary)
             total = part if total is None else _merge(summary, total, part)
             kept.append(piece.rows)
-    return total, joined(kept)
+        return total, joined(kept)
+
+    def pieces(
+        self,
+        named: dict[str, PyTree],
+        kernel: programs.Kernel[..., Piece],
+        *,
+        keeps: bool = False,
+        planned: Callable[[PyTree], int] | None = None,
+        **options: Hashable,
+    ) -> Generator[Piece, None, None]:
+        """In order. From the types of the trial's result, `planned` says how many runs will be read."""
+        key, n_runs = inputs.as_key(self.key), inputs.as_size(self.n_runs, "n_runs")
+        programs.check_function(self.trial, "trial")
+        shared = inputs.as_shared(self.shared)
+        store = None if self.checkpoint is None else open_store(self.checkpoint)
+        with Progress(n_runs, self.progress, "run") as bar:
+            used, traced = trace_trial(choose_mesh(self.mesh, (key, shared)), self.trial, key, shared)
+            warn_unless_drawn_from_key(traced, lambda: trace_trial(used, self.trial, key, shared)[1])
+            inputs.warn_if_integers_wrap(traced, self.trial, key, *shared)
+            if keeps:
+                size = n_runs * programs.size_in_bytes(traced.program.outputs)
+                programs.check_fits(
+                    size, f"Keeping {n_runs:,} runs", "Leave out keep=True, or return less from trial."
+                )
+            length = None if planned is None else planned(traced.program.outputs)
+            job = Job(
+                kernel,
+                traced,
+                (key, shared),
+                n_runs,
+                used,
+                self.batch_size,
+                items=None,
+                planned=length,
+                **options,
+            )
+            if is_part_of_a_program(job.arguments, self.progress, store):
+                yield job.run_whole()
+                return
+            checkpoints = []
+            if store is not None:
+                named = named | {"key": key, "shared": shared}
+                identity = Identity(
+                    named, lambda: [trace_alone(self.trial, key, *shared) or traced], ("n_runs",)
+                )
+                checkpoints = checkpoints_in(Archive(store, identity, shared=spans_processes(used)), [job])
+            with contextlib.closing(run([job], bar, checkpoints)) as pieces:
+                yield from (piece for _, piece in pieces)
 
 
-def _trace_with_fast_draws(
+def trace_trial(
     mesh: AnyMesh, trial: Callable[..., object], key: Key, shared: tuple[PyTree, ...]
 ) -> tuple[AnyMesh, programs.Traced]:
+    """With fast draws, where they can be had."""
     if str(key.dtype) == "key<fry>" and jax.default_backend() == "cpu" and native.has_kernels():
         with contextlib.suppress(Exception):  # `poisson` takes JAX's own keys only
             used, traced = trace_on(mesh, lambda key, *x: trial(native.as_fast_key(key), *x), key, *shared)
@@ -94,6 +121,30 @@ def _trace_with_fast_draws(
             if jax.__version_info__ >= (0, 12) or not programs.needs_of(traced.program).uses("_gamma"):
                 return used, traced
     return trace_on(mesh, trial, key, *shared)
+
+
+def warn_unless_drawn_from_key(traced: programs.Traced, again: Callable[[], programs.Traced]) -> None:
+    """What a trial draws from NumPy is drawn once, as it is traced. A second trace shows that."""
+    advice = "Draw from the key with jax.random, or run plain Python with lal.study(..., compiled=False)."
+    if not jax.tree.leaves(traced.program.outputs):
+        raise ValueError("trial returned no value. It must return an array, or a pytree of them.")
+    if traced.program.unused()[0]:
+        inputs.warn(f"trial ignores its key, so every run is the same one. {advice}")
+    elif (
+        not programs.is_transformed(traced) and (known := traced.program.digest) and known not in _repeatable
+    ):
+        other = again()
+        pairs = zip(traced.arrays, other.arrays, strict=False)
+        if other.program.digest == known and all(a is b or digest(a) == digest(b) for a, b in pairs):
+            _repeatable.add(known)
+        else:
+            inputs.warn(
+                "trial changed from one call to the next, as it would if it drew from NumPy. It is compiled "
+                f"once, so every run gets the same draw. {advice}"
+            )
+
+
+_repeatable: set[str] = set()
 
 
 def map_summaries(summary: type[Summary], function: Callable[..., Any], *trees: PyTree) -> Any:
@@ -106,7 +157,21 @@ def _merge(summary: type[Summary], first: PyTree, second: PyTree) -> Any:
 
 
 @programs.Kernel
-def _run_piece(*arguments: PyTree, summary: type[Summary], layout: Layout, keep: bool) -> Piece:
+def values_of_piece(*arguments: PyTree, layout: Layout) -> Piece:
+    def work(
+        device: jax.Array, bounds: jax.Array, trial: programs.Traced, key: Key, shared: tuple[PyTree, ...]
+    ) -> Any:
+        runs = bounds[0] + device * layout.per_device + jnp.arange(layout.per_device, dtype=jnp.int32)
+        return programs.map_blocks(
+            lambda run: trial(jax.random.fold_in(key, run), *shared), runs, layout.block
+        )
+
+    values = on_each_device(layout.mesh, work, *arguments)
+    return Piece(None, jax.tree.map(lambda x: x.reshape(layout.per_piece, *x.shape[2:]), values))
+
+
+@programs.Kernel
+def _summarise_piece(*arguments: PyTree, summary: type[Summary], layout: Layout, keep: bool) -> Piece:
     def work(
         device: jax.Array,
         bounds: jax.Array,
@@ -121,8 +186,6 @@ def _run_piece(*arguments: PyTree, summary: type[Summary], layout: Layout, keep:
         def run_block(begin: jax.Array) -> tuple[Any, Any]:
             runs = begin + jnp.arange(layout.block, dtype=jnp.int32)
             values = programs.map_blocks(run_one, runs, layout.block)
-            if not jax.tree.leaves(values):
-                raise ValueError("trial returned no value. It must return an array, or a pytree of them.")
             return jax.tree.map(
                 lambda x: summary.of(x, inputs.with_trailing(runs < bounds[1], x.ndim - 1)), values
             ), values

@@ -6,10 +6,12 @@ except ImportError as error:
     raise ImportError("lal_jax.plot needs matplotlib. Install it, or the `plot` extra.") from error
 
 from lal_jax.plot._certificates import risk
+from lal_jax.plot._coverage import coverage, intervals
 from lal_jax.plot._curve import curve
+from lal_jax.plot._history import history
 from lal_jax.plot._power import power
 from lal_jax.plot._quantile_band import band
-from lal_jax.plot._runs import coverage, history
+from lal_jax.plot._scenarios import study
 from lal_jax.plot._searches import sweep
 from lal_jax.plot._sets import sets, volumes
 from lal_jax.plot._time_series import evidence, stream
@@ -21,10 +23,12 @@ __all__ = [
     "curve",
     "evidence",
     "history",
+    "intervals",
     "power",
     "risk",
     "sets",
     "stream",
+    "study",
     "sweep",
     "tuning",
     "volumes",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -14,9 +14,9 @@ from matplotlib.colors import LogNorm, Normalize
 from lal_jax._core import inputs
 from lal_jax._core.inputs import ArrayLike, PyTree
 from lal_jax._core.ranks import Selection
-from lal_jax.parallel import static
-from lal_jax.parallel._mixed import Gap, rows_as_columns
+from lal_jax.parallel._mixed import rows_as_columns
 from lal_jax.plot._axes import add_legend, axes_or_new, line_with_gaps, mark_pick, one_label_each, top_of_bulk
+from lal_jax.plot._scales import Column, as_column
 
 _MOST_CELLS = 30  # along one side of a heat map
 
@@ -91,67 +91,23 @@ def sweep(
     return ax
 
 
-class _Column(NamedTuple):
-    name: str
-    places: np.ndarray
-    ticks: list[str] | None = None  # for places 0, 1, ... that stand for other values
-
-    def as_cells(self) -> _Column:
-        distinct, places = np.unique(self.places, return_inverse=True)
-        return _Column(self.name, places, self.ticks or [f"{x:.3g}" for x in distinct])
-
-    def label(self, ax: Axes, side: str, log: bool) -> None:
-        ax.set(**{f"{side}label": self.name})
-        if self.ticks:
-            getattr(ax, f"set_{side}ticks")(range(len(self.ticks)), self.ticks)
-        elif log and (self.places > 0).all():
-            ax.set(**{f"{side}scale": "log"})
-
-
 def _is_grid(values: object) -> bool:
     return isinstance(values, Mapping) or inputs.is_frame(values)
 
 
-def _columns(values: Any, by: str | Sequence[str] | None) -> list[_Column]:
+def _columns(values: Any, by: str | Sequence[str] | None) -> list[Column]:
     if not _is_grid(values):
         if by is not None:
             raise TypeError("by names axes of a grid, but values is a single axis. Pass the whole grid.")
-        return [_column("hyperparameter", values)]
+        return [as_column("hyperparameter", values)]
     axes = list(getattr(values, "columns", values))
     names = axes if by is None else [by] if isinstance(by, str) else list(by)
     if len(names) not in (1, 2) or not set(names) <= set(axes):
         raise ValueError(f"by must name one or two of the grid's axes, {axes}; got {by!r}.")
-    return [_column(name, values[name]) for name in names]
+    return [as_column(name, values[name]) for name in names]
 
 
-def _column(name: str, values: Any) -> _Column:
-    listed = values.tolist() if hasattr(values, "tolist") else list(values)
-    listed = [None if x is Gap.ABSENT else x for x in listed]
-    numbers = [x for x in listed if x is not None]
-    if numbers and len(numbers) < len(listed) and all(type(x) in (int, float) for x in numbers):
-        return _with_none(name, np.array(listed, float))
-    if (
-        all(isinstance(x, int | float | np.number) and not isinstance(x, bool) for x in listed)
-        or np.ndim(getattr(values, "T", 0)) > 1
-    ):
-        return _Column(name, np.asarray(listed, float))
-    if all(hasattr(x, "dtype") and not isinstance(x, str) for x in listed):
-        return _Column(name, np.asarray(inputs.as_array(listed, name), float))
-    column = static(listed)
-    return _Column(
-        name, column.codes.astype(float), [str(getattr(x, "__name__", x)) for x in column.distinct]
-    )
-
-
-def _with_none(name: str, values: np.ndarray) -> _Column:
-    """A conditional axis: None, and then the numbers in order, evenly spaced."""
-    distinct, places = np.unique(np.nan_to_num(values, nan=-np.inf), return_inverse=True)
-    every = -(-len(distinct) // 8)
-    ticks = ["None", *(f"{x:.3g}" if i % every == 0 else "" for i, x in enumerate(distinct[1:], 1))]
-    return _Column(name, places.astype(float), ticks)
-
-
-def _draw_plane(ax: Axes, x: _Column, y: _Column, limits: np.ndarray, picks: list[int], log: bool) -> None:
+def _draw_plane(ax: Axes, x: Column, y: Column, limits: np.ndarray, picks: list[int], log: bool) -> None:
     finite, across, up = np.isfinite(limits), x.as_cells(), y.as_cells()
     shape = up.places.max() + 1, across.places.max() + 1
     top = top_of_bulk(limits) if finite.any() else 1.0

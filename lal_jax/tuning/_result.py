@@ -15,7 +15,7 @@ from lal_jax._core.inputs import PyTree
 
 @results.printable
 @dataclasses.dataclass(frozen=True, eq=False)
-class Tuning:
+class Search:
     """The winner of a search, with a limit that allows for the search.
 
     Attributes:

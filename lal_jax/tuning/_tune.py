@@ -21,7 +21,7 @@ from lal_jax.tuning._batches import Batches, Chunk
 from lal_jax.tuning._population import Candidate, compiling
 from lal_jax.tuning._race import planned_steps, race
 from lal_jax.tuning._ranking import Ranking, as_rungs
-from lal_jax.tuning._result import Tuning
+from lal_jax.tuning._result import Search
 from lal_jax.tuning._snapshots import Snapshots
 from lal_jax.tuning._trainer import Model, Trainer
 
@@ -45,7 +45,7 @@ def tune(
     mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: Folder | None = None,
-) -> Tuning:
+) -> Search:
     """Train a model for each point, drop the worst at each rung, and give the winner with a valid limit.
 
     With probability 1 - alpha, at least a fraction beta of the winner's next m losses stay under the limit.
@@ -77,7 +77,7 @@ def tune(
         checkpoint: A folder, as in `sweep`. A rerun goes on where the search was, also with more points.
 
     Returns:
-        A `Tuning`.
+        A `Search`.
 
     Examples:
         >>> held_out = jax.random.normal(jax.random.key(0), (200,)) + 3
@@ -125,7 +125,7 @@ def tune(
     outcomes = np.select([diverged, steps < n_steps], ["diverged", "dropped"], "finished")
     outcomes[winner.row] = "winner"
     point, state = points.typed(winner.row), winner.trainer.rebuilt(winner.row, winner.state or [])
-    return Tuning(winner.row, point, state, selection.limit, steps, outcomes, scores, by, grid)
+    return Search(winner.row, point, state, selection.limit, steps, outcomes, scores, by, grid)
 
 
 def _trainers(

@@ -78,7 +78,7 @@ def test_a_hundred_million_runs_lose_no_precision():
     assert estimate.mean[0] == np.float32(0.1)
     assert estimate.mean[1] == pytest.approx(1000.5, abs=4 * 12**-0.5 / 1e4 + 2**-15)
     assert estimate.standard_error[1] == pytest.approx(12**-0.5 / 1e4, rel=1e-3)
-    assert lal.check_coverage(KEY, lambda key: True, 10**8, target=1).coverage == 1
+    assert lal.check_coverage(KEY, lambda key: jax.random.uniform(key) < 1, 10**8, target=1).coverage == 1
 
 
 def covered(key):

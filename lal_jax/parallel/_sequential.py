@@ -1,0 +1,102 @@
+"""A test of coverage that may stop as soon as it knows.
+
+After k misses in n runs, a miss rate r has the likelihood L(r) = r^k (1 - r)^(n - k). With r0 = 1 - target,
+r1 = r0 + tolerance and D = logit r1 - logit r0, the evidence for each verdict is a mixture of ratios:
+
+    too low:  sum of w L(expit(logit r0 + j D)) / L(r0)
+    holds:    sum of w L(expit(logit r1 - j D)) / L(r1)
+
+Each is a supermartingale while its verdict is false, so by Ville's inequality it ever reaches
+1 / significance with at most that chance. The step j = 1/2 makes the two boundaries meet.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import special
+
+from lal_jax._core import inputs, programs
+from lal_jax._core.inputs import PyTree
+
+_RUNS_A_LOOK = 100
+_STEPS, _WEIGHTS = np.array([1 / 2, 1, 3, 9]), np.array([1 / 4, 1 / 2, 1 / 8, 1 / 8])
+
+
+class SequentialTest(NamedTuple):
+    """Counts have the levels along their last axis, as `target` has."""
+
+    target: np.ndarray
+    tolerance: float
+    significance: float
+
+    def _logits(self) -> tuple[np.ndarray, np.ndarray]:
+        rate = np.maximum(1 - self.target, 1e-12)
+        return special.logit(rate), special.logit(np.minimum(rate + self.tolerance, 1 - 1e-12))
+
+    def findings(self, hits: np.ndarray, misses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Whether every level holds, and whether any is too low."""
+        promised, tolerated = self._logits()
+        holds = _log_evidence(hits, misses, tolerated, promised) >= -np.log(self.significance)
+        too_low = _log_evidence(hits, misses, promised, tolerated) >= np.log(
+            self.target.size / self.significance
+        )
+        return holds.all(axis=-1) & ~too_low.any(axis=-1), too_low.any(axis=-1)
+
+    def most_runs(self) -> float:
+        """About where the boundaries meet: by then even the rate midway has given either verdict."""
+        promised, tolerated = self._logits()
+        rate = special.expit((promised + tolerated) / 2)
+        gain = _log_likelihood(1 - rate, rate, special.logit(rate)) - np.maximum(
+            *(_log_likelihood(1 - rate, rate, null) for null in (promised, tolerated))
+        )
+        return float(np.log(self.target.size / self.significance / _WEIGHTS[0]) / max(gain.min(), 1e-18))
+
+    def interval(self, hits: np.ndarray, misses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coverages that Robbins's beta mixture has not refuted. They hold at all times and levels."""
+        mixture = special.betaln(hits + 0.5, misses + 0.5) - special.betaln(0.5, 0.5)
+        floor = mixture + np.log(self.significance / self.target.size)
+        inner, outer = np.stack([hits / np.maximum(hits + misses, 1)] * 2), np.array([[0.0], [1.0]])
+        for _ in range(60):
+            middle = (inner + outer) / 2
+            stands = special.xlogy(hits, middle) + special.xlog1py(misses, -middle) > floor
+            inner, outer = np.where(stands, middle, inner), np.where(stands, outer, middle)
+        return outer[0], outer[1]
+
+
+def _log_likelihood(hits: np.ndarray, misses: np.ndarray, logit: np.ndarray) -> np.ndarray:
+    return misses * special.log_expit(logit) + hits * special.log_expit(-logit)
+
+
+def _log_evidence(hits: np.ndarray, misses: np.ndarray, null: np.ndarray, toward: np.ndarray) -> np.ndarray:
+    terms = [
+        np.log(w) + _log_likelihood(hits, misses, null + j * (toward - null))
+        for j, w in zip(_STEPS, _WEIGHTS, strict=True)
+    ]
+    return np.logaddexp.reduce(terms) - _log_likelihood(hits, misses, null)
+
+
+def counts_at_the_stop(test: SequentialTest, pieces: Iterable[PyTree]) -> np.ndarray:
+    """Each level's hits, misses and NaNs at the first look that decides or finds a NaN, or at the end."""
+    total = np.zeros((3, test.target.size), np.int64)
+    for piece in pieces:
+        values = np.hstack([programs.to_host(x).reshape(len(x), -1) for x in jax.tree.leaves(piece)])
+        kinds = np.stack([values == 1, values == 0, values != values], axis=1)
+        check_booleans(~kinds.any(axis=1))
+        ends = np.arange(_RUNS_A_LOOK - total[:, 0].sum() % _RUNS_A_LOOK, len(values) + 1, _RUNS_A_LOOK)
+        starts = np.concatenate([[0], ends[ends < len(values)]])
+        sums = total + np.add.reduceat(kinds, starts, dtype=np.int64).cumsum(axis=0)
+        hits, misses, n_nan = sums[: len(ends)].swapaxes(0, 1)
+        if (stops := np.logical_or(*test.findings(hits, misses)) | n_nan.any(axis=1)).any():
+            return sums[stops.argmax()]
+        total = sums[-1]
+    return total
+
+
+@inputs.when_concrete
+def check_booleans(n_other: jax.typing.ArrayLike) -> None:
+    if np.any(n_other):
+        raise ValueError("trial must return booleans, or 1, 0 and NaN; use monte_carlo for others.")

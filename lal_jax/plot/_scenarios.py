@@ -1,0 +1,125 @@
+"""A study's means against one of its axes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullLocator
+
+from lal_jax.parallel._columns import axis_names
+from lal_jax.plot._axes import line_with_gaps
+from lal_jax.plot._scales import Column, as_column
+
+_MOST_PANELS = 64
+
+
+def study(study: Any, quantity: Hashable, *, x: str, target: float | None = None, ax: Any = None) -> Any:
+    """Draw a quantity's mean against one axis, with a line for each method and panels for other axes.
+
+    The bars reach 1.96 Monte Carlo errors to either side. Methods stand slightly apart, so that none hides
+    another.
+
+    Args:
+        study: From `lal.study`.
+        quantity: Its name, as in the study's table.
+        x: The axis of the grid to draw against.
+        target: Where to draw a dashed line, such as the promised coverage.
+        ax: Axes to draw on, one for each panel. By default, a new figure's.
+
+    Returns:
+        The axes, or an array of them for several panels.
+    """
+    if not hasattr(study, "failures"):
+        raise TypeError(f"study must come from lal.study, got a {type(study).__name__}.")
+    table, names = study._rows, axis_names(study.grid)
+    if quantity not in table["quantity"]:
+        raise ValueError(
+            f"quantity must be one of {list(dict.fromkeys(table['quantity']))}, got {quantity!r}."
+        )
+    if x not in names:
+        raise ValueError(f"x must name one of the grid's axes, {names}; got {x!r}.")
+    rows = [row for row, name in enumerate(table["quantity"]) if name == quantity]
+    scenarios, means, errors = (
+        np.array(table[name])[rows] for name in ("scenario", "mean", "standard_error")
+    )
+    columns = {name: as_column(name, study.grid[name]) for name in names}
+    across, methods = columns.pop(x), np.array([str(table["method"][row]) for row in rows])
+    if "method" in columns and not any(methods):
+        methods = _texts(columns.pop("method"))[scenarios]
+    settings = [
+        [f"{name} = {text}" for text in _texts(column)]
+        for name, column in columns.items()
+        if np.ptp(column.places)
+    ]
+    titles = np.array([", ".join(own[scenario] for own in settings) for scenario in scenarios])
+    panels, lines = list(dict.fromkeys(titles)), list(dict.fromkeys(methods))
+    axes = _panels(ax, len(panels), len(set(settings[-1])) if len(settings) > 1 else 4)
+
+    is_log = not across.ticks and 0 < 10 * across.places.min() <= across.places.max()
+    for panel, title in zip(axes.flat, panels, strict=False):
+        across.label(panel, "x", is_log)
+        for number, method in enumerate(lines):
+            own = np.flatnonzero((titles == title) & (methods == method))
+            own = own[np.argsort(across.places[scenarios[own]])]
+            places, colour = (
+                _dodged(across.places, (number - (len(lines) - 1) / 2) / 100, is_log)[scenarios[own]],
+                f"C{number}",
+            )
+            line_with_gaps(
+                panel, places, means[own], method or None, "os^vDP"[number % 6] + "-", color=colour
+            )
+            bars = np.isfinite(errors[own])
+            panel.errorbar(places[bars], means[own][bars], 1.96 * errors[own][bars], fmt="none", color=colour)
+        if target is not None:
+            panel.axhline(target, color="black", linestyle="--", linewidth=1, label="target")
+        if not across.ticks and len(ticks := np.unique(across.places)) <= 8:
+            panel.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+            panel.xaxis.set_minor_locator(NullLocator())
+        panel.set_title(title, fontsize="medium")
+    for panel in axes[:, 0]:
+        panel.set(ylabel=str(quantity))
+    entries = {
+        label: handle
+        for panel in axes.flat
+        for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    if entries and ax is None:
+        axes[0, 0].figure.legend(
+            entries.values(), entries.keys(), fontsize="small", loc="outside right center"
+        )
+    elif entries:
+        axes[0, 0].legend(entries.values(), entries.keys(), fontsize="small")
+    return axes.item() if axes.size == 1 else axes.squeeze()
+
+
+def _texts(column: Column) -> np.ndarray:
+    ticks = column.ticks
+    return np.array([ticks[int(place)] if ticks else f"{place:g}" for place in column.places])
+
+
+def _dodged(places: np.ndarray, share: float, is_log: bool) -> np.ndarray:
+    """Moved by a share of their range."""
+    return places * (places.max() / places.min()) ** share if is_log else places + share * np.ptp(places)
+
+
+def _panels(ax: Axes | np.ndarray | None, count: int, width: int) -> np.ndarray:
+    if ax is not None:
+        if np.size(np.asarray(ax)) != count:
+            raise ValueError(f"ax must hold {count} axes, one for each panel; got {np.size(np.asarray(ax))}.")
+        return np.atleast_2d(np.asarray(ax))
+    if count > _MOST_PANELS:
+        raise ValueError(
+            f"The other axes give {count:,} panels, and at most {_MOST_PANELS} fit. Plot study.table()."
+        )
+    width = min(width, count)
+    height = math.ceil(count / width)
+    size = 2 + 3 * max(width, 1.5), 0.6 + 2.8 * height
+    axes = plt.subplots(height, width, figsize=size, sharey=True, squeeze=False, layout="constrained")[1]
+    for spare in axes.flat[count:]:
+        spare.set_visible(False)
+    return axes

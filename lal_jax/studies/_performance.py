@@ -1,0 +1,135 @@
+"""How well an estimator did over the runs of a study."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from lal_jax._core import inputs, programs
+from lal_jax._core.inputs import AnyArray, ArrayLike
+from lal_jax.parallel import Estimate
+
+
+def performance(
+    estimate: ArrayLike,
+    truth: ArrayLike,
+    *,
+    standard_error: ArrayLike | None = None,
+    low: ArrayLike | None = None,
+    high: ArrayLike | None = None,
+) -> dict[str, Estimate]:
+    """An estimator's bias, spread, error, coverage and width over the last axis, with Monte Carlo errors.
+
+    The measures are those of Morris, White and Crowther (2019). Their errors here do not assume that the
+    estimates are normal. A run with NaN in any argument is left out, and counted.
+
+    Args:
+        estimate: One for each run, along the last axis. It gives `bias`, `empirical_se` and `mse`.
+        truth: One number, one for each row, or one for each run.
+        standard_error: Each run's own. It gives `model_se`, their root mean square, and `model_se_error`, by
+            which share that exceeds `empirical_se`.
+        low: The lower end of each run's interval. Either end gives `coverage`, and `bias_free_coverage`,
+            which is that of the mean estimate. For very skewed estimates its error is a tenth too high.
+        high: The upper end. Both ends give `width`.
+
+    Returns:
+        A dict from each measure to an `Estimate`.
+
+    Examples:
+        >>> found = lal.performance([1.0, 2.0, 6.0], 2.0, low=[0.0, 1.0, 5.0], high=[2.0, 3.0, 7.0])
+        >>> {name: round(float(found[name].mean), 2) for name in ("bias", "coverage", "width")}
+        {'bias': 1.0, 'coverage': 0.67, 'width': 2.0}
+    """
+    given = {"estimate": estimate, "truth": truth, "standard_error": standard_error, "low": low, "high": high}
+    inputs.check_aligned({name: x for name, x in given.items() if name != "truth"})
+    arrays = {name: inputs.as_array(x, name) for name, x in given.items() if x is not None}
+    if not (shape := arrays["estimate"].shape) or not shape[-1]:
+        raise ValueError(f"estimate must have one value for each run along its last axis, got shape {shape}.")
+    if 0 < arrays["truth"].ndim < len(shape):
+        arrays["truth"] = arrays["truth"][..., None]
+    for name, array in arrays.items():
+        inputs.check_broadcasts_to(array, shape, name)
+    if "standard_error" in arrays:
+        inputs.require(lambda s: ~(s < 0), "standard_error must not be negative.", arrays["standard_error"])
+    if low is not None and high is not None:
+        inputs.require(lambda a, b: ~(a > b), "low must not exceed high.", arrays["low"], arrays["high"])
+
+    if programs.array_module(arrays) is np:  # a small bias beside a large truth needs all of float64
+        with np.errstate(all="ignore"):
+            measures, n_nan = jax.device_put(_measures(arrays, np.float64))
+    else:
+        floats = {name: inputs.replicated(inputs.as_floats(x, name)) for name, x in arrays.items()}
+        measures, n_nan = _jitted_measures(floats, inputs.default_float())
+    inputs.warn_if(np.any, "Some runs hold NaN. The measures leave them out, and n_nan counts them.", n_nan)
+    return {
+        name: Estimate(measures[name][0], measures[name][1], n_nan, None)
+        for name in _ORDER
+        if name in measures
+    }
+
+
+_ORDER = (
+    "bias",
+    "empirical_se",
+    "mse",
+    "model_se",
+    "model_se_error",
+    "coverage",
+    "bias_free_coverage",
+    "width",
+)
+
+
+def _measures(
+    arrays: dict[str, AnyArray], dtype: Any
+) -> tuple[dict[str, tuple[AnyArray, AnyArray]], AnyArray]:
+    """Each error is the standard error of the mean of one term for each run, by the delta method."""
+    xp, shape = programs.array_module(arrays), arrays["estimate"].shape
+    runs = {name: xp.broadcast_to(x.astype(dtype), shape) for name, x in arrays.items()}
+    used = ~xp.isnan(xp.stack(list(runs.values()))).any(axis=0)
+    n = used.sum(axis=-1, keepdims=True).astype(dtype)
+
+    def mean(x: AnyArray) -> AnyArray:
+        return xp.where(used, x, 0).sum(axis=-1, keepdims=True) / n
+
+    def error(x: AnyArray) -> AnyArray:
+        return xp.where((n == 1) | xp.isinf(mean(x)), np.inf, xp.sqrt(mean(xp.square(x - mean(x))) / (n - 1)))
+
+    def over(x: AnyArray, divisor: AnyArray) -> AnyArray:
+        return xp.where(x == 0, 0, x / xp.where(x == 0, 1, divisor))
+
+    def covering(value: AnyArray) -> tuple[AnyArray, AnyArray]:
+        share = mean(
+            ((runs.get("low", -np.inf) <= value) & (value <= runs.get("high", np.inf))).astype(dtype)
+        )
+        return share, xp.sqrt(share * (1 - share) / n)
+
+    miss = runs["estimate"] - runs["truth"]
+    squares = xp.square(miss - mean(miss))
+    spread = xp.sqrt(mean(squares) * n / (n - 1))
+    found = {
+        "bias": (mean(miss), error(miss)),
+        "empirical_se": (spread, over(error(squares), 2 * spread)),
+        "mse": (mean(xp.square(miss)), error(xp.square(miss))),
+    }
+    if "standard_error" in runs:
+        variances = xp.square(runs["standard_error"])
+        model = xp.sqrt(mean(variances))
+        found["model_se"] = model, over(error(variances), 2 * model)
+        found["model_se_error"] = (
+            model / spread - 1,
+            model / spread * error(variances / model**2 - squares / spread**2) / 2,
+        )
+    if "low" in runs or "high" in runs:
+        found |= {
+            "coverage": covering(runs["truth"]),
+            "bias_free_coverage": covering(runs["truth"] + mean(miss)),
+        }
+    if "low" in runs and "high" in runs:
+        found["width"] = mean(runs["high"] - runs["low"]), error(runs["high"] - runs["low"])
+    return jax.tree.map(lambda x: x[..., 0], found), (~used).sum(axis=-1)
+
+
+_jitted_measures = jax.jit(_measures, static_argnums=1)
