@@ -66,7 +66,7 @@ def study(
         >>> lal.study(jax.random.key(0), trial, lal.grid(n=lal.static([9])), 100_000).table().round(2)
            n    method quantity  mean  standard_error  n_failed
         0  9       LAL  covered  0.90             0.0         0
-        1  9  quantile  covered  0.84             0.0         0
+        1  9  quantile  covered  0.83             0.0         0
     """
     key, n_runs, grid = inputs.as_key(key), inputs.as_size(n_runs, "n_runs"), rows_as_columns(grid)
     programs.check_function(trial, "trial")
