@@ -1,7 +1,9 @@
+import faiss
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+from KDEpy import FFTKDE
+from scipy import interpolate, spatial, stats
 from sklearn.neighbors import KernelDensity, NearestNeighbors
 
 import lal_jax as lal
@@ -67,6 +69,7 @@ def neighbor_row(d):
 
     peers = [
         Peer("scikit-learn, search only", lambda: search.kneighbors(queries), 1),
+        Peer("FAISS, flat, search only", lambda: (faiss_distances(points, queries, 5),)),
         arithmetic_peak(5000**2 * d),
     ]
     return Row(
@@ -78,15 +81,84 @@ def neighbor_row(d):
     )
 
 
+def faiss_distances(points, queries, k):
+    """Exact, but for the rounding of a matrix product."""
+    index = faiss.IndexFlatL2(points.shape[1])
+    index.add(points)
+    return np.sqrt(index.search(queries, k)[0])
+
+
+def ranked_as(sign):
+    def check(p_values, scores):
+        assert sign * stats.spearmanr(p_values[: len(scores)], scores).statistic > 0.99
+
+    return check
+
+
+def tree_row(n, d):
+    points, queries, _ = problem(n, d, n)
+
+    def both_searches():
+        tree = spatial.cKDTree(points, balanced_tree=False)
+        tree.query(points, [10, 11], workers=-1)
+        return tree.query(queries, [10], workers=-1)[0][:, 0]
+
+    def ours(points, queries):
+        return lal.density.fit_neighbors(points, 10).p_value(queries)
+
+    peers = [
+        Peer("`cKDTree`, both searches", both_searches, 1.5),
+        Peer("FAISS, flat", lambda: faiss_distances(points, queries[:2000], 10)[:, -1], scale=2 * n / 2000),
+    ]
+    return Row(
+        f"Neighbours: fit and p-values, {n:,} by {n:,}, d = {d}",
+        ours,
+        (points, queries),
+        peers,
+        ranked_as(-1),
+    )
+
+
+def kernel_row(kernel, peers):
+    points, queries, _ = problem(200_000, 2, 200_000)
+
+    def ours(points, queries):
+        return lal.density.fit(points, 0.05, kernel=kernel).p_value(queries)
+
+    name = f"{kernel.capitalize()}: fit and p-values, 200,000 by 200,000, d = 2, h = 0.05"
+    return Row(name, ours, (points, queries), peers(points, queries), ranked_as(1))
+
+
+def scikit_learn(points, queries, kernel, part, target=None):
+    """The tree is built once, and both searches are timed on a part of the queries."""
+    tree = KernelDensity(bandwidth=0.05, kernel=kernel, rtol=1e-6).fit(points)
+    name = "scikit-learn's tree, densities only"
+    return Peer(name, lambda: tree.score_samples(queries[:part]), target, scale=2 * len(points) / part)
+
+
+def gaussian_row():
+    def peers(points, queries):
+        def binned():
+            grid, densities = FFTKDE(bw=0.05).fit(points).evaluate(512)
+            read = interpolate.RegularGridInterpolator(
+                [np.unique(x) for x in grid.T], densities.reshape(512, 512), bounds_error=False, fill_value=0
+            )
+            return np.sort(read(points)).searchsorted(read(queries))
+
+        return [
+            scikit_learn(points, queries, "gaussian", 2000),
+            Peer("KDEpy's binned FFT, **approximate**", binned),
+        ]
+
+    return kernel_row("gaussian", peers)
+
+
+def epanechnikov_row():
+    return kernel_row("epanechnikov", lambda *data: [scikit_learn(*data, "epanechnikov", 20_000, 20)])
+
+
 def rows():
     yield from kernel_rows(2, (40, None, 30))
     yield from kernel_rows(20, (35, None, 30))
     yield from map(neighbor_row, (128, 384))
-    points, queries, h = problem(50_000, 2, 50_000)
-    yield Row(
-        "Fit and p-values, 50,000 by 50,000",
-        lambda x, q: lal.density.fit(x, h).p_value(q),
-        (points, queries),
-        [],
-        None,
-    )
+    yield from (tree_row(200_000, 2), tree_row(100_000, 6), gaussian_row(), epanechnikov_row())

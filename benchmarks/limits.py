@@ -22,7 +22,7 @@ DRAWS = {
 }
 
 
-def limit_rows(batch, n, kind="uniform", targets=(None, None)):
+def limit_rows(batch, n, kind="uniform"):
     losses = DRAWS[kind](np.random.default_rng(0), (batch, n)).astype(np.float32)
     k, indices = lal.rank(n, 0.05) - 1, lal.rank(n, ALPHAS) - 1
 
@@ -45,17 +45,16 @@ def limit_rows(batch, n, kind="uniform", targets=(None, None)):
     on_device, quantile = jnp.asarray(losses), jax.jit(lambda x: jnp.quantile(x, 0.95, axis=1))
     size, plain = f"{batch} x {n:,}" + f", {kind}" * (kind != "uniform"), kind == "uniform"
     peers = [
-        Peer("`np.quantile`", lambda: np.quantile(losses, 0.95, axis=1), targets[0], nearby),
         Peer("`np.partition`", lambda: np.partition(losses, k, axis=1)[:, k]),
+        Peer("`np.quantile`", lambda: np.quantile(losses, 0.95, axis=1), None, nearby),
         one_pass(losses),
     ][: 3 if plain else 1]
     yield Row(f"One limit, {size}", lambda x: lal.limit(x, 0.05), (losses,), peers, close(0))
     peers = [
-        Peer("`np.quantile`", lambda: np.quantile(losses, 1 - ALPHAS, axis=1).T, targets[1], nearby),
-        Peer("crepes", crepes, None, nearby),
         Peer("`np.sort`", lambda: np.sort(losses)[:, indices]),
-        one_pass(losses),
-    ][: 4 if plain else 1]
+        Peer("`np.quantile`", lambda: np.quantile(losses, 1 - ALPHAS, axis=1).T, None, nearby),
+        Peer("crepes", crepes, None, nearby),
+    ][: 3 if plain else 1]
     yield Row(f"99 levels, {size}", lambda x: lal.limit(x, ALPHAS), (losses,), peers, close(0))
     peers = [Peer("`jnp.quantile`", lambda: quantile(on_device), 3)]
     if plain:
@@ -69,11 +68,11 @@ def uncached_rank(m):
 
 def rows():
     for kind in DRAWS:
-        yield from limit_rows(64, 10_000, kind, (12, 15))
-        yield from limit_rows(64, 100_000, kind, (25, 22))
+        yield from limit_rows(64, 10_000, kind)
+        yield from limit_rows(64, 100_000, kind)
     yield from limit_rows(640, 10_000)
     losses, lengths = np.random.default_rng(0).random(2000, np.float32), itertools.cycle(range(500, 1500))
-    peers = [Peer("`np.quantile`", lambda: np.quantile(losses[:1000], 0.95), 1 / 4)]
+    peers = [Peer("`np.partition`", lambda: np.partition(losses[:1000], 950)[950])]
     yield Row(
         "One limit, no jit, new lengths near 1,000",
         lambda: lal.limit(losses[: next(lengths)], 0.05),

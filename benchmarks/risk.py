@@ -38,7 +38,12 @@ def rows():
         ranked_alike,
     )
     yield Row(f"{name}, Gaffke", certified("gaffke"), (losses,), [], None)
-    for n in (10**5, 10**6):
+    errors = (rng.random((100, 10_000)) < np.linspace(0.11, 0.07, 100)[:, None]).astype(np.float32)
+    tail = [Peer("SciPy's binomial tail", lambda: stats.binom.cdf(errors.sum(axis=1), 10_000, 0.095), 0.5)]
+    for jit in (True, False):
+        name = "Certify 100 x 10,000 zeros and ones" + ", no jit" * (not jit)
+        yield Row(name, certified("gaffke"), (errors,), tail, close(1e-3, 1e-8), jit=jit)
+    for n in (10**4, 10**5, 10**6):
         x = rng.beta(1, 9, n).astype(np.float32)
         peers = [Peer("`np.sort`", functools.partial(np.sort, x), 1 / 20 if n == 10**6 else None)]
         yield Row(

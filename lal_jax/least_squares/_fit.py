@@ -19,9 +19,9 @@ from lal_jax._core import inputs, numerics, ranks, results
 from lal_jax._core.inputs import ArrayLike
 from lal_jax._core.ranks import Curve
 from lal_jax.least_squares import _small_matrices as blocks
-from lal_jax.least_squares._basis import basis_of
-from lal_jax.least_squares._problem import Problem, as_problem, predict
+from lal_jax.least_squares._problem import as_problem, predict
 from lal_jax.least_squares._rounding import Rounding, limit_for_user, rounding_of, warn_unless_trusted
+from lal_jax.least_squares._solution import Solution, solve
 
 
 @results.pytree
@@ -106,54 +106,40 @@ def fit(x: ArrayLike, y: ArrayLike, *, where: ArrayLike | None = None, intercept
         >>> f"{fit.costs.max():.0f} {fit.limit(0.05):.1f} {fit.limit(0.05, tight=False):.1f}"
         '81 102.8 108.0'
     """
-    result = _fit(as_problem(x, y, where), bool(intercept))
+    problem = as_problem(x, y, where)
+    result = _with_margins(
+        solve(problem, bool(intercept)), problem.where, problem.y.shape[1], bool(intercept)
+    )
     warn_unless_trusted(result.trusted)
     return inputs.remember_columns(result, x)
 
 
-@jax.jit(static_argnames="intercept")
-def _fit(problem: Problem, intercept: bool) -> Fit:
-    given = problem = problem.masked()
-    if intercept:
-        problem, x_mean, y_mean = given.centred()
-        problem = problem._replace(x=jnp.concatenate([problem.x, given.ones()], axis=2))
-    (n, p, d), (x_sizes, y_size) = problem.x.shape, problem.sizes()
-    x, y = problem.x.reshape(n * p, d), problem.y.ravel()
-    vectors, to_coef, rank, condition = basis_of(x, x_sizes)
-    coef = numerics.matmul(to_coef, numerics.matmul(y, vectors))
-    missed = y - numerics.matmul(x, coef)
-    coef += numerics.matmul(
-        to_coef, numerics.matmul(missed, vectors)
-    )  # takes back the first solve's rounding
-    residuals = (y - numerics.matmul(x, coef)).reshape(n, p)
-    costs = jnp.square(residuals).sum(axis=1)
-
-    (terms, row_terms), count = given.term_sizes()(coef[: given.x.shape[2]]), problem.n_used()
-    if intercept:
-        coef = coef.at[-p:].add(y_mean - numerics.matmul(x_mean, coef[:-p]))
-    rounding = rounding_of(costs, terms, jnp.finfo(x.dtype).eps * condition, d / (count * p), count)
-    margins = _margins(vectors.reshape(n, p, -1), residuals, rounding)
+@jax.jit(static_argnames=("outputs", "intercept"))
+def _with_margins(solved: Solution, where: jax.Array | None, outputs: int, intercept: bool) -> Fit:
+    (n,), (d,), dtype = solved.costs.shape, solved.coef.shape, solved.costs.dtype
+    count, has_full_rank = jnp.asarray(n if where is None else where.sum(), dtype), solved.rank == d
+    leverage_error = jnp.finfo(dtype).eps * solved.condition
+    rounding = rounding_of(solved.costs, solved.terms, leverage_error, d / (count * outputs), count)
     modified, tight = (
-        jnp.where(rank == d, rounding.widen(costs, margin, row_terms), jnp.inf) for margin in margins
+        jnp.where(has_full_rank, rounding.widen(solved.costs, margin, solved.row_terms), jnp.inf)
+        for margin in _margins(solved, rounding, n * outputs)
     )
+    coef, costs, modified, tight = (
+        jnp.where(solved.valid, x, jnp.nan) for x in (solved.coef, solved.costs, modified, tight)
+    )
+    if where is not None:
+        costs, modified, tight = (
+            jnp.where(where, costs, 0),
+            *(jnp.where(where, x, jnp.inf) for x in (modified, tight)),
+        )
+    trusted = solved.valid & rounding.trusted & has_full_rank
+    return Fit(coef, costs, modified, tight, solved.rank, trusted, where, outputs * intercept)
 
-    valid = jnp.isfinite(x_sizes).all() & jnp.isfinite(y_size)
-    coef, costs, modified, tight = (jnp.where(valid, a, jnp.nan) for a in (coef, costs, modified, tight))
-    costs, modified, tight = problem.finish(costs, 0), problem.finish(modified), problem.finish(tight)
-    trusted = valid & rounding.trusted & (rank == d)
-    return Fit(coef, costs, modified, tight, rank, trusted, problem.where, p * intercept)
 
-
-def _margins(vectors: jax.Array, residuals: jax.Array, rounding: Rounding) -> tuple[jax.Array, jax.Array]:
-    n, p, k = vectors.shape
-    if p <= k:
-        hat = blocks.gram(vectors)
-        left, right = residuals, blocks.apply(hat, residuals)
-    else:  # the same form, from the smaller matrices with the same eigenvalues
-        hat = blocks.gram(vectors.mT)
-        left = right = blocks.apply(vectors.mT, residuals)
+def _margins(solved: Solution, rounding: Rounding, rows: int) -> tuple[jax.Array, jax.Array]:
+    hat, left, right = solved.hat, solved.left, solved.right
     leverage, one = blocks.largest_eigenvalue(hat), blocks.identity_like(hat)
-    has_modified, has_tight = (rounding.is_below(leverage, b, n * p) for b in (1 / 7, math.sqrt(2) - 1))
+    has_modified, has_tight = (rounding.is_below(leverage, b, rows) for b in (1 / 7, math.sqrt(2) - 1))
     # Zeros in place of the blocks that go unused keep NaN out of the gradient.
     hat, leverage = jnp.where(has_tight[:, None, None], hat, 0), jnp.where(has_tight, leverage, 0)
 

@@ -2,21 +2,15 @@
 
 from __future__ import annotations
 
-import functools
-import math
 from collections.abc import Iterator, Mapping
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from lal_jax._core import bounds, inputs, order, programs, ranks, results
+from lal_jax._core import bounds, inputs, programs, ranks, results
 from lal_jax._core.inputs import AnyArray, ArrayLike, Key, LabelsLike
-from lal_jax.risk import _procedures
-
-Procedure: TypeAlias = Literal["holm", "bonferroni", "fixed_sequence", "split"]
+from lal_jax.risk._hypotheses import Constraint, Procedure, certified_candidates
 
 PerConstraint: TypeAlias = ArrayLike | Mapping[Any, ArrayLike | None]
 
@@ -37,13 +31,6 @@ class Certificate(NamedTuple):
         listed = results.is_readable(self.certified) and self.certified.ndim == 1 and self.certified.any()
         indices = np.flatnonzero(self.certified).tolist() if listed else None
         return {"certified": self.certified, "their indices": indices, "p_values": self.p_values}
-
-
-class _Constraint(NamedTuple):
-    """The mean of the bounded losses must be at most `target`."""
-
-    bounded: bounds.Bounded
-    target: AnyArray
 
 
 def certify(
@@ -116,7 +103,8 @@ def certify(
             'With procedure="split", constraints must have the same examples. Mark some by where.'
         )
     level = ranks.alpha_ratio(ranks.as_alpha(alpha)).value
-    result = _certify(constraints, level, None if key is None else inputs.as_key(key), procedure, method)
+    key = None if key is None else inputs.as_key(key)
+    result = Certificate(*certified_candidates(constraints, level, key, procedure, method))
     _warn_if_none(result, level, procedure)
     return result
 
@@ -165,7 +153,7 @@ def _as_constraint(
     lower: ArrayLike,
     beta: ArrayLike | None,
     where: ArrayLike | None,
-) -> _Constraint:
+) -> Constraint:
     options = {"where": where, "name": name, "allow_nan": True}
     exact = inputs.as_scalar(inputs.as_array(target, "target"), "target")
     inputs.require_finite(exact, "target")
@@ -178,7 +166,7 @@ def _as_constraint(
         inputs.require(
             lambda t, low, high: (low < t) & (t < high), message, target, bounded.lower, bounded.sample.upper
         )
-        return _Constraint(bounded, target)
+        return Constraint(bounded, target)
     inputs.check_aligned({name: losses, "where": where, "clusters": clusters}, {})
     values, present = inputs.as_present(losses, name)
     if not isinstance(clusters, str):
@@ -194,64 +182,7 @@ def _as_constraint(
     options["where"] = inputs.both_masks(inputs.as_mask(where, values.shape), present)
     share = inputs.as_scalar(ranks.as_alpha(beta, "beta"), "beta")
     share = 1 - share.astype(float)
-    return _Constraint(
+    return Constraint(
         bounds.as_bounded(above, 0.0, 1.0, clusters, max_size, **options),
         inputs.as_floats(share, "beta", rounding="down"),
-    )
-
-
-@jax.jit(static_argnames=("procedure", "method"))
-def _certify(
-    constraints: list[_Constraint],
-    alpha: jax.Array,
-    key: Key | None,
-    procedure: Procedure,
-    method: bounds.MeanMethod,
-) -> Certificate:
-    grid = constraints[0].bounded.sample.losses.shape[:-1]
-    tuned_for = alpha.min() / (math.prod(grid) if procedure in ("holm", "bonferroni") else 1)
-
-    def log_p(half: int | None) -> jax.Array:
-        each = [
-            _log_p(c, method, tuned_for, key, half).astype(alpha.dtype)
-            for c in lax.stop_gradient(constraints)
-        ]
-        return jnp.stack(each).max(axis=0).ravel()
-
-    p = jnp.maximum(jnp.exp(log_p(1 if procedure == "split" else None)), jnp.finfo(alpha.dtype).tiny)
-    if procedure == "split":
-        decide = functools.partial(_procedures.fixed_sequence, sequence=order.argsort(log_p(0)))
-    else:
-        decide = getattr(_procedures, procedure)
-    certified = jax.vmap(lambda level: decide(p, level) & ranks.is_probability(level), out_axes=1)(
-        alpha.ravel()
-    )
-    return Certificate(certified.reshape(grid + alpha.shape), p.reshape(grid))
-
-
-def _log_p(
-    constraint: _Constraint, method: bounds.MeanMethod, alpha: jax.Array, key: Any, half: int | None
-) -> jax.Array:
-    (sample, lower, grouping), (shares, used, valid) = constraint.bounded, constraint.bounded.shares()
-    lower = lower.astype(shares.dtype)
-    mean = ((constraint.target.astype(shares.dtype) - lower) / (sample.bound() - lower))[..., 0]
-    if half is not None:  # whole clusters go to one side
-        sides = (
-            jax.random.permutation(
-                jax.random.fold_in(key, 0), shares.shape[-1] if grouping is None else grouping.size
-            )
-            % 2
-            == half
-        )
-        used &= inputs.with_ndim(sides if grouping is None else sides[grouping.codes], used.ndim)
-    shuffle = jax.random.fold_in(key, 1) if method == "betting" else None
-
-    def one_row(shares: jax.Array, used: jax.Array, mean: jax.Array) -> jax.Array:
-        units = bounds.Units.of(jnp.where(used, shares, 0), used, grouping, shuffle)
-        return units.log_p(method, mean, alpha.astype(mean.dtype))
-
-    return jnp.where(
-        valid[..., 0] & ~jnp.isnan(mean),
-        jnp.vectorize(one_row, signature="(n),(n),()->()")(shares, used, mean),
-        jnp.nan,
     )

@@ -1,27 +1,35 @@
-"""Which of several null hypotheses to reject, with any false rejection having probability at most alpha."""
+"""Which of several null hypotheses to reject, with any false rejection having probability at most alpha.
+
+Each takes p-values `(H,)` and levels `(L,)`, in NumPy or JAX, and gives `(H, L)`.
+"""
 
 from __future__ import annotations
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from lal_jax._core import order
-
-
-def bonferroni(p: jax.Array, alpha: jax.Array) -> jax.Array:
-    return p * len(p) <= alpha
+from lal_jax._core import order, programs
+from lal_jax._core.inputs import AnyArray
 
 
-def holm(p: jax.Array, alpha: jax.Array) -> jax.Array:
-    rising = order.argsort(p)
-    return _in_order(p[rising] * jnp.arange(len(p), 0, -1, dtype=p.dtype) <= alpha, rising)
+def bonferroni(p: AnyArray, alpha: AnyArray) -> AnyArray:
+    return p[:, None] * len(p) <= alpha[None]
 
 
-def fixed_sequence(p: jax.Array, alpha: jax.Array, sequence: jax.Array | None = None) -> jax.Array:
-    sequence = jnp.arange(len(p)) if sequence is None else sequence
-    return _in_order(p[sequence] <= alpha, sequence)
+def holm(p: AnyArray, alpha: AnyArray) -> AnyArray:
+    rising, left = _argsort(p), np.arange(len(p), 0, -1).astype(p.dtype)
+    return _in_order((p[rising] * left)[:, None] <= alpha[None], rising)
 
 
-def _in_order(passes: jax.Array, sequence: jax.Array) -> jax.Array:
+def fixed_sequence(p: AnyArray, alpha: AnyArray, by: AnyArray | None = None) -> AnyArray:
+    """In the order of the rows, or of rising `by`."""
+    sequence = np.arange(len(p)) if by is None else _argsort(by)
+    return _in_order(p[sequence][:, None] <= alpha[None], sequence)
+
+
+def _in_order(passes: AnyArray, sequence: AnyArray) -> AnyArray:
     """Each hypothesis is rejected only if all before it were."""
-    return jnp.zeros_like(passes).at[sequence].set(jnp.cumsum(~passes) == 0)
+    return ((~passes).cumsum(axis=0) == 0)[_argsort(sequence)]
+
+
+def _argsort(values: AnyArray) -> AnyArray:
+    return np.argsort(values, kind="stable") if programs.array_module(values) is np else order.argsort(values)

@@ -22,7 +22,8 @@ def run(*arguments, **variables):
 
 
 def run_kernel_tests(prefix="", **variables):
-    tests = ["tests/core/test_native.py", "-n0", "-x", "-q", "-s"]
+    files = "core/test_native", "density/test_tree", "least_squares/test_kernel"
+    tests = [*(f"tests/{name}.py" for name in files), "-n0", "-x", "-q", "-s"]
     run("-c", f"{prefix}\nimport pytest\nraise SystemExit(pytest.main({tests}))", **variables)
 
 

@@ -67,7 +67,9 @@ def test_p_values_equal_exact_ones_on_either_side_of_the_mean(seed, target):
 )
 def test_procedures_equal_the_reference(name, expected):
     assert (
-        np.flatnonzero(getattr(_procedures, name)(jnp.array([0.001, 0.04, 0.012, 0.2, 0.015]), 0.05)).tolist()
+        np.flatnonzero(
+            getattr(_procedures, name)(jnp.array([0.001, 0.04, 0.012, 0.2, 0.015]), jnp.array([0.05]))
+        ).tolist()
         == expected
     )
 

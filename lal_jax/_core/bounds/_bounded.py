@@ -8,10 +8,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
-from lal_jax._core import inputs
+from lal_jax._core import inputs, programs
 from lal_jax._core.bounds._clustered import Grouping, as_clustered, refuse_unclustered
-from lal_jax._core.bounds._means import MEAN_BOUNDS, MeanMethod, least_rejected, mean_log_p
+from lal_jax._core.bounds._means import (
+    MEAN_BOUNDS,
+    MeanMethod,
+    binomial_log_p,
+    least_rejected,
+    mean_log_p,
+    rounded_up,
+)
 from lal_jax._core.inputs import AnyArray, ArrayLike, Key, LabelsLike
 from lal_jax._core.ranks import Sample, as_sample, is_probability
 
@@ -33,6 +41,32 @@ class Bounded(NamedTuple):
             & jnp.isfinite(upper - lower)
         )
         return jnp.where(used & valid, jnp.clip((losses - lower) / (upper - lower), 0, 1), 0), used, valid
+
+    def binomial_log_p(self, target: AnyArray) -> AnyArray:
+        """For "a row's true mean is at least `target`", in one pass. NaN unless all its losses lie at the
+        two ends of the range, as errors do."""
+        xp, (losses, mask, upper, _) = programs.array_module(self, target), self.sample
+        lower, upper, target = (x.astype(losses.dtype) for x in (self.lower, upper, target))
+        n = xp.broadcast_to(self.sample.counts(), losses.shape[:-1]).astype(losses.dtype)
+        at_upper, at_lower = (
+            (losses == end) if mask is None else (losses == end) & mask for end in (upper, lower)
+        )
+        mean = xp.broadcast_to(
+            xp.where(lower < upper, (target - lower) / (upper - lower), np.nan)[..., 0], n.shape
+        )
+        inside = xp.where((mean > 0) & (mean < 1), mean, 0.5)
+        if xp is np:  # bytes add up far faster than booleans
+            ones, zeros = (
+                np.add.reduce(x.view(np.uint8), axis=-1, dtype=np.uint32) for x in (at_upper, at_lower)
+            )
+            ones = np.where(ones + zeros == n, ones, np.nan)
+            tail = special.betaincc(ones + 1, np.maximum(n - ones, 1), inside.astype(float))
+            log_p = np.log(np.where(ones == n, 1, np.maximum(tail, np.finfo(float).tiny)))
+        else:
+            marks = xp.where(at_upper, 1, xp.where(at_lower | ~xp.asarray(self.sample.used()), 0, np.nan))
+            ones = marks.astype(losses.dtype).sum(axis=-1)
+            log_p = xp.vectorize(binomial_log_p)(xp.nan_to_num(ones), n, inside)
+        return xp.where(xp.isnan(ones + mean), np.nan, rounded_up(log_p.astype(losses.dtype), mean))
 
 
 class Units(NamedTuple):
@@ -63,7 +97,10 @@ class Units(NamedTuple):
     def bound(self, method: MeanMethod, alpha: jax.Array) -> jax.Array:
         if self.grouping is None or self.grouping.max_size is None:
             return self._checked(MEAN_BOUNDS[method](self._shares(None), self._counts(), alpha))
-        return self._checked(least_rejected(lambda mean: self.log_p(method, mean, alpha), alpha))
+        means, counts = self.totals / jnp.maximum(self.sizes, 1), self._counts()
+        return self._checked(
+            least_rejected(lambda mean: self.log_p(method, mean, alpha), means, counts, alpha)
+        )
 
     def _shares(self, mean: jax.Array | None) -> jax.Array:
         return self.totals if self.grouping is None else self.grouping.shares(self.totals, self.sizes, mean)

@@ -8,12 +8,14 @@ from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import xlog1py, xlogy
 
 from lal_jax._core import numerics, programs
 from lal_jax._core.bounds import _gaffke
 from lal_jax._core.bounds._binomial import clopper_pearson
+from lal_jax._core.inputs import AnyArray
 
 MeanMethod: TypeAlias = Literal["gaffke", "hoeffding_bentkus", "betting"]
 
@@ -26,6 +28,8 @@ def gaffke(losses: jax.Array, counts: jax.Array, alpha: jax.Array) -> jax.Array:
         binned = _gaffke.on_a_grid(*lax.stop_gradient((losses, counts)))
         bound = least_rejected(
             lambda mean: _gaffke.log_p_value(losses, counts, mean),
+            losses,
+            counts,
             alpha,
             lambda mean: _gaffke.log_p_value(*binned, mean),
         )
@@ -37,7 +41,9 @@ def gaffke(losses: jax.Array, counts: jax.Array, alpha: jax.Array) -> jax.Array:
 def hoeffding_bentkus(losses: jax.Array, counts: jax.Array, alpha: jax.Array) -> jax.Array:
     """Bates et al. (2021)."""
     bentkus = clopper_pearson(_rounded_up_sum(losses, counts), counts.sum(), alpha / jnp.e)
-    return jnp.minimum(least_rejected(functools.partial(_hoeffding_log_p, losses, counts), alpha), bentkus)
+    return jnp.minimum(
+        least_rejected(functools.partial(_hoeffding_log_p, losses, counts), losses, counts, alpha), bentkus
+    )
 
 
 def _rounded_up_sum(losses: jax.Array, counts: jax.Array) -> jax.Array:
@@ -55,7 +61,7 @@ def _hoeffding_log_p(losses: jax.Array, counts: jax.Array, mean: jax.Array) -> j
 
 def betting(losses: jax.Array, counts: jax.Array, alpha: jax.Array) -> jax.Array:
     """Waudby-Smith and Ramdas (2024). The losses must be in random order."""
-    return least_rejected(_betting_log_p(losses, counts, alpha), alpha)
+    return least_rejected(_betting_log_p(losses, counts, alpha), losses, counts, alpha)
 
 
 def _betting_log_p(
@@ -87,8 +93,14 @@ def mean_log_p(
             return jnp.where(binary, exact, _gaffke.log_p_value(*_gaffke.on_a_grid(losses, counts), inside))
 
         log_p = lax.cond(programs.any_in_batch(~binary), general, lambda: exact)
-    raised = jnp.minimum(log_p * (1 - 32 * jnp.finfo(mean.dtype).eps), 0)
-    return jnp.where(mean <= 0, 0, jnp.where(mean >= 1, -jnp.inf, raised))
+    return rounded_up(log_p, mean)
+
+
+def rounded_up(log_p: AnyArray, mean: AnyArray) -> jax.Array:
+    """And right for a mean at either end of the range."""
+    xp = programs.array_module(log_p, mean)
+    raised = xp.minimum(log_p * (1 - 32 * jnp.finfo(mean.dtype).eps), 0)
+    return xp.where(mean <= 0, 0, xp.where(mean >= 1, -np.inf, raised))
 
 
 def binomial_log_p(k: jax.Array, n: jax.Array, share: jax.Array) -> jax.Array:
@@ -102,17 +114,28 @@ def binomial_log_p(k: jax.Array, n: jax.Array, share: jax.Array) -> jax.Array:
 
 def least_rejected(
     log_p: Callable[[jax.Array], jax.Array],
+    losses: jax.Array,
+    counts: jax.Array,
     alpha: jax.Array,
     quick: Callable[[jax.Array], jax.Array] | None = None,
 ) -> jax.Array:
-    """The least mean with a p-value of at most alpha, or 1. `quick` stands in for `log_p` in the search."""
+    """The least mean with a p-value of at most alpha, or 1. `quick` stands in for `log_p` in the search.
 
-    def rejected(log_mean: jax.Array) -> jax.Array:
-        return jnp.where((quick or log_p)(jnp.exp(log_mean)) <= jnp.log(alpha), 1, -1)
+    The search starts from the normal approximation for these losses, with a 1 added.
+    """
+    losses, counts, level = lax.stop_gradient((losses, counts, jnp.log(alpha)))
 
-    zero = lax.stop_gradient(jnp.zeros_like(alpha))
+    def excess(mean: jax.Array) -> jax.Array:
+        """Nearly linear in the mean, and with the exact sign of the comparison."""
+        value = jnp.minimum(lax.stop_gradient((quick or log_p)(mean)), 0)
+        return jnp.where(value == -jnp.inf, jnp.inf, (level - value) / (jnp.sqrt(-value) + jnp.sqrt(-level)))
+
+    n = counts.sum() + 1
+    seen = (jnp.sum(counts * losses) + 1) / n
+    margin = jnp.sqrt(-2 * level * (jnp.sum(counts * jnp.square(losses - seen)) + jnp.square(1 - seen))) / n
+    ends = jnp.full_like(margin, 1e-13), jnp.ones_like(margin)
     mean = lax.stop_gradient(
-        jnp.exp(numerics.bisect(lambda x: lax.stop_gradient(rejected(x)), zero - 30, zero))
+        numerics.first_crossing(excess, *ends, seen + 0.65 * margin, seen + 0.85 * margin)
     )
     inside = jnp.where(mean < 1, mean, 0.5)
     # The root is known already. This gives it the derivative that the implicit function theorem does.

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +17,28 @@ from jax.interpreters import ad, batching, mlir
 from lal_jax._core import programs
 from lal_jax._core.native._library import has_kernels
 
-_Forms = tuple[ClosedJaxpr, ClosedJaxpr]  # XLA's, and the kernel's
+
+class _Forms(NamedTuple):
+    xla: ClosedJaxpr
+    kernel: ClosedJaxpr
+    batches: bool
+
+
 _choice = Primitive("on_cpu_or")
 _choice.multiple_results = True
 
 
-def on_cpu_or(xla: Callable[..., Any], kernel: Callable[..., Any], *arrays: jax.Array) -> Any:
-    """`kernel(*arrays)` when compiled for a CPU, and `xla(*arrays)` elsewhere. Neither may close over a
-    tracer.
+def on_cpu_or(
+    xla: Callable[..., Any], kernel: Callable[..., Any], *arrays: jax.Array, batches: bool = True
+) -> Any:
+    """`kernel(*arrays)` when compiled for a CPU, and `xla(*arrays)` elsewhere.
+
+    Neither may close over a tracer. Unless the kernel `batches` well, `vmap` takes the XLA form too.
     """
     if not (_suits_kernels(arrays) and has_kernels()):
         return xla(*arrays)
     traced, results = jax.make_jaxpr(xla, return_shape=True)(*arrays)
-    outputs = _choice.bind(*arrays, forms=(traced, jax.make_jaxpr(kernel)(*arrays)))
+    outputs = _choice.bind(*arrays, forms=_Forms(traced, jax.make_jaxpr(kernel)(*arrays), batches))
     return jax.tree.unflatten(jax.tree.structure(results), outputs)
 
 
@@ -56,22 +65,22 @@ def _run(*arrays: jax.Array, forms: _Forms) -> Any:
 def _lower(context: mlir.LoweringRuleContext, *operands: Any, forms: _Forms, on_cpu: bool) -> Any:
     """An exported program must run where the kernels are not installed."""
     exporting = getattr(getattr(context.module_context, "lowering_parameters", None), "for_export", False)
-    form = forms[1] if on_cpu and (programs.export_stays_here() or not exporting) else forms[0]
+    form = forms.kernel if on_cpu and (programs.export_stays_here() or not exporting) else forms.xla
     return mlir.lower_fun(jaxpr_as_fun(form), multiple_results=True)(context, *operands)
 
 
 def _batch(arrays: Sequence[jax.Array], axes: Sequence[int | None], *, forms: _Forms) -> Any:
-    batched_xla, batched_kernel = (jax.vmap(jaxpr_as_fun(form), tuple(axes)) for form in forms)
-    outputs = on_cpu_or(batched_xla, batched_kernel, *arrays)
+    batched_xla, batched_kernel = (jax.vmap(jaxpr_as_fun(form), tuple(axes)) for form in forms[:2])
+    outputs = on_cpu_or(batched_xla, batched_kernel, *arrays) if forms.batches else batched_xla(*arrays)
     return outputs, [0] * len(outputs)
 
 
 def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, forms: _Forms) -> Any:
-    return jax.jvp(jaxpr_as_fun(forms[0]), tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
+    return jax.jvp(jaxpr_as_fun(forms.xla), tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
 
 
 _choice.def_impl(_run)
-_choice.def_abstract_eval(lambda *_, forms: forms[0].out_avals)
+_choice.def_abstract_eval(lambda *_, forms: forms.xla.out_avals)
 mlir.register_lowering(_choice, functools.partial(_lower, on_cpu=False))
 mlir.register_lowering(_choice, functools.partial(_lower, on_cpu=True), platform="cpu")
 batching.primitive_batchers[_choice] = _batch

@@ -64,12 +64,17 @@ def on_host_or_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*arguments: object, **static: object) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        if not (all(map(_is_on_host, leaves)) and has_kernels()):
+        if not is_for_host(leaves):
             return jitted(*arguments, **static)
         with np.errstate(all="ignore"):
             return jax.device_put(function(*jax.tree.unflatten(structure, map(np.asarray, leaves)), **static))
 
     return call
+
+
+def is_for_host(arrays: object) -> bool:
+    """Whether these can be read on the CPU now, so that a choice by their values need not be compiled."""
+    return all(map(_is_on_host, jax.tree.leaves(arrays))) and has_kernels()
 
 
 def _is_on_host(array: Any) -> bool:

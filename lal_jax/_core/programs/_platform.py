@@ -18,8 +18,8 @@ _stays_here = contextvars.ContextVar("lal_jax_export_stays_here", default=False)
 KERNEL_NAMES = tuple(
     f"lal_{name}"
     for name in (
-        "argsort", "conformal_counts", "log_sums", "nearest", "neighbor_counts", "random_words",
-        "resampled_sums", "select", "sort",
+        "argsort", "conformal_counts", "least_squares", "log_sums", "nearest", "neighbor_counts",
+        "random_words", "resampled_sums", "select", "sort",
     )
 )  # fmt: skip
 

@@ -1,7 +1,7 @@
 // Kernel sums and conformal counts. density/_sums.py explains both, and is their reference.
 #pragma once
 
-#include "distances.h"
+#include "tree.h"
 
 namespace lal {
 
@@ -45,7 +45,7 @@ struct Terms {
     Vector<T> least = splat(kInfinity<T>);
     for (Size i = start; i < stop; i += kLanes<T>)
       least = min(load(squared + i, stop - i, kInfinity<T>), least);
-    return reduce(least, min<T>);
+    return least_of(least);
   }
 
   T log_sum() const {
@@ -89,12 +89,44 @@ struct Terms {
   }
 };
 
-struct Nothing {};
+// A query's terms from a tree. Those left out add up to less than half of the sum's last digit.
+template <class T>
+struct Gathered {
+  Nearby<T> nearby;
+
+  Terms<T> terms(const Tree<T>& tree, Size n, const T* query, Size home, Size skip, bool compact) {
+    T reach = 1;
+    if (!compact) {  // any one leaf gives a lower bound on the sum
+      nearby.leaves.clear();
+      tree.add(nearby, query, home);
+      constexpr T kEpsilon = std::numeric_limits<T>::epsilon();
+      reach = 2 * (std::log(4 * n / kEpsilon) - without(tree, skip, compact).log_sum()) * (1 + 8 * kEpsilon);
+    }
+    nearby.leaves.clear();
+    tree.add_within(nearby, query, reach);
+    return without(tree, skip, compact);
+  }
+
+  Terms<T> without(const Tree<T>& tree, Size skip, bool compact) {
+    if (skip >= 0)
+      tree.for_each_lane(
+          nearby, [=](auto, auto numbers) { return numbers == Bits<T>(skip); },
+          [](T& squared, Size) { squared = kInfinity<T>; });
+    return {nearby.squared.data(), Size(nearby.leaves.size()) * Tree<T>::kLeaf, compact};
+  }
+};
 
 // The log of each query's kernel sum, without the point skip[query] if there is such a point.
 template <class T>
 void log_sums(const Pool& pool, Cloud<T> queries, Cloud<T> points, const T* scale, const std::int32_t* skip,
               bool compact, T* out) {
+  if (auto tree = Tree<T>::worth_building(pool, points, scale, queries.count)) {
+    auto add_up = [&](Gathered<T>& gathered, Size query, Size home) {
+      out[query] = gathered.terms(*tree, points.count, queries[query], home, skip[query], compact).log_sum();
+      return gathered.nearby.leaves.size();
+    };
+    if (tree->template for_each<Gathered<T>>(pool, queries, add_up, add_up)) return;
+  }
   Distances<T>(points, scale).template for_each<Nothing>(pool, queries, [&](Nothing, Size query, T* squared) {
     Terms<T> terms{squared, points.count, compact};
     bool skips = skip[query] >= 0 && skip[query] < points.count;
@@ -114,31 +146,76 @@ struct Room {
   }
 };
 
-// How many points conform no better than each query. `scores` are the sorted log S_i, and `sure` is log(S_i +
-// 1).
+// The points before `low` conform no better than a query, those from `high` on conform better, and those
+// between must be compared. `scores` are the sorted log S_i, and `sure` is log(S_i + 1).
 template <class T>
-void conformal_counts(const Pool& pool, Cloud<T> queries, Cloud<T> points, const T* scale, const T* scores,
-                      const T* sure, Room<T> room, std::int32_t* out) {
-  Size n = points.count;
-  Distances<T>(points, scale).template for_each<Nothing>(pool, queries, [&](Nothing, Size query, T* squared) {
-    Terms<T> terms{squared, n, room.compact};
-    T log_sum = terms.log_sum(), ceiling = room.raised(log_sum);
-    Size low = std::upper_bound(sure, sure + n, ceiling) - sure,
-         high = std::upper_bound(scores, scores + n, ceiling) - scores;
-    high = max(low, high);
+struct Window {
+  Room<T> room;
+  T log_sum, ceiling;
+  Size low, high;
 
+  Window(Room<T> room, T log_sum, const T* scores, const T* sure, Size n)
+      : room(room), log_sum(log_sum), ceiling(room.raised(log_sum)) {
+    auto is_below = [this](T x) { return !(ceiling < x); };
+    low = count_leading(sure, n, is_below), high = max(low, count_leading(scores, n, is_below));
+  }
+
+  // How many of these points conform no better. log_sum_without(i) is the query's without the i-th of them.
+  template <class Without>
+  Size count(Terms<T> terms, const T* scores, Without log_sum_without) const {
     // A near neighbour's term is on both sides and can swallow the rest, so it is compared on its own.
-    T least = terms.least(low, high), shared = std::exp(terms.log_value(least) - ceiling);
-    Size dominant = shared > T(0.6) ? std::find(squared + low, squared + high, least) - squared : high;
-    Size count = low + terms.count_below(scores, low, dominant, ceiling) +
-                 terms.count_below(scores, dominant + 1, high, ceiling);
-    if (dominant < high) {
+    Size n = terms.n;
+    T least = terms.least(0, n), shared = std::exp(terms.log_value(least) - ceiling);
+    Size dominant = shared > T(0.6) ? std::find(terms.squared, terms.squared + n, least) - terms.squared : n;
+    Size count =
+        terms.count_below(scores, 0, dominant, ceiling) + terms.count_below(scores, dominant + 1, n, ceiling);
+    if (dominant < n) {
       T side = std::exp(scores[dominant] - ceiling) + shared;
       bool swallowed = side >= std::exp(log_sum - room.of(log_sum) - ceiling);
       if (side <= 1 || least == 0)
-        count += !swallowed || scores[dominant] <= room.raised(terms.log_sum_without(dominant));
+        count += !swallowed || scores[dominant] <= room.raised(log_sum_without(dominant));
     }
-    out[query] = count;
+    return count;
+  }
+};
+
+// How many points conform no better than each query.
+template <class T>
+void conformal_counts(const Pool& pool, Cloud<T> queries, Cloud<T> points, const T* scale, const T* scores,
+                      const T* sure, Room<T> room, std::int32_t* out) {
+  struct State : Gathered<T> {
+    std::vector<T> squared, scores;  // of the nearby points in the window
+    std::vector<Size> numbers;
+  };
+  Size n = points.count;
+  if (auto tree = Tree<T>::worth_building(pool, points, scale, queries.count)) {
+    auto count = [&](State& own, Size query, Size home) {
+      auto log_sum = [&](Size skip) {
+        return own.terms(*tree, n, queries[query], home, skip, room.compact).log_sum();
+      };
+      Window<T> window(room, log_sum(-1), scores, sure, n);
+      own.squared.clear(), own.scores.clear(), own.numbers.clear();
+      Bits<T> low = window.low, high = window.high;
+      tree->for_each_lane(
+          own.nearby, [=](auto, auto numbers) { return (numbers >= low) & (numbers < high); },
+          [&](T squared, Size i) {
+            own.squared.push_back(squared), own.scores.push_back(scores[i]), own.numbers.push_back(i);
+          });
+      // The window's other points are too far away for the query to raise their sums.
+      Size near = own.numbers.size(), met = own.nearby.leaves.size();
+      out[query] = high - near +
+                   window.count({own.squared.data(), near, room.compact}, own.scores.data(),
+                                [&](Size i) { return log_sum(own.numbers[i]); });
+      return met;
+    };
+    if (tree->template for_each<State>(pool, queries, count, count)) return;
+  }
+  Distances<T>(points, scale).template for_each<Nothing>(pool, queries, [&](Nothing, Size query, T* squared) {
+    Terms<T> terms{squared, n, room.compact};
+    Window<T> window(room, terms.log_sum(), scores, sure, n);
+    Size low = window.low;
+    out[query] = low + window.count({squared + low, window.high - low, room.compact}, scores + low,
+                                    [&](Size i) { return terms.log_sum_without(low + i); });
   });
 }
 

@@ -2,7 +2,10 @@
 // Differences come first: expanding the square cancels for data far from the origin.
 #pragma once
 
-#include "select.h"
+#include <cmath>
+#include <vector>
+
+#include "threads.h"
 
 namespace lal {
 
@@ -10,6 +13,21 @@ template <class T>
 struct Cloud {
   const T* rows;  // (count, d)
   Size count, d;
+
+  const T* operator[](Size row) const { return rows + row * d; }
+};
+
+// Each coordinate's gap is multiplied by its `scale`, if any, and the sum of squares by `factor`.
+template <class T>
+struct Metric {
+  const T* scale;
+  T factor = 1;
+
+  // One scale for all can wait until the end, unless the squares could then leave the floats' range.
+  Metric(const T* scale, Size d) : scale(scale) {
+    if (scale && std::equal(scale + 1, scale + d, scale) && *scale > T(1e-6) && *scale < T(1e6))
+      factor = *scale * *scale, this->scale = nullptr;
+  }
 };
 
 template <class T>
@@ -17,18 +35,14 @@ class Distances {
   static constexpr Size kVectors = 2, kTile = kVectors * kLanes<T>, kQueries = 4;
 
  public:
-  // Each coordinate's gap is multiplied by its `scale`, which may be null.
   Distances(Cloud<T> points, const T* scale)
       : d_(points.d),
         padded_(divide_up(points.count, kTile) * kTile),
-        scale_(scale),
+        metric_(scale, d_),
         tiles_(padded_ * d_, kInfinity<T>) {
     for (Size i = 0; i < points.count; ++i)
       for (Size j = 0; j < d_; ++j)
         tiles_[(i / kTile * d_ + j) * kTile + i % kTile] = points.rows[i * d_ + j];
-    // One scale for all can wait until the end, unless the squares could then leave the floats' range.
-    if (scale && std::equal(scale + 1, scale + d_, scale) && *scale > T(1e-6) && *scale < T(1e6))
-      factor_ = *scale * *scale, scale_ = nullptr;
   }
 
   // Calls visit(state, query, squared). `squared` may be edited, and is padded to whole vectors with
@@ -55,13 +69,14 @@ class Distances {
   void fill(Cloud<T> queries, Size first, Size start, Size stop, T* squared) const {
     const T* rows[kQueries];
     for (Size q = 0; q < kQueries; ++q) rows[q] = queries.rows + min(first + q, queries.count - 1) * d_;
-    scale_ ? fill_tiles<true>(rows, start, stop, squared) : fill_tiles<false>(rows, start, stop, squared);
+    metric_.scale ? fill_tiles<true>(rows, start, stop, squared)
+                  : fill_tiles<false>(rows, start, stop, squared);
   }
 
   template <bool kScaled>
   void fill_tiles(const T* (&queries)[kQueries], Size start, Size stop, T* squared) const {
     const Size d = d_, padded = padded_;
-    const T *tile = tiles_.data() + start * d, *scale = scale_, factor = factor_;
+    const T *tile = tiles_.data() + start * d, *scale = metric_.scale, factor = metric_.factor;
     // One long sum would round by more than the comparisons allow for, so coordinates are added in runs.
     const Size run = max<Size>(32, std::sqrt(double(d)));
     for (; start < stop; start += kTile) {
@@ -85,38 +100,8 @@ class Distances {
   }
 
   Size d_, padded_;
-  const T* scale_;
-  T factor_ = 1;
+  Metric<T> metric_;
   std::vector<T> tiles_;  // (tiles, d, kTile)
 };
-
-// out[query, j] is the squared distance at indices[j] of the sorted ones.
-template <class T>
-void nearest(const Pool& pool, Cloud<T> queries, Cloud<T> points, const std::int32_t* indices, Size count,
-             T* out) {
-  Distances<T>(points, nullptr)
-      .template for_each<Selector<T>>(pool, queries, [&](auto& selector, Size query, T* squared) {
-        for (Size j = 0; j < count; ++j)
-          out[query * count + j] =
-              selector.one(squared, points.count, std::clamp<Size>(indices[j], 0, points.count - 1));
-      });
-}
-
-// Each query's squared distance to its k-th neighbour, and how many points have one at least `room` times
-// that. With the query added, a point's own lies between `nearer` and `farther`.
-template <class T>
-void neighbor_counts(const Pool& pool, Cloud<T> queries, Cloud<T> points, const T* nearer, const T* farther,
-                     Size k, T room, T* own, std::int32_t* counts) {
-  Size n = points.count;
-  Distances<T>(points, nullptr)
-      .template for_each<Selector<T>>(pool, queries, [&](auto& selector, Size query, T* squared) {
-        T least = room * (own[query] = selector.one(squared, n, std::clamp<Size>(k - 1, 0, n - 1)));
-        Vector<Bits<T>> count{};
-        for (Size i = 0; i < n; i += kLanes<T>)
-          count -= min(max(load(squared + i), load(nearer + i, n - i, T{0})),
-                       load(farther + i, n - i, T{-1})) >= least;
-        counts[query] = sum(count);
-      });
-}
 
 }  // namespace lal

@@ -2,6 +2,8 @@
 #include <thread>
 
 #include "density.h"
+#include "least_squares.h"
+#include "neighbors.h"
 #include "random.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -99,6 +101,17 @@ ffi::Error ConformalCounts(ffi::ThreadPool threads, In queries, In points, In sc
   });
 }
 
+// `used` is empty if there is no mask.
+ffi::Error Solve(ffi::ThreadPool threads, In x, In y, In used, Out coef, Out residuals, Out leverages,
+                 Out row_terms, Out terms, Out condition, bool intercept) {
+  return run(threads, x, [&](const Pool& pool, auto) {
+    const bool* mask = used.element_count() ? data<bool>(used) : nullptr;
+    LeastSquares(pool, data<float>(x), data<float>(y), mask, rows(x), length(x))
+        .solve(intercept, {data<float>(*coef), data<float>(*residuals), data<float>(*leverages),
+                           data<float>(*row_terms), data<float>(*terms), data<float>(*condition)});
+  });
+}
+
 ffi::Error RandomWords(ffi::ThreadPool threads, In seeds, Out out, int64_t stream) {
   return run(threads, *out, [&](const Pool& pool, auto) {
     random_words(pool, data<Word>(seeds), rows(seeds), stream, length(*out), data<Word>(*out));
@@ -145,6 +158,9 @@ HANDLER(lal_log_sums, LogSums, taking_four().Ret<In>().Attr<bool>("compact"));
 HANDLER(
     lal_conformal_counts, ConformalCounts,
     taking_four().Arg<In>().Ret<In>().Attr<bool>("compact").Attr<double>("constant").Attr<double>("slope"));
+HANDLER(lal_least_squares, Solve,
+        taking_two().Arg<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>().Attr<bool>(
+            "intercept"));
 HANDLER(lal_random_words, RandomWords, taking_one().Ret<In>().Attr<int64_t>("stream"));
 HANDLER(lal_resampled_sums, ResampledSums, taking_two().Ret<In>().Attr<bool>("replace"));
 

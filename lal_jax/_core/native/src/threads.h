@@ -16,6 +16,8 @@ struct Pool {
   std::function<void(std::function<void()>)> start;
 };
 
+struct Nothing {};  // the State of tasks that need none
+
 constexpr Size kWorkForAThread = 1 << 17;  // in cycles; less does not repay waking one
 
 // Calls task(state, i) for i < count. Each thread has a State of its own. `cost` is a task's, in cycles.

@@ -1,4 +1,4 @@
-// Portable vectors. The build sets the instruction set, and only `compress` has a form of its own for AVX2.
+// Portable vectors. The build sets the instruction set, and only two functions have a form for AVX2.
 #pragma once
 
 #include <algorithm>
@@ -110,6 +110,24 @@ bool any(V flags) {
   return reduce(flags, [](auto a, auto b) { return a | b; }) != 0;
 }
 
+// A bit for each lane that is true.
+template <class V>
+unsigned lanes_of(V flags) {
+#ifdef __AVX2__
+  return sizeof flags[0] == 4 ? _mm256_movemask_ps(bit_cast<__m256>(flags))
+                              : _mm256_movemask_pd(bit_cast<__m256d>(flags));
+#else
+  unsigned bits = 0;
+  for (unsigned lane = 0; lane < sizeof flags / sizeof flags[0]; ++lane) bits |= flags[lane] & 1 << lane;
+  return bits;
+#endif
+}
+
+template <class V>
+auto least_of(V values) {
+  return reduce(values, [](auto a, auto b) { return min(a, b); });
+}
+
 // Writes the chosen lanes side by side, and counts them. It may overwrite a whole vector's room.
 template <class T, class Flags>
 Size compress(T* target, Vector<T> values, Flags chosen) {
@@ -145,6 +163,14 @@ class Scratch {
   std::unique_ptr<T[]> data_;
   Size size_ = -1;
 };
+
+// How many of these values pass the test, which they do up to some point. It bisects without branches.
+template <class T, class Test>
+Size count_leading(const T* values, Size n, Test passes) {
+  Size first = 0;
+  for (; n > 1; n -= n / 2) first += passes(values[first + n / 2 - 1]) * (n / 2);
+  return first + (n && passes(values[first]));
+}
 
 inline Size divide_up(Size count, Size size) { return (count + size - 1) / size; }
 
