@@ -51,5 +51,5 @@ def rows():
             lambda x: lal.mean_limit(x, 0.05, upper=1.0),
             (x,),
             peers,
-            lambda ours, ordered: close(0.01)(ours, ordered.mean()),
+            lambda ours, ordered: close(3 / len(ordered) ** 0.5)(ours, ordered.mean()),
         )

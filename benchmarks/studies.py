@@ -2,7 +2,6 @@ import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
@@ -19,24 +18,20 @@ LAWS = {
 
 def welch(rng, point):
     """About a millisecond."""
-    a, b = rng.normal(size=(2, point["n"]))
-    return {
-        name: {"rejects": stats.ttest_ind(a, b, equal_var=name == "Student").pvalue < 0.05}
-        for name in ("Student", "Welch")
-    }
+    return {"rejects": stats.ttest_ind(*rng.normal(size=(2, point["n"])), equal_var=False).pvalue < 0.05}
 
 
 def plain(n_runs, executor=None):
     study = lal.study(
         jax.random.key(0), welch, [{"n": 10}, {"n": 30}], n_runs, compiled=False, executor=executor
     )
-    return study.values["Welch"]["rejects"].mean()
+    return study.values["rejects"].mean()
 
 
 def bare_loop(n_runs):
     rng = np.random.default_rng(0)
     results = [welch(rng, {"n": n}) for n in (10, 30) for _ in range(n_runs)]
-    return np.mean([result["Welch"]["rejects"] for result in results])
+    return np.mean([result["rejects"] for result in results])
 
 
 def on_two_processes(n_runs):
@@ -46,23 +41,17 @@ def on_two_processes(n_runs):
 
 
 def three_limits(key, point):
-    losses = LAWS[point["law"]][0](key, (point["n"] + 1,))
+    """Two order statistics, the LAL limit's and that at 0.9 n, and the limit that assumes a normal law."""
+    n, losses = point["n"], LAWS[point["law"]][0](key, (point["n"] + 1,))
     new, old = losses[0], losses[1:]
-    limits = {
-        "LAL": lal.limit(old, 0.1),
-        "quantile": jnp.quantile(old, 0.9) if point.get("by_sorting") else plain_quantile(old),
-        "normal": old.mean() + 1.2816 * old.std(),
+    limits = *lal.limit(old, [0.1, 1 - 9 * n // 10 / (n + 1)]), old.mean() + 1.2816 * old.std()
+    return {
+        name: {"covered": new <= x} for name, x in zip(("LAL", "quantile", "normal"), limits, strict=True)
     }
-    return {name: {"covered": new <= limit} for name, limit in limits.items()}
 
 
-def plain_quantile(losses):
-    """The order statistic at 0.9 n."""
-    return lal.limit(losses, 1 - (9 * len(losses) // 10) / (len(losses) + 1))
-
-
-def compiled(**more):
-    grid = lal.grid(law=list(LAWS), n=lal.static(SIZES), **more)
+def compiled():
+    grid = lal.grid(law=list(LAWS), n=lal.static(SIZES))
     return lal.study(jax.random.key(0), three_limits, grid, RUNS).table()["mean"].to_numpy()
 
 
@@ -82,20 +71,20 @@ def vectorised():
 
 
 def rows():
-    loop = Peer("a bare loop", lambda: bare_loop(100), 1 / 1.1)
+    loop = Peer("a bare loop", lambda: bare_loop(500), 1 / 1.1)
     yield Row(
-        "Plain study, 200 runs of two t-tests",
-        lambda: plain(100),
+        "Plain study, 1,000 runs of a t-test",
+        lambda: plain(500),
         (),
         [loop],
         close(0, 0.1),
         jit=False,
-        paired=40,
+        paired=12,
     )
-    here = Peer("ours in one process", lambda: plain(20_000), 1.6)
+    here = Peer("ours in one process", lambda: plain(15_000), 1.6)
     yield Row(
-        "Plain study, 40,000 runs on two processes",
-        lambda: on_two_processes(20_000),
+        "Plain study, 30,000 runs on two processes",
+        lambda: on_two_processes(15_000),
         (),
         [here],
         close(0),

@@ -133,7 +133,9 @@ class Archive:
 
     def _check_same(self, theirs: dict[str, str], ours: dict[str, str]) -> None:
         if differing := [name for name in {**ours, **theirs} if ours.get(name) != theirs.get(name)]:
-            grows = ". A grid may gain points, but not lose or change any" * differing[0].startswith("grid")
+            grows = ". A grid may gain points, but not lose any, or change their values or types" * differing[
+                0
+            ].startswith("grid")
             raise self.refusal(f"it was written by a run that differs in {', '.join(differing[:8])}{grows}")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import AnyArray, PyTree
-from lal_jax.parallel._mixed import Gap, as_typed, rows_as_columns
+from lal_jax.parallel._mixed import Gap, Mixed, as_typed, rows_as_columns
 from lal_jax.parallel._static import Static, is_table, marked
 
 
@@ -21,18 +21,23 @@ class Points(NamedTuple):
     arrays: Any
     statics: Any
     length: int
+    names: tuple[Any, ...] = ()  # in order, if the grid was rows of dicts
 
     def whole(self) -> Any:
         return _merged(self.arrays, self.statics)
 
     def take(self, index: np.ndarray) -> Points:
         statics = jax.tree.map(lambda column: column[index], self.statics)
-        return Points(jax.tree.map(lambda x: take_rows(x, index), self.arrays), statics, len(index))
+        return Points(
+            jax.tree.map(lambda x: take_rows(x, index), self.arrays), statics, len(index), self.names
+        )
 
     def point(self, arrays: PyTree, row: int = 0) -> Any:
         """What a user's function gets: one row of the arrays, with this row's static values."""
         point = _merged(arrays, jax.tree.map(lambda column: column[row], self.statics))
-        return {name: x for name, x in point.items() if x is not Gap.ABSENT} if type(point) is dict else point
+        if not self.names:
+            return point
+        return {name: point[name] for name in self.names if point[name] is not Gap.ABSENT}
 
     def typed(self, row: int) -> Any:
         """A point in Python's numbers, as the user typed it."""
@@ -56,6 +61,8 @@ def as_grid(grid: PyTree) -> Points:
 
 
 def as_points(grid: PyTree, name: str) -> Points:
+    has_rows = type(grid) is dict and any(isinstance(x, Mixed) and x.tentative for x in grid.values())
+    names = tuple(axis_names(grid)) if has_rows else ()
     grid = jax.tree.map(
         _spelt_out, marked(grid), is_leaf=lambda node: isinstance(node, list) and is_table(node)
     )
@@ -71,7 +78,7 @@ def as_points(grid: PyTree, name: str) -> Points:
         lengths.add(length)
     if len(lengths) > 1 or 0 in lengths:
         raise ValueError(f"{name} must have columns of one length, at least 1; got {sorted(lengths)}.")
-    return Points(arrays, statics, lengths.pop())
+    return Points(arrays, statics, lengths.pop(), names)
 
 
 def _spelt_out(column: object) -> object:

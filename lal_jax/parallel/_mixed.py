@@ -76,7 +76,7 @@ def rows_as_columns(grid: Any) -> Any:
     if not is_rows(grid):
         return grid
     rows = grid if isinstance(grid, list) else listed(grid)
-    if not rows or not all(isinstance(row, Mapping) for row in rows):
+    if not rows or not all(type(row) is dict for row in rows):
         return rows
     if any(isinstance(x, Static) or (is_array(x) and x.shape) for x in jax.tree.leaves(rows)):
         return rows  # a pytree of columns
@@ -86,7 +86,9 @@ def rows_as_columns(grid: Any) -> Any:
 
 def _column(values: list[Any]) -> Mixed:
     marked_values(values)  # warns of numbers that are text
-    return Mixed(values, list(map(_fits_an_array, values)), tentative=True)
+    # Beside 0.5 as a share, 7 may be a count, which the function tells by its type.
+    by_type = {int, float} <= set(map(type, values)) and any(type(x) is int and x for x in values)
+    return Mixed(values, [not by_type and _fits_an_array(x) for x in values], tentative=True)
 
 
 def _fits_an_array(value: object) -> bool:
@@ -94,7 +96,11 @@ def _fits_an_array(value: object) -> bool:
         return False
     if isinstance(value, int | np.integer):
         return abs(int(value)) <= np.iinfo(inputs.default_int()).max
-    return isinstance(value, float) or (is_number(value) and is_array(value))
+    if isinstance(value, float):  # unless rounding would make it whole or infinite
+        with np.errstate(all="ignore"):
+            rounded = float(np.asarray(value, inputs.default_float()))
+        return rounded == value or (np.isfinite(rounded) and not rounded.is_integer())
+    return is_number(value) and is_array(value)
 
 
 def as_typed(value: Any) -> Any:

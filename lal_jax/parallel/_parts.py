@@ -56,8 +56,18 @@ class Part(NamedTuple):
         return Archive(store, identity, prefix=self.prefix, shared=shared)
 
 
-def parts_of(families: Collection[Family], store: Store | None) -> list[Part]:
-    """Each stored part whose points are all in the grid, and then the rest."""
+def _name_alone(value: object) -> str:
+    """It may print differently in each process. The manifest knows it by the program that it gives."""
+    return getattr(value, "__name__", "")
+
+
+def parts_of(
+    families: Collection[Family], store: Store | None, name: Callable[[Any], str] = _name_alone
+) -> list[Part]:
+    """Each stored part whose points are all in the grid, and then the rest.
+
+    `name` tells static values apart, where they are neither text nor numbers.
+    """
     members = list(families)
     grid = members[0].grid
     if store is None:
@@ -65,8 +75,8 @@ def parts_of(families: Collection[Family], store: Store | None) -> list[Part]:
     names, owners = [""] * grid.length, np.zeros(grid.length, int)
     for number, family in enumerate(members):
         owners[family.rows] = number
-        for row, name in zip(family.rows.tolist(), _digests(family.points), strict=True):
-            names[row] = name
+        for row, own in zip(family.rows.tolist(), _digests(family.points, name), strict=True):
+            names[row] = own
 
     def part(rows: np.ndarray, prefix: str | None, *, is_listed: bool) -> Part:
         groups = {members[owners[rows[own[0]]]]: rows[own] for own in rows_by_value([owners[rows]])}
@@ -82,9 +92,9 @@ def parts_of(families: Collection[Family], store: Store | None) -> list[Part]:
     if isinstance(grid.statics, Static) and lists_no_points(store):
         parts[0] = parts[0]._replace(points=None)  # which is how `sweep` knows 0.2's layout for rows of dicts
     left = np.setdiff1d(left, parts[0].rows)
-    for name in sorted(x for x in store.names() if x.startswith("more-") and x.endswith(MANIFEST)):
-        if (rows := _find((parsed(store.read(name)) or {}).get("points"), names, left)) is not None:
-            parts.append(part(rows, name.removesuffix(MANIFEST), is_listed=True))
+    for file in sorted(x for x in store.names() if x.startswith("more-") and x.endswith(MANIFEST)):
+        if (rows := _find((parsed(store.read(file)) or {}).get("points"), names, left)) is not None:
+            parts.append(part(rows, file.removesuffix(MANIFEST), is_listed=True))
             left = np.setdiff1d(left, rows)
     return [*parts, part(left, None, is_listed=True)] if len(left) else parts
 
@@ -142,11 +152,8 @@ def _find(points: object, names: list[str], among: np.ndarray) -> np.ndarray | N
         return None
 
 
-def _digests(points: Points) -> list[str]:
-    """For the points of one family. None counts as no axis, so `join` can add axes.
-
-    Other objects than text and numbers count by their names here, and by their programs in the manifest.
-    """
+def _digests(points: Points, name: Callable[[Any], str]) -> list[str]:
+    """For the points of one family. None counts as no axis, so `join` can add axes."""
     heading, columns = [], [np.zeros((points.length, 0), np.uint8)]
     for path, column in jax.tree.leaves_with_path(points.whole()):
         if not isinstance(column, Static):
@@ -156,6 +163,6 @@ def _digests(points: Points) -> list[str]:
             )
         elif (value := column[0]) is not None and value is not Gap.ABSENT:
             plain = is_plain(Static([value], column.codes))
-            heading.append((name_of(path), (), digest(value) if plain else getattr(value, "__name__", "")))
+            heading.append((name_of(path), (), digest(value) if plain else name(value)))
     start = repr(heading).encode()
     return [hashlib.sha256(start + row.tobytes()).hexdigest()[: 2 * _BYTES] for row in np.hstack(columns)]

@@ -23,11 +23,12 @@ from lal_jax.parallel._devices import (
     trace_alone,
     trace_on,
 )
-from lal_jax.parallel._identity import Identity, digest
+from lal_jax.parallel._identity import Identity
 from lal_jax.parallel._jobs import Job, Layout, Piece, joined, untied
 from lal_jax.parallel._progress import Progress
 from lal_jax.parallel._running import is_part_of_a_program, run
 from lal_jax.parallel._stores import Folder, open_store
+from lal_jax.parallel._tracing import are_the_same
 
 
 class Summary(Protocol):
@@ -124,7 +125,6 @@ def trace_trial(
 
 
 def warn_unless_drawn_from_key(traced: programs.Traced, again: Callable[[], programs.Traced]) -> None:
-    """What a trial draws from NumPy is drawn once, as it is traced. A second trace shows that."""
     advice = "Draw from the key with jax.random, or run plain Python with lal.study(..., compiled=False)."
     if not jax.tree.leaves(traced.program.outputs):
         raise ValueError("trial returned no value. It must return an array, or a pytree of them.")
@@ -133,9 +133,7 @@ def warn_unless_drawn_from_key(traced: programs.Traced, again: Callable[[], prog
     elif (
         not programs.is_transformed(traced) and (known := traced.program.digest) and known not in _repeatable
     ):
-        other = again()
-        pairs = zip(traced.arrays, other.arrays, strict=False)
-        if other.program.digest == known and all(a is b or digest(a) == digest(b) for a, b in pairs):
+        if are_the_same(traced, again()):
             _repeatable.add(known)
         else:
             inputs.warn(

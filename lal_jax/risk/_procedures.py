@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lal_jax._core import order, programs
+from lal_jax._core import order
 from lal_jax._core.inputs import AnyArray
 
 
@@ -32,4 +32,4 @@ def _in_order(passes: AnyArray, sequence: AnyArray) -> AnyArray:
 
 
 def _argsort(values: AnyArray) -> AnyArray:
-    return np.argsort(values, kind="stable") if programs.array_module(values) is np else order.argsort(values)
+    return np.argsort(values, kind="stable") if isinstance(values, np.ndarray) else order.argsort(values)

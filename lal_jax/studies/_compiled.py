@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,16 @@ import numpy as np
 from jax.sharding import Mesh
 
 from lal_jax._core import inputs, programs
-from lal_jax._core.inputs import Key, PyTree
+from lal_jax._core.inputs import AnyArray, Key, PyTree
 from lal_jax.parallel._columns import Points, take_rows
 from lal_jax.parallel._devices import AnyMesh, choose_mesh, share, trace_alone
-from lal_jax.parallel._families import Family, Placer, trace_families, warn_of_idle_axes
+from lal_jax.parallel._families import Family
 from lal_jax.parallel._jobs import Job
 from lal_jax.parallel._parts import open_parts, parts_of
 from lal_jax.parallel._progress import Progress
 from lal_jax.parallel._running import run
 from lal_jax.parallel._stores import Store
+from lal_jax.parallel._tracing import Placer, trace_families, warn_of_idle_axes
 from lal_jax.parallel._trials import trace_trial, values_of_piece, warn_unless_drawn_from_key
 from lal_jax.studies._tally import Batch, Path, named_values
 
@@ -54,7 +55,7 @@ class _Trial:
             raise
         values = dict(named_values(result))
         self.paths = list(values)
-        return {repr(path): jnp.asarray(np.nan if x is None else x) for path, x in values.items()}
+        return {repr(path): jnp.asarray(x) for path, x in values.items()}
 
 
 def compiled_batches(
@@ -105,10 +106,22 @@ def compiled_batches(
     jobs = [[job_of(*scenario) for scenario in own] for own in scenarios]
     named = {"the kind of run": "study", "key": key, "shared": shared}
     checkpoints = open_parts(store, parts, jobs, named, traced_alone)
-    every, reached = list(itertools.chain(*scenarios)), [0] * points.length
+    every = list(itertools.chain(*scenarios))
     with contextlib.closing(run(list(itertools.chain(*jobs)), bar, checkpoints)) as pieces:
-        for number, piece in pieces:
+        for number, group in itertools.groupby(pieces, key=lambda numbered: numbered[0]):
             family, row = every[number]
-            values = {path: programs.to_host(piece.rows[repr(path)]) for path in trials[family].paths}
-            start, reached[row] = reached[row], reached[row] + len(next(iter(values.values())))
-            yield Batch(row, start, reached[row], values, {})
+            yield from _as_batches(row, trials[family].paths, (piece.rows for _, piece in group), n_runs)
+
+
+def _as_batches(
+    scenario: int, paths: list[Path], pieces: Iterable[dict[str, AnyArray]], n_runs: int
+) -> Iterator[Batch]:
+    """Short pieces are joined, since summing each alone would take longer than its runs."""
+    start, stop, waiting = 0, 0, []
+    for piece in pieces:
+        waiting.append([programs.to_host(piece[repr(path)]) for path in paths])
+        stop += len(waiting[-1][0])
+        if stop == n_runs or stop - start >= 1 << 15:
+            columns = map(np.concatenate, zip(*waiting, strict=True))
+            yield Batch(scenario, start, stop, dict(zip(paths, columns, strict=True)), {})
+            start, waiting = stop, []

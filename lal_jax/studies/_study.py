@@ -16,7 +16,8 @@ from lal_jax.parallel._mixed import rows_as_columns
 from lal_jax.parallel._progress import Progress
 from lal_jax.parallel._stores import Folder, open_store
 from lal_jax.studies._compiled import compiled_batches
-from lal_jax.studies._plain import Task, plain_batches
+from lal_jax.studies._executing import plain_batches
+from lal_jax.studies._plain import Task
 from lal_jax.studies._result import Study, rows_of, values_of
 from lal_jax.studies._tally import Failure, Tally
 
@@ -43,7 +44,7 @@ def study(
     Args:
         key: Run i gets `jax.random.fold_in(key, i)`, or a generator seeded by the key and i.
         trial: Returns `{method: {quantity: number}}` or `{quantity: number}`. NaN marks a failure.
-        grid: The scenarios, as `sweep` takes its points.
+        grid: The scenarios, as `sweep` takes its points. Only a list of dicts keeps float64's digits.
         n_runs: The number of runs in each.
         *shared: What every call gets, such as the data.
         compiled: If True, the trial is a JAX function, and runs on all devices. If False, it is plain

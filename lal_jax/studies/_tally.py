@@ -33,10 +33,10 @@ def named_values(result: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
     if isinstance(result, Mapping) and len(path) < 2:
         for name, value in result.items():
             yield from named_values(value, (*path, name))
-    elif isinstance(result, Mapping | str) or (not path and isinstance(result, tuple | None)):
+    elif isinstance(result, Mapping | str | None) or (not path and isinstance(result, tuple)):
         raise TypeError(
             "trial must return {method: {quantity: number}} or {quantity: number}, but result"
-            f"{''.join(f'[{name!r}]' for name in path)} is a {type(result).__name__}."
+            f"{''.join(f'[{name!r}]' for name in path)} is a {type(result).__name__}. NaN marks a failure."
         )
     else:
         yield path, result
@@ -44,7 +44,7 @@ def named_values(result: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
 
 def method_of(path: Path) -> Path:
     """Quantities of one method fail together: a NaN estimate must not count as an interval that missed."""
-    return path[:1]
+    return path[:-1]
 
 
 class _Moments:

@@ -12,6 +12,7 @@ import numpy as np
 
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import PyTree
+from lal_jax.parallel._tracing import are_the_same
 
 _CHUNK_BYTES = 1 << 26
 _MOST_SHAPES = 8
@@ -49,6 +50,11 @@ class Batches:
             self.iterator = _as_iterator(source, n_steps)
             self.next = self._read()
             self._raise_failure()
+        elif not are_the_same(*(programs.trace(self.function, np.int32(0)) for _ in range(2))):
+            raise ValueError(
+                "batches gave another batch when it was called again, but a function is compiled once. Draw "
+                "with jax.random from the step's index, or pass an iterable."
+            )
 
     def blank(self) -> Chunk:
         """A chunk of the first kind, with no steps."""
@@ -101,7 +107,7 @@ class Batches:
         try:
             if (given := next(self.iterator, _END)) is _END:
                 raise _too_few(self.position, self.n_steps)
-            batch = jax.tree.map(_as_own_array, given)
+            batch = _as_own_arrays(given)
             self._note_kind(batch)
         except BaseException as error:  # Ctrl-C too
             self.failure = error
@@ -151,13 +157,17 @@ def _too_few(count: int, n_steps: int) -> ValueError:
     )
 
 
-def _as_own_array(leaf: Any) -> np.ndarray:
+def _as_own_arrays(batch: PyTree, name: str = "batch") -> Any:
     """A copy, since a loader may fill the same buffer again."""
-    if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        raise TypeError(
-            "batches cannot hold typed keys. Yield jax.random.key_data(key), or keep a key in the state."
-        )
-    return np.array(programs.to_host(inputs.as_argument(leaf, "batches")))
+
+    def own(path: jax.tree_util.KeyPath, leaf: Any) -> object:
+        if isinstance(leaf, Mapping):  # a tokenizer's, which JAX does not know
+            return _as_own_arrays(dict(leaf), name + jax.tree_util.keystr(path))
+        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            raise TypeError("A batch cannot hold typed keys. Yield jax.random.key_data(key) instead.")
+        return np.array(programs.to_host(inputs.as_argument(leaf, name + jax.tree_util.keystr(path))))
+
+    return jax.tree.map_with_path(own, batch)
 
 
 def _kind(batch: PyTree) -> Hashable:

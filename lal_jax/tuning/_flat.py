@@ -19,6 +19,7 @@ class Flat(NamedTuple):
     arrays: list[jax.Array]
     names: list[str]
     rebuild: Callable[[Sequence[AnyArray]], Any]
+    texts: list[str]
 
 
 def flatten(state: PyTree) -> Flat:
@@ -30,14 +31,16 @@ def flatten(state: PyTree) -> Flat:
         return _flatten_tree(state)
     graph, variables = nnx.split(modules)
     is_module = [isinstance(x, kind) for x in parts]
-    arrays, names, rebuild_tree = _flatten_tree((variables, [x for x in parts if not isinstance(x, kind)]))
+    arrays, names, rebuild_tree, texts = _flatten_tree(
+        (variables, [x for x in parts if not isinstance(x, kind)])
+    )
 
     def rebuild(arrays: Sequence[AnyArray]) -> PyTree:
         variables, others = rebuild_tree(arrays)
         sources = iter(others), iter(nnx.merge(graph, variables))
         return jax.tree.unflatten(structure, [next(sources[flag]) for flag in is_module])
 
-    return Flat(arrays, [name.removeprefix("[0]").removesuffix(".value") for name in names], rebuild)
+    return Flat(arrays, [name.removeprefix("[0]").removesuffix(".value") for name in names], rebuild, texts)
 
 
 def _flatten_tree(tree: PyTree) -> Flat:
@@ -60,7 +63,7 @@ def _flatten_tree(tree: PyTree) -> Flat:
         rest = iter(arrays)
         return jax.tree.unflatten(structure, [make(rest) for make in makers])
 
-    return Flat(arrays, names, rebuild)
+    return Flat(arrays, names, rebuild, [leaf for _, leaf in leaves if isinstance(leaf, str)])
 
 
 def check_same_form(before: Flat, after: Flat) -> None:
@@ -69,6 +72,10 @@ def check_same_form(before: Flat, after: Flat) -> None:
     if len(before.arrays) != len(after.arrays):
         raise ValueError(
             f"init gave {len(before.arrays)} arrays, but step returned {len(after.arrays)}. {advice}"
+        )
+    if before.texts != after.texts:
+        raise ValueError(
+            f"step changed the text {before.texts} to {after.texts}, but only arrays can change."
         )
     for name, old, new_name, new in zip(before.names, before.arrays, after.names, after.arrays, strict=True):
         if (name, old.shape, old.dtype) != (new_name, new.shape, new.dtype):

@@ -22,7 +22,8 @@ class Search:
         index: The winner's row in the grid.
         point: Its hyperparameters.
         state: Its whole state after the last step, in the form that `init` gave.
-        limit: The limit on that state's next losses.
+        limit: The limit on that state's next losses, as `losses_fn` computes them. If that puts a model in
+            evaluation mode, do so too.
         steps: How far each point was trained.
         outcomes: For each point: "winner", "finished", "dropped" or "diverged".
         scores: From each rung's step, and the last, to what `by` gave each point there; NaN for points that

@@ -16,6 +16,7 @@ from lal_jax._core.inputs import AnyArray, PyTree
 from lal_jax.parallel._devices import runs_on_cpu, suits_threads, trace_alone, trace_on, under
 from lal_jax.parallel._families import Family
 from lal_jax.parallel._jobs import is_debugging
+from lal_jax.parallel._tracing import are_the_same
 from lal_jax.tuning._batches import Chunk
 from lal_jax.tuning._flat import Flat, check_same_form, flatten
 
@@ -117,6 +118,16 @@ class Trainer:
         return [
             (self.mesh and trace_alone(*call)) or own for call, own in zip(calls, self.model[:3], strict=True)
         ]
+
+    def check_repeatable(self) -> None:
+        """The winner gets its form from yet another call of `init`, and must be the model that was scored."""
+        with under(self.mesh):
+            again = trace_on(self.mesh, *self._examples(self.kinds, self.blank)[1])[1]
+        if not are_the_same(self.model.losses_fn, again):
+            raise ValueError(
+                "init and losses_fn gave another model when they were called again, as they would if they "
+                'drew from NumPy. Draw from jax.random.key(point["seed"]), or outside them.'
+            )
 
     def unused(self) -> PyTree:
         """Which of a point's arrays none of the functions reads."""

@@ -13,10 +13,11 @@ from lal_jax._core import inputs, programs, ranks
 from lal_jax._core.inputs import ArrayLike, Key, PyTree
 from lal_jax.parallel._columns import Points, as_points
 from lal_jax.parallel._devices import choose_mesh
-from lal_jax.parallel._families import Family, Placer, trace_families, warn_of_idle_axes
+from lal_jax.parallel._families import Family
 from lal_jax.parallel._mixed import rows_as_columns
 from lal_jax.parallel._progress import Progress
 from lal_jax.parallel._stores import Folder, open_store
+from lal_jax.parallel._tracing import Placer, trace_families, warn_of_idle_axes
 from lal_jax.tuning._batches import Batches, Chunk
 from lal_jax.tuning._population import Candidate, compiling
 from lal_jax.tuning._race import planned_steps, race
@@ -141,6 +142,7 @@ def _trainers(
     place = Placer()
 
     def start(trainer: Trainer) -> None:
+        trainer.check_repeatable()
         trainer.model = Model(*(place(trainer.mesh, x, role) for role, x in enumerate(trainer.model[:3])))
         begin(trainer)
 

@@ -1,5 +1,6 @@
 """More points and runs for a finished folder, conditional axes, and rows of dicts."""
 
+import collections
 import itertools
 import json
 import shutil
@@ -173,3 +174,23 @@ def test_an_axis_with_no_effect_is_told():
     rng = np.random.default_rng(0)
     with pytest.warns(lal.UsageWarning, match="axis 'seed' had no effect.*NumPy"):
         lal.sweep(lambda point: point["scale"] * rng.normal(), lal.grid(scale=[1.0, 2.0], seed=range(3)))
+
+
+@pytest.mark.parametrize(
+    ("fn", "rows"),
+    [
+        (lambda p: jnp.asarray(10 ** p["e"], float), [{"e": -3}, {"e": -1}]),
+        (lambda p: jnp.asarray(2 ** (1 - p["e"]) + p["x"], float), [{"e": 3, "x": 0.5}, {"e": 1, "x": 1.5}]),
+        (
+            lambda p: jnp.asarray(p["f"] * (100.0 if isinstance(p["f"], float) else 1.0)),
+            [{"f": 0.5}, {"f": 7}],
+        ),
+        (lambda p: jnp.asarray(list(p.values())), [{"z": 1.0, "a": 2.0}, {"z": 3.0, "a": 4.0}]),
+        (lambda p: jnp.asarray(p["b"] * 1e30 * 1e20), [{"b": 1e-50}]),
+        (lambda p: jnp.asarray(1 - p["b"]), [{"b": 1 - 1e-8}, {"b": 0.5}]),
+        (lambda p: jnp.ones((), jnp.bfloat16) * p["a"], [{"a": 0.5}, {"a": 2.0}]),
+        (lambda p: jnp.asarray(p["a"] + p["b"]), [collections.defaultdict(float, a=1.0)]),
+    ],
+)
+def test_rows_keep_the_meaning_of_pythons_numbers(fn, rows):
+    np.testing.assert_array_equal(lal.sweep(fn, rows), jnp.stack([fn(row) for row in rows]), strict=True)

@@ -230,3 +230,46 @@ def test_a_trial_with_its_own_randomness_is_told(compiled, message):
 def test_bad_input(trial, options, message):
     with pytest.raises(Exception, match=message):
         lal.study(KEY, trial, GRID, 9, **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*checked only by recomputing each scenario")
+@pytest.mark.parametrize(
+    "laws",
+    [
+        (stats.norm(), stats.t(2)),
+        (stats.t(30), stats.t(2)),
+        (stats.norm().rvs, stats.t(2).rvs),
+        (lambda **x: stats.norm.rvs(**x), lambda **x: stats.t.rvs(2, **x)),
+    ],
+)
+def test_a_plain_checkpoint_knows_objects_by_their_contents(laws, tmp_path):
+    def run(laws, folder, frame=None):
+        def trial(rng, point, frame):
+            return {"inside": abs(getattr(point["law"], "rvs", point["law"])(random_state=rng)) < 2}
+
+        return lal.study(
+            KEY, trial, lal.grid(law=lal.static(laws)), 99, frame, compiled=False, checkpoint=folder
+        ).table()
+
+    frames = [pd.DataFrame({"text": ["a"], "number": [x]}) for x in (1, 2)]
+    run(laws[:1], tmp_path, frames[0])
+    assert run(laws[::-1], tmp_path, frames[0])["mean"].equals(run(laws[::-1], None)["mean"])
+    with pytest.raises(ValueError, match="differs in shared"):
+        run(laws, tmp_path, frames[1])
+
+
+@pytest.mark.filterwarnings("ignore:.*checked only by recomputing each scenario")
+def test_runs_that_raised_are_done_again_once_the_trial_is_mended(tmp_path):
+    def run(limit):
+        return lal.study(
+            KEY,
+            lambda rng, _: {"x": [x := rng.random()][x > limit]},
+            [{"a": 1}],
+            400,
+            compiled=False,
+            checkpoint=tmp_path,
+        )
+
+    with pytest.warns(lal.UsageWarning, match="IndexError"):
+        run(0.9)
+    assert run(1).table().n_failed.tolist() == [0]

@@ -1,3 +1,5 @@
+import collections
+import functools
 import itertools
 import math
 import pickle
@@ -17,6 +19,7 @@ from lal_jax.tuning import _population, _ranking
 from tests.parallel.test_sweep import mesh_of
 from tests.tuning.toys import GRID, X, Y, batches, init, losses, step, summary, trained, tuned
 
+RNG = np.random.default_rng(0)
 ROWS = [{"rate": float(a), "decay": float(b)} for a, b in zip(*GRID.values(), strict=True)]
 
 
@@ -115,7 +118,7 @@ def test_batches_are_read_once_in_order_and_not_far_ahead():
         for i in itertools.count():
             read.append(i)
             buffer[:] = i
-            yield {"index": buffer}
+            yield collections.UserDict(index=buffer)
 
     def record(point, state, batch):
         jax.debug.callback(lambda i: seen.append((int(i), len(read))), batch["index"][0])
@@ -195,6 +198,22 @@ def test_progress_shows_before_anything_is_traced(capsys):
         ({"source": []}, "ended after 0 of the 160"),
         ({"source": {"x": X}}, "batches must be an iterable"),
         ({"source": ((X[:n], Y[:n]) for n in itertools.count(1))}, "more than 8 shapes"),
+        ({"source": lambda step, rest=batches(): next(rest)}, "another batch when it was called again"),  # noqa: B008
+        ({"source": iter([{"id": ["a"], "x": X}])}, r"batch\['id'\]"),
+        (
+            {
+                "functions": (
+                    lambda p: init(p) | {"f": functools.partial(jnp.add, RNG.random(200))},
+                    lambda p, s, b: s | step(p, s, b),
+                    lambda p, s: s["f"](losses(p, s)),
+                )
+            },
+            "another model",
+        ),
+        (
+            {"functions": (lambda p: init(p) | {"a": "new"}, lambda *x: step(*x) | {"a": "old"}, losses)},
+            "only arrays",
+        ),
         ({"rungs": {160: 2}}, "before n_steps"),
         ({"rungs": {10: 0}}, "number kept at a rung"),
         ({"rungs": [10, 20]}, "rungs must be"),

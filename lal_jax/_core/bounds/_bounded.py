@@ -45,8 +45,10 @@ class Bounded(NamedTuple):
     def binomial_log_p(self, target: AnyArray) -> AnyArray:
         """For "a row's true mean is at least `target`", in one pass. NaN unless all its losses lie at the
         two ends of the range, as errors do."""
-        xp, (losses, mask, upper, _) = programs.array_module(self, target), self.sample
-        lower, upper, target = (x.astype(losses.dtype) for x in (self.lower, upper, target))
+        xp, losses, mask = programs.array_module(self, target), self.sample.losses, self.sample.mask
+        lower, upper, target = jax.tree.map(
+            lambda x: x.astype(losses.dtype), (self.lower, self.sample.upper, target)
+        )
         n = xp.broadcast_to(self.sample.counts(), losses.shape[:-1]).astype(losses.dtype)
         at_upper, at_lower = (
             (losses == end) if mask is None else (losses == end) & mask for end in (upper, lower)

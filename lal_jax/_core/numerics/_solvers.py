@@ -66,6 +66,5 @@ def first_crossing(
     def is_open(state: tuple[jax.Array, ...]) -> jax.Array:
         return (state[2] - state[1] > tolerance * state[2]) & (state[0] < 150)
 
-    return lax.while_loop(is_open, narrow, (jnp.zeros_like(low, jnp.int32), low, high, first, first, first))[
-        2
-    ]
+    start: tuple[jax.Array, ...] = jnp.zeros_like(low, jnp.int32), low, high, first, first, first
+    return lax.while_loop(is_open, narrow, start)[2]
