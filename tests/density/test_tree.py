@@ -102,3 +102,14 @@ def test_float64_and_vmap():
         exact = special.logsumexp(-squared / (2 * h**2), axis=1) - np.log(2 * np.pi * h**2 * N)
         np.testing.assert_allclose(ours, exact, rtol=1e-13, atol=1e-13)
     np.testing.assert_allclose(distances, np.sqrt(squared.min(axis=1)), rtol=1e-14)
+
+
+def test_a_far_crowd_counts_though_each_of_its_terms_is_negligible():
+    rng, apart = np.random.default_rng(0), 6.3
+    points = np.float32(np.r_[np.zeros(1), np.full(50_000, apart), 1e3 + 1e5 * rng.random(150_000)])
+    queries = np.float32(np.r_[0, 1e3 + 1e5 * rng.random(QUERIES)])
+    model = lal.density.KernelModel(
+        jnp.asarray(points[:, None]), jnp.zeros(len(points)), jnp.ones(()), "gaussian"
+    )
+    exact = np.log1p(50_000 * np.exp(-(apart**2) / 2)) - np.log(len(points) * np.sqrt(2 * np.pi))
+    assert model.log_density(queries)[0] == pytest.approx(exact, abs=3e-6)

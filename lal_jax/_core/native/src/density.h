@@ -89,30 +89,35 @@ struct Terms {
   }
 };
 
-// A query's terms from a tree. Those left out add up to less than half of the sum's last digit.
+// A query's kernel sum from a tree. The terms left out add up to less than half of its last digit.
 template <class T>
 struct Gathered {
+  static constexpr T kEpsilon = std::numeric_limits<T>::epsilon();
   Nearby<T> nearby;
 
-  Terms<T> terms(const Tree<T>& tree, Size n, const T* query, Size home, Size skip, bool compact) {
-    T reach = 1;
-    if (!compact) {  // any one leaf gives a lower bound on the sum
+  T log_sum(const Tree<T>& tree, Cloud<T> points, const T* query, Size home, Size skip, bool compact) {
+    auto add_up = [&] {
+      tree.leave_out(nearby, skip);
+      return Terms<T>{nearby.squared.data(), Size(nearby.leaves.size()) * Tree<T>::kLeaf, compact}.log_sum();
+    };
+    auto within = [&](T reach, auto passed_over) {
       nearby.leaves.clear();
-      tree.add(nearby, query, home);
-      constexpr T kEpsilon = std::numeric_limits<T>::epsilon();
-      reach = 2 * (std::log(4 * n / kEpsilon) - without(tree, skip, compact).log_sum()) * (1 + 8 * kEpsilon);
-    }
-    nearby.leaves.clear();
-    tree.add_within(nearby, query, reach);
-    return without(tree, skip, compact);
-  }
+      tree.add_within(nearby, query, reach, compact ? 0 : 2 * std::log(T(kLanes<T>)), passed_over);
+      return add_up();
+    };
+    if (compact) return within(1, [](auto, Size) {});
 
-  Terms<T> without(const Tree<T>& tree, Size skip, bool compact) {
-    if (skip >= 0)
-      tree.for_each_lane(
-          nearby, [=](auto, auto numbers) { return numbers == Bits<T>(skip); },
-          [](T& squared, Size) { squared = kInfinity<T>; });
-    return {nearby.squared.data(), Size(nearby.leaves.size()) * Tree<T>::kLeaf, compact};
+    // This reach would do if the points lay evenly. The boxes beyond it bound what it leaves out.
+    nearby.leaves.clear();
+    tree.add(nearby, query, home);
+    T log_share = std::log(kEpsilon / 4), reach = 2 * (1 + points.d - log_share - min<T>(add_up(), 0));
+    Vector<T> beyond{};  // in units of the kernel at the reach
+    T found = within(reach, [&](Vector<T> squared, Size count) {
+      beyond += T(count) * exp2<T>((reach - squared) * T(M_LOG2E / 2));
+    });
+    if (std::log(sum(beyond)) - reach / 2 * (1 - 8 * kEpsilon) <= found + log_share) return found;
+    return within(2 * (std::log(T(points.count)) - log_share - found) * (1 + 8 * kEpsilon),
+                  [](auto, Size) {});
   }
 };
 
@@ -122,7 +127,7 @@ void log_sums(const Pool& pool, Cloud<T> queries, Cloud<T> points, const T* scal
               bool compact, T* out) {
   if (auto tree = Tree<T>::worth_building(pool, points, scale, queries.count)) {
     auto add_up = [&](Gathered<T>& gathered, Size query, Size home) {
-      out[query] = gathered.terms(*tree, points.count, queries[query], home, skip[query], compact).log_sum();
+      out[query] = gathered.log_sum(*tree, points, queries[query], home, skip[query], compact);
       return gathered.nearby.leaves.size();
     };
     if (tree->template for_each<Gathered<T>>(pool, queries, add_up, add_up)) return;
@@ -191,7 +196,7 @@ void conformal_counts(const Pool& pool, Cloud<T> queries, Cloud<T> points, const
   if (auto tree = Tree<T>::worth_building(pool, points, scale, queries.count)) {
     auto count = [&](State& own, Size query, Size home) {
       auto log_sum = [&](Size skip) {
-        return own.terms(*tree, n, queries[query], home, skip, room.compact).log_sum();
+        return own.log_sum(*tree, points, queries[query], home, skip, room.compact);
       };
       Window<T> window(room, log_sum(-1), scores, sure, n);
       own.squared.clear(), own.scores.clear(), own.numbers.clear();

@@ -85,8 +85,8 @@ class Tree {
 
   // Calls take(squared, number) for the nearby points whose lanes choose(squared, numbers) marks.
   template <class Choose, class Take>
-  void for_each_lane(Nearby<T>& nearby, Choose choose, Take take) const {
-    T* squared = nearby.squared.data();
+  void for_each_lane(const Nearby<T>& nearby, Choose choose, Take take) const {
+    const T* squared = nearby.squared.data();
     for (Size leaf : nearby.leaves) {
       std::uint32_t chosen = 0;
       for (Size i = 0; i < kLeaf; i += kWide)
@@ -97,9 +97,29 @@ class Tree {
     }
   }
 
-  // Adds every leaf that may hold a point within this squared distance.
-  void add_within(Nearby<T>& nearby, const T* query, T reach) const {
-    add_within(nearby, query, reach, top(), 0);
+  // Makes the distance to the point of this number infinite, if there is one and it is nearby.
+  void leave_out(Nearby<T>& nearby, Size number) const {
+    if (number < 0 || number >= Size(places_.size())) return;
+    auto leaf = std::find(nearby.leaves.begin(), nearby.leaves.end(), places_[number] / kLeaf);
+    if (leaf != nearby.leaves.end())
+      nearby.squared[(leaf - nearby.leaves.begin()) * kLeaf + places_[number] % kLeaf] = kInfinity<T>;
+  }
+
+  // Adds every leaf that may hold a point within this squared distance. Larger boxes are opened up to
+  // `widening` further for each level. passed_over(squared, count) gets the distances to the boxes that stay
+  // shut, with infinity for the others, and the most points that one of them holds.
+  template <class PassedOver>
+  void add_within(Nearby<T>& nearby, const T* query, T reach, T widening, PassedOver passed_over) const {
+    auto open = [&](auto& open, Size level, Size group) -> void {
+      Vector<T> squared = distances(query, level, group);
+      auto is_near = squared <= reach + level * widening;
+      passed_over(is_near ? splat(kInfinity<T>) : squared, kLeaf << level * __builtin_ctz(kWide));
+      for (unsigned near = lanes_of(is_near) & present(level, group); near; near &= near - 1) {
+        Size box = group * kWide + __builtin_ctz(near);
+        level ? open(open, level - 1, box) : void(add(nearby, query, box));
+      }
+    };
+    open(open, top(), 0);
   }
 
   // Adds leaves from the nearest outward, while they may hold a point nearer than what `take` last gave.
@@ -150,7 +170,8 @@ class Tree {
       ranges = std::move(halves);
     }
     order_.assign(counts_[0] * kLeaf, kNone);
-    for (Size i = 0; i < points.count; ++i) order_[i] = keys[i].second;
+    places_.resize(points.count);
+    for (Size i = 0; i < points.count; ++i) order_[i] = keys[i].second, places_[keys[i].second] = i;
   }
 
   // A power of 2 of leaves, so that the boxes above them follow the splits.
@@ -218,14 +239,6 @@ class Tree {
     return box;
   }
 
-  void add_within(Nearby<T>& nearby, const T* query, T reach, Size level, Size group) const {
-    unsigned within = lanes_of(distances(query, level, group) <= reach) & present(level, group);
-    for (; within; within &= within - 1) {
-      Size box = group * kWide + __builtin_ctz(within);
-      level ? add_within(nearby, query, reach, level - 1, box) : void(add(nearby, query, box));
-    }
-  }
-
   template <class Take>
   void add_nearest(Nearby<T>& nearby, const T* query, T& reach, Take& take, Size level, Size group) const {
     for (auto left = distances(query, level, group); lanes_of(left < reach) & present(level, group);) {
@@ -241,7 +254,8 @@ class Tree {
   Metric<T> metric_;
   std::vector<Size> counts_;  // of the boxes on each level, from the leaves up
   std::vector<Bits<T>> order_;
-  std::vector<T> tiles_;  // (leaves, d, kLeaf)
+  std::vector<std::int32_t> places_;  // its inverse
+  std::vector<T> tiles_;              // (leaves, d, kLeaf)
   std::vector<std::vector<T>> boxes_;
 };
 
