@@ -101,8 +101,7 @@ struct Gathered {
       return Terms<T>{nearby.squared.data(), Size(nearby.leaves.size()) * Tree<T>::kLeaf, compact}.log_sum();
     };
     auto within = [&](T reach, auto passed_over) {
-      nearby.leaves.clear();
-      tree.add_within(nearby, query, reach, compact ? 0 : 2 * std::log(T(kLanes<T>)), passed_over);
+      tree.take_within(nearby, query, reach, compact ? 0 : 2 * std::log(T(kLanes<T>)), passed_over);
       return add_up();
     };
     if (compact) return within(1, [](auto, Size) {});

@@ -64,23 +64,8 @@ class Tree {
 
   // Adds one leaf, and gives its distances.
   T* add(Nearby<T>& nearby, const T* query, Size leaf) const {
-    Size end = (nearby.leaves.size() + 1) * kLeaf;
-    if (Size(nearby.squared.size()) < end) nearby.squared.resize(2 * end);
     nearby.leaves.push_back(leaf);
-    const T* tile = tiles_.data() + leaf * d_ * kLeaf;
-    Vector<T> totals[kVectors] = {};
-    for (Size j = 0; j < d_; ++j, tile += kLeaf) {
-#pragma GCC unroll 4
-      for (Size k = 0; k < kVectors; ++k) {
-        auto gap = load(tile + k * kWide) - query[j];
-        if (metric_.scale) gap *= metric_.scale[j];
-        totals[k] += gap * gap;
-      }
-    }
-    T* squared = nearby.squared.data() + end - kLeaf;
-#pragma GCC unroll 4
-    for (Size k = 0; k < kVectors; ++k) store(squared + k * kWide, totals[k] * metric_.factor);
-    return squared;
+    return measure(nearby, query, nearby.leaves.size() - 1);
   }
 
   // Calls take(squared, number) for the nearby points whose lanes choose(squared, numbers) marks.
@@ -88,11 +73,12 @@ class Tree {
   void for_each_lane(const Nearby<T>& nearby, Choose choose, Take take) const {
     const T* squared = nearby.squared.data();
     for (Size leaf : nearby.leaves) {
+      const Bits<T>* own = numbers(leaf);
       std::uint32_t chosen = 0;
+#pragma GCC unroll 4
       for (Size i = 0; i < kLeaf; i += kWide)
-        chosen |= lanes_of(choose(load(squared + i), load(numbers(leaf) + i))) << i;
-      for (; chosen; chosen &= chosen - 1)
-        take(squared[__builtin_ctz(chosen)], numbers(leaf)[__builtin_ctz(chosen)]);
+        chosen |= lanes_of(choose(load(squared + i), load(own + i))) << i;
+      for (; chosen; chosen &= chosen - 1) take(squared[__builtin_ctz(chosen)], own[__builtin_ctz(chosen)]);
       squared += kLeaf;
     }
   }
@@ -105,21 +91,23 @@ class Tree {
       nearby.squared[(leaf - nearby.leaves.begin()) * kLeaf + places_[number] % kLeaf] = kInfinity<T>;
   }
 
-  // Adds every leaf that may hold a point within this squared distance. Larger boxes are opened up to
+  // Takes every leaf that may hold a point within this squared distance. Larger boxes are opened up to
   // `widening` further for each level. passed_over(squared, count) gets the distances to the boxes that stay
   // shut, with infinity for the others, and the most points that one of them holds.
   template <class PassedOver>
-  void add_within(Nearby<T>& nearby, const T* query, T reach, T widening, PassedOver passed_over) const {
+  void take_within(Nearby<T>& nearby, const T* query, T reach, T widening, PassedOver passed_over) const {
     auto open = [&](auto& open, Size level, Size group) -> void {
       Vector<T> squared = distances(query, level, group);
       auto is_near = squared <= reach + level * widening;
       passed_over(is_near ? splat(kInfinity<T>) : squared, kLeaf << level * __builtin_ctz(kWide));
       for (unsigned near = lanes_of(is_near) & present(level, group); near; near &= near - 1) {
         Size box = group * kWide + __builtin_ctz(near);
-        level ? open(open, level - 1, box) : void(add(nearby, query, box));
+        level ? open(open, level - 1, box) : nearby.leaves.push_back(box);
       }
     };
+    nearby.leaves.clear();
     open(open, top(), 0);
+    measure(nearby, query, 0);
   }
 
   // Adds leaves from the nearest outward, while they may hold a point nearer than what `take` last gave.
@@ -210,6 +198,33 @@ class Tree {
   void enclose(Size level, Size box, Size j, T low, T high) {
     T* side = boxes_[level].data() + side_of(box, j);
     side[0] = min(side[0], low), side[kWide] = max(side[kWide], high);
+  }
+
+  // The distances to the nearby leaves from the `first` on.
+  T* measure(Nearby<T>& nearby, const T* query, Size first) const {
+    const Size count = nearby.leaves.size(), d = d_;
+    if (Size(nearby.squared.size()) < count * kLeaf) nearby.squared.resize(2 * count * kLeaf);
+    const T *scale = metric_.scale, *tiles = tiles_.data(), factor = metric_.factor;
+    const Size* leaves = nearby.leaves.data();
+    T* squared = nearby.squared.data();
+    auto fill = [&](auto is_scaled) {
+      for (Size i = first; i < count; ++i) {
+        const T* tile = tiles + leaves[i] * d * kLeaf;
+        Vector<T> totals[kVectors] = {};
+        for (Size j = 0; j < d; ++j, tile += kLeaf) {
+#pragma GCC unroll 4
+          for (Size k = 0; k < kVectors; ++k) {
+            auto gap = load(tile + k * kWide) - query[j];
+            if constexpr (decltype(is_scaled)::value) gap *= scale[j];
+            totals[k] += gap * gap;
+          }
+        }
+#pragma GCC unroll 4
+        for (Size k = 0; k < kVectors; ++k) store(squared + i * kLeaf + k * kWide, totals[k] * factor);
+      }
+    };
+    scale ? fill(std::true_type{}) : fill(std::false_type{});
+    return squared + first * kLeaf;
   }
 
   // No point in a box is nearer than this, however its distance rounds.
