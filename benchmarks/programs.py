@@ -11,7 +11,7 @@ import lal_jax as lal
 from benchmarks import tuning
 from lal_jax import conformal, density, least_squares, resampling, scores, training, trial
 from lal_jax.parallel._columns import as_points
-from lal_jax.parallel._families import families_of
+from lal_jax.parallel._family import families_of
 from lal_jax.tuning._batches import Chunk
 from lal_jax.tuning._trainer import Model, Orders, Trainer, _train
 

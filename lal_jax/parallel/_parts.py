@@ -18,7 +18,7 @@ from lal_jax.parallel._archive import MANIFEST, Archive, parsed
 from lal_jax.parallel._checkpoint import Checkpoint, checkpoints_in
 from lal_jax.parallel._columns import Points, name_of, rows_by_value
 from lal_jax.parallel._devices import spans_processes
-from lal_jax.parallel._families import Family
+from lal_jax.parallel._family import Family
 from lal_jax.parallel._identity import Identity, digest, is_plain
 from lal_jax.parallel._jobs import Job
 from lal_jax.parallel._mixed import Gap

@@ -16,7 +16,7 @@ from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import PyTree
 from lal_jax.parallel._columns import as_grid, as_points
 from lal_jax.parallel._devices import choose_mesh, on_each_device, share, trace_alone, trace_on
-from lal_jax.parallel._families import Family
+from lal_jax.parallel._family import Family
 from lal_jax.parallel._jobs import Job, Layout, Piece, joined
 from lal_jax.parallel._parts import lists_no_points, open_parts, parts_of
 from lal_jax.parallel._progress import Progress

@@ -15,7 +15,7 @@ from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import AnyArray, PyTree
 from lal_jax.parallel._columns import Points, as_points, name_of
 from lal_jax.parallel._devices import AnyMesh, share
-from lal_jax.parallel._families import Family, families_of
+from lal_jax.parallel._family import Family, families_of
 from lal_jax.parallel._identity import digest
 from lal_jax.parallel._static import static
 

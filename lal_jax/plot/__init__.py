@@ -6,7 +6,6 @@ except ImportError as error:
     raise ImportError("lal_jax.plot needs matplotlib. Install it, or the `plot` extra.") from error
 
 from lal_jax.plot._certificates import risk
-from lal_jax.plot._coverage import coverage, intervals
 from lal_jax.plot._curve import curve
 from lal_jax.plot._history import history
 from lal_jax.plot._power import power
@@ -16,6 +15,7 @@ from lal_jax.plot._searches import sweep
 from lal_jax.plot._sets import sets, volumes
 from lal_jax.plot._time_series import evidence, stream
 from lal_jax.plot._tuning import tuning
+from lal_jax.plot._validation import coverage, intervals
 
 __all__ = [
     "band",

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from lal_jax import limits
 from lal_jax._core import inputs
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.plot._axes import add_legend, axes_or_new
+from lal_jax.plot._marks import add_legend, axes_or_new
 from lal_jax.risk import Certificate, certify
 
 

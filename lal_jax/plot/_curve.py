@@ -12,7 +12,7 @@ from matplotlib.typing import ColorType
 
 from lal_jax._core import inputs, ranks
 from lal_jax._core.ranks import Curve
-from lal_jax.plot._axes import add_legend, axes_or_new, one_label_each
+from lal_jax.plot._marks import add_legend, axes_or_new, one_label_each
 
 
 def curve(

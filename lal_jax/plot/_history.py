@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from lal_jax.plot._axes import add_legend, axes_or_new, line_with_gaps, mark_pick
+from lal_jax.plot._marks import add_legend, axes_or_new, line_with_gaps, mark_pick
 
 
 def history(report: Any, *, label: str = "limit", ax: Axes | None = None) -> Axes:

@@ -8,7 +8,7 @@ from matplotlib.ticker import PercentFormatter
 
 from lal_jax._core import inputs
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.plot._axes import add_legend, axes_or_new
+from lal_jax.plot._marks import add_legend, axes_or_new
 
 
 def power(n2: ArrayLike, powers: ArrayLike, *, k: ArrayLike, ax: Axes | None = None) -> Axes:

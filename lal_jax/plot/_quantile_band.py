@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from lal_jax import limits
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.plot._axes import add_legend, axes_or_new
+from lal_jax.plot._marks import add_legend, axes_or_new
 
 
 def band(

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
 from lal_jax.parallel._columns import axis_names
-from lal_jax.plot._axes import line_with_gaps
+from lal_jax.plot._marks import line_with_gaps
 from lal_jax.plot._scales import Column, as_column
 
 _MOST_PANELS = 64

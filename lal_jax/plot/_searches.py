@@ -15,7 +15,14 @@ from lal_jax._core import inputs
 from lal_jax._core.inputs import ArrayLike, PyTree
 from lal_jax._core.ranks import Selection
 from lal_jax.parallel._mixed import rows_as_columns
-from lal_jax.plot._axes import add_legend, axes_or_new, line_with_gaps, mark_pick, one_label_each, top_of_bulk
+from lal_jax.plot._marks import (
+    add_legend,
+    axes_or_new,
+    line_with_gaps,
+    mark_pick,
+    one_label_each,
+    top_of_bulk,
+)
 from lal_jax.plot._scales import Column, as_column
 
 _MOST_CELLS = 30  # along one side of a heat map

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from lal_jax.plot._axes import add_legend, axes_or_new, line_with_gaps, mark_pick, top_of_bulk
+from lal_jax.plot._marks import add_legend, axes_or_new, line_with_gaps, mark_pick, top_of_bulk
 
 _SCORES = {"quantile": "held-out loss quantile", "mean": "mean held-out loss", "limit": "held-out limit"}
 _COLOURS = {"dropped": "darkgray", "diverged": "tab:orange", "finished": "tab:blue", "winner": "red"}

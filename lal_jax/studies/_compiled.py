@@ -16,7 +16,7 @@ from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import AnyArray, Key, PyTree
 from lal_jax.parallel._columns import Points, take_rows
 from lal_jax.parallel._devices import AnyMesh, choose_mesh, share, trace_alone
-from lal_jax.parallel._families import Family
+from lal_jax.parallel._family import Family
 from lal_jax.parallel._jobs import Job
 from lal_jax.parallel._parts import open_parts, parts_of
 from lal_jax.parallel._progress import Progress

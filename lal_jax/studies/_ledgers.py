@@ -15,7 +15,7 @@ from lal_jax._core import inputs, programs
 from lal_jax.parallel._archive import Archive, Place
 from lal_jax.parallel._checkpoint import are_close
 from lal_jax.parallel._columns import Points
-from lal_jax.parallel._families import families_of
+from lal_jax.parallel._family import families_of
 from lal_jax.parallel._identity import digest
 from lal_jax.parallel._mixed import as_typed
 from lal_jax.parallel._parts import parts_of

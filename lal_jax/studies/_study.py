@@ -17,8 +17,8 @@ from lal_jax.parallel._progress import Progress
 from lal_jax.parallel._stores import Folder, open_store
 from lal_jax.studies._compiled import compiled_batches
 from lal_jax.studies._executing import plain_batches
+from lal_jax.studies._findings import Study, rows_of, values_of
 from lal_jax.studies._plain import Task
-from lal_jax.studies._result import Study, rows_of, values_of
 from lal_jax.studies._tally import Failure, Tally
 
 

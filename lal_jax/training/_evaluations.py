@@ -122,7 +122,7 @@ def _add(
     better = taken & beats
     best_index = jnp.where(better, index, history.best_index)
     slot = taken & (jnp.arange(total, dtype=jnp.int32) == index)
-    stop = (index - best_index >= patience) | (index == total - 1)
+    stop = should_stop_after(index + 1, best_index, patience, total)
     limit = _packing.with_followed(new.limit.astype(history.limits.dtype), new.priority.value)
     return History(
         evaluations=jnp.where(due, index + 1, index),
@@ -149,6 +149,11 @@ def _compare(
     winner = Priority(_packing.with_note(tier, _packing.best_note(key, still_poor)), value)
     holder = Priority(_packing.with_note(best_tier, _packing.best_note(best_key, now_poor)), best.value)
     return wins, _choose(wins, winner, holder)
+
+
+@jax.jit
+def should_stop_after(evaluations: jax.Array, best_index: jax.Array, patience: int, total: int) -> jax.Array:
+    return (evaluations - best_index > patience) | (evaluations >= total)
 
 
 @jax.jit

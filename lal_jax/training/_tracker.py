@@ -24,6 +24,7 @@ from lal_jax.training._evaluations import (
     as_patience,
     as_scalar_levels,
     keep_if,
+    should_stop_after,
 )
 from lal_jax.training._states import Ties, beside, copy_of, ties_in
 
@@ -119,7 +120,9 @@ class Tracker:
     def should_stop(self) -> jax.Array:
         """Whether patience or the evaluations have run out."""
         history = self.history  # its own flag may have been saved under another patience
-        return _has_run_out(history.evaluations, history.best_index, self.patience, history.steps.shape[-1])
+        return should_stop_after(
+            history.evaluations, history.best_index, self.patience, history.steps.shape[-1]
+        )
 
     def resumed(self, *, patience: int | None = None, max_evaluations: int | None = None) -> Tracker:
         """The same tracker, allowed to go on for longer.
@@ -277,11 +280,6 @@ class Tracker:
                 f"This tracker was saved with another {' and '.join(changed)}, and it has not kept the "
                 "losses for new limits. Restore it into one that was started with the same settings."
             )
-
-
-@jax.jit
-def _has_run_out(evaluations: jax.Array, best_index: jax.Array, patience: int, total: int) -> jax.Array:
-    return (evaluations > best_index + patience) | (evaluations >= total)
 
 
 def _settings(rule: Rule) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from lal_jax._core import programs
 from lal_jax.parallel import _files
 from lal_jax.parallel._archive import Place
 from lal_jax.parallel._devices import spans_processes
-from lal_jax.parallel._families import Family
+from lal_jax.parallel._family import Family
 from lal_jax.parallel._identity import digest
 from lal_jax.parallel._parts import parts_of
 from lal_jax.parallel._stores import Store

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from lal_jax._core import programs
 from lal_jax._core.inputs import AnyArray, PyTree
 from lal_jax.parallel._devices import runs_on_cpu, suits_threads, trace_alone, trace_on, under
-from lal_jax.parallel._families import Family
+from lal_jax.parallel._family import Family
 from lal_jax.parallel._jobs import is_debugging
 from lal_jax.parallel._tracing import are_the_same
 from lal_jax.tuning._batches import Chunk

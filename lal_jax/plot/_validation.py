@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from lal_jax._core import inputs
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.parallel import CoverageCheck
-from lal_jax.plot._axes import add_legend, axes_or_new, one_label_each
+from lal_jax.plot._marks import add_legend, axes_or_new, one_label_each
 
 
 def coverage(

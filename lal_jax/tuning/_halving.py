@@ -13,7 +13,7 @@ from lal_jax._core import inputs, programs, ranks
 from lal_jax._core.inputs import ArrayLike, Key, PyTree
 from lal_jax.parallel._columns import Points, as_points
 from lal_jax.parallel._devices import choose_mesh
-from lal_jax.parallel._families import Family
+from lal_jax.parallel._family import Family
 from lal_jax.parallel._mixed import rows_as_columns
 from lal_jax.parallel._progress import Progress
 from lal_jax.parallel._stores import Folder, open_store
@@ -22,7 +22,7 @@ from lal_jax.tuning._batches import Batches, Chunk
 from lal_jax.tuning._population import Candidate, compiling
 from lal_jax.tuning._race import planned_steps, race
 from lal_jax.tuning._ranking import Ranking, as_rungs
-from lal_jax.tuning._result import Search
+from lal_jax.tuning._search import Search
 from lal_jax.tuning._snapshots import Snapshots
 from lal_jax.tuning._trainer import Model, Trainer
 
