@@ -129,7 +129,7 @@ def warn_unless_drawn_from_key(traced: programs.Traced, again: Callable[[], prog
     if not jax.tree.leaves(traced.program.outputs):
         raise ValueError("trial returned no value. It must return an array, or a pytree of them.")
     if traced.program.unused()[0]:
-        inputs.warn(f"trial ignores its key, so every run is the same one. {advice}")
+        inputs.warn(f"Every run gave the same value, as trial ignores its key. {advice}")
     elif (
         not programs.is_transformed(traced) and (known := traced.program.digest) and known not in _repeatable
     ):

@@ -464,3 +464,16 @@ def test_rbg_keys_keep_their_draws_where_the_function_cannot_be_lowered_alone():
 
     expected = [jax.random.uniform(jax.random.fold_in(key, i)) for i in range(3)]
     np.testing.assert_array_equal(jax.vmap(runs, axis_name="outer")(jnp.ones(1))[0], expected)
+
+
+def test_a_function_is_known_again_from_any_line():
+    def draws(key):
+        return [jax.random.normal(own, (3,)) for own in jax.random.split(key, 3)]
+
+    def digest():
+        return programs.trace(draws, KEY).program.digest
+
+    first = digest()
+    assert (lambda: digest())() == first
+    text = programs.trace(draws, KEY).program.exported.mlir_module()
+    assert "loc(" in text and "loc(" not in programs._functions._LOCATIONS.sub("", text)

@@ -22,7 +22,8 @@ from jax.sharding import AxisType
 from lal_jax._core import results
 from lal_jax._core.programs._platform import KERNEL_NAMES, exporting_for_here
 
-_LOCATIONS = re.compile(r'^#loc.*\n| loc\((?:#\w+|unknown|"[^"]*"(?:\(#\w+\))?)\)', re.MULTILINE)
+_PLACE = r'(?:#\w+|unknown|"[^"]*"(?:\(#\w+\))?)'
+_LOCATIONS = re.compile(rf"^#loc.*\n| loc\((?:{_PLACE}|callsite\({_PLACE} at {_PLACE}\))\)", re.MULTILINE)
 # JAX refuses to export calls that later versions may lack, but this export is not kept.
 _PURE_CALLS = [
     jax.export.DisabledSafetyCheck.custom_call(name)
