@@ -28,7 +28,7 @@ MISTAKES = {
         lambda: lal.limit(SERIES, 0.5, where=REVERSED > 3),
         lambda: lal.weighted_limit(SERIES, 0.5, weights=REVERSED, test_weight=1),
         lambda: lal.select([SERIES, REVERSED], 0.5),
-        lambda: lal.sweep(lambda point: point["a"], {"a": SERIES, "b": REVERSED}),
+        lambda: lal.sweep(lambda point: point["a"] - point["b"], {"a": SERIES, "b": REVERSED}),
         lambda: scores.squared_error(SERIES, REVERSED),
         lambda: scores.squared_error(SERIES.to_xarray(), REVERSED.to_xarray()),
         lambda: scores.difference(SERIES, REVERSED),
