@@ -19,7 +19,7 @@ from lal_jax._core import inputs, numerics, ranks, results
 from lal_jax._core.inputs import ArrayLike
 from lal_jax._core.ranks import Curve
 from lal_jax.least_squares import _small_matrices as blocks
-from lal_jax.least_squares._problem import as_problem, predict
+from lal_jax.least_squares._problem import Problem, as_problem, predict
 from lal_jax.least_squares._rounding import Rounding, limit_for_user, rounding_of, warn_unless_trusted
 from lal_jax.least_squares._solution import Solution, solve
 
@@ -107,17 +107,15 @@ def fit(x: ArrayLike, y: ArrayLike, *, where: ArrayLike | None = None, intercept
         '81 102.8 108.0'
     """
     problem = as_problem(x, y, where)
-    result = _with_margins(
-        solve(problem, bool(intercept)), problem.where, problem.y.shape[1], bool(intercept)
-    )
+    result = _with_margins(solve(problem, bool(intercept)), problem, bool(intercept))
     warn_unless_trusted(result.trusted)
     return inputs.remember_columns(result, x)
 
 
-@jax.jit(static_argnames=("outputs", "intercept"))
-def _with_margins(solved: Solution, where: jax.Array | None, outputs: int, intercept: bool) -> Fit:
-    (n,), (d,), dtype = solved.costs.shape, solved.coef.shape, solved.costs.dtype
-    count, has_full_rank = jnp.asarray(n if where is None else where.sum(), dtype), solved.rank == d
+@jax.jit(static_argnames="intercept")
+def _with_margins(solved: Solution, problem: Problem, intercept: bool) -> Fit:
+    (n, outputs), (d,), dtype = problem.y.shape, solved.coef.shape, solved.costs.dtype
+    count, has_full_rank = problem.n_used(), solved.rank == d
     leverage_error = jnp.finfo(dtype).eps * solved.condition
     rounding = rounding_of(solved.costs, solved.terms, leverage_error, d / (count * outputs), count)
     modified, tight = (
@@ -127,13 +125,9 @@ def _with_margins(solved: Solution, where: jax.Array | None, outputs: int, inter
     coef, costs, modified, tight = (
         jnp.where(solved.valid, x, jnp.nan) for x in (solved.coef, solved.costs, modified, tight)
     )
-    if where is not None:
-        costs, modified, tight = (
-            jnp.where(where, costs, 0),
-            *(jnp.where(where, x, jnp.inf) for x in (modified, tight)),
-        )
+    costs, modified, tight = problem.finish(costs, 0), problem.finish(modified), problem.finish(tight)
     trusted = solved.valid & rounding.trusted & has_full_rank
-    return Fit(coef, costs, modified, tight, solved.rank, trusted, where, outputs * intercept)
+    return Fit(coef, costs, modified, tight, solved.rank, trusted, problem.where, outputs * intercept)
 
 
 def _margins(solved: Solution, rounding: Rounding, rows: int) -> tuple[jax.Array, jax.Array]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import AnyArray, PyTree
-from lal_jax.parallel._mixed import Gap, Mixed, as_typed, rows_as_columns
+from lal_jax.parallel._mixed import Gap, Mixed, as_typed
 from lal_jax.parallel._static import Static, is_table, marked
 
 
@@ -32,6 +32,9 @@ class Points(NamedTuple):
             jax.tree.map(lambda x: take_rows(x, index), self.arrays), statics, len(index), self.names
         )
 
+    def arrays_at(self, row: int) -> Any:
+        return jax.tree.map(lambda x: take_rows(x, np.array(row)), self.arrays)
+
     def point(self, arrays: PyTree, row: int = 0) -> Any:
         """What a user's function gets: one row of the arrays, with this row's static values."""
         point = _merged(arrays, jax.tree.map(lambda column: column[row], self.statics))
@@ -41,7 +44,7 @@ class Points(NamedTuple):
 
     def typed(self, row: int) -> Any:
         """A point in Python's numbers, as the user typed it."""
-        return self.point(jax.tree.map(lambda x: as_typed(take_rows(x, np.array(row))), self.arrays), row)
+        return self.point(jax.tree.map(as_typed, self.arrays_at(row)), row)
 
     def describe(self, row: int) -> str:
         point = self.typed(row)
@@ -53,11 +56,6 @@ class Points(NamedTuple):
 
 def brief(value: object) -> str:
     return getattr(value, "__name__", None) or reprlib.repr(value)
-
-
-def as_grid(grid: PyTree) -> Points:
-    """A whole grid, which may also be rows of dicts."""
-    return as_points(rows_as_columns(grid), "grid")
 
 
 def as_points(grid: PyTree, name: str) -> Points:

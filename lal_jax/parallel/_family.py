@@ -56,6 +56,9 @@ class Family:
             return self.points.arrays
         return self.points.take(np.searchsorted(self.rows, rows)).arrays
 
+    def arrays_at(self, row: int) -> Any:
+        return self.points.arrays_at(int(np.searchsorted(self.rows, row)))
+
     def describe(self) -> str:
         values = [
             f"{name_of(path)}={brief(x[0])}"

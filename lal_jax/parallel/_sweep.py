@@ -14,10 +14,11 @@ from jax.sharding import Mesh
 
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import PyTree
-from lal_jax.parallel._columns import as_grid, as_points
+from lal_jax.parallel._columns import as_points
 from lal_jax.parallel._devices import choose_mesh, on_each_device, share, trace_alone, trace_on
 from lal_jax.parallel._family import Family
 from lal_jax.parallel._jobs import Job, Layout, Piece, joined
+from lal_jax.parallel._mixed import rows_as_columns
 from lal_jax.parallel._parts import lists_no_points, open_parts, parts_of
 from lal_jax.parallel._progress import Progress
 from lal_jax.parallel._running import is_part_of_a_program, run
@@ -62,7 +63,7 @@ def sweep(
     programs.check_function(fn, "fn")
     store = None if checkpoint is None else open_store(checkpoint)
     # Release 0.2 compiled each row of a list of dicts alone, and its folders are laid out so.
-    points = as_points(grid, "grid") if lists_no_points(store) else as_grid(grid)
+    points = as_points(grid if lists_no_points(store) else rows_as_columns(grid), "grid")
     shared = inputs.as_shared(shared)
     chosen = choose_mesh(mesh, (points.arrays, shared))
     with Progress(points.length, progress, "point") as bar:

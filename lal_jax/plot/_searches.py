@@ -86,9 +86,9 @@ def sweep(
     else:
         if labels is None and beta is not None:
             labels = [rf"$\beta$ = {fraction:g}" for fraction in np.ravel(beta)]
-        x = columns[0].places
+        x, style = columns[0].places, "o" if _is_grid(values) else "o-"
+        top = max(map(top_of_bulk, lines), default=np.inf)
         for line, name in zip(lines, one_label_each(labels, len(lines)), strict=True):
-            style, top = "o" if _is_grid(values) else "o-", max(map(top_of_bulk, lines))
             line_with_gaps(ax, np.sort(x), line[np.argsort(x)], name, style, top)
         for line, index in zip(lines, picks, strict=False):
             mark_pick(ax, x[index], line[index])

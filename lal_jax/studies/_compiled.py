@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import AnyArray, Key, PyTree
-from lal_jax.parallel._columns import Points, take_rows
+from lal_jax.parallel._columns import Points
 from lal_jax.parallel._devices import AnyMesh, choose_mesh, share, trace_alone
 from lal_jax.parallel._family import Family
 from lal_jax.parallel._jobs import Job
@@ -88,10 +88,7 @@ def compiled_batches(
         own.traced = place(own.mesh, own.traced)
 
     def job_of(family: Family, row: int) -> Job:
-        own, point = (
-            trials[family],
-            jax.tree.map(lambda x: take_rows(x, np.array(0)), family.arrays_of(np.array([row]))),
-        )
+        own, point = trials[family], family.arrays_at(row)
         return Job(
             values_of_piece, own.traced, (key, (point, *placed(own.mesh))), n_runs, own.mesh, batch_size
         )

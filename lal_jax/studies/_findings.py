@@ -71,7 +71,7 @@ class Study:
             return trial(
                 generator_for(programs.to_host(self._key).tolist(), run), points.typed(scenario), *shared
             )
-        point = jax.tree.map(lambda x: jax.numpy.asarray(x[0]), points.take(np.array([scenario])).arrays)
+        point = jax.tree.map(jax.numpy.asarray, points.arrays_at(scenario))
         return trial(jax.random.fold_in(self._key, run), points.point(point, scenario), *shared)
 
     def _shown(self) -> dict[str, object]:

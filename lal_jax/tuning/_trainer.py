@@ -168,17 +168,12 @@ class Trainer:
 
     def rebuilt(self, row: int, state: list[np.ndarray]) -> PyTree:
         """A state in the user's form, with its optimiser made for this point."""
-        arrays = self.family.points.take(np.searchsorted(self.family.rows, [row])).arrays
-        point, forms = self.family.points.point(jax.tree.map(lambda x: x[0], arrays)), []
+        form_for, arrays, forms = self.family.bound(self._form), self.family.arrays_at(row), []
         try:
             with jax.checking_leaks():
-                jax.eval_shape(lambda: forms.append(self._form(point).rebuild))
+                jax.eval_shape(lambda: forms.append(form_for(arrays).rebuild))
         except Exception:  # the form holds something that init computed, so init must really run
-            forms = [
-                self._form(
-                    self.family.points.point(jax.tree.map(lambda x: jnp.asarray(x[0]), arrays))
-                ).rebuild
-            ]
+            forms = [form_for(jax.tree.map(jnp.asarray, arrays)).rebuild]
         return forms[0](jax.device_put(state[:-1]))
 
 
