@@ -57,7 +57,7 @@ if TYPE_CHECKING:
     from lal_jax import training as training
     from lal_jax import trial as trial
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Band",
     "CoverageCheck",

@@ -120,3 +120,8 @@ def long_runs(folder, scale=1.0):
             KEY, lambda key: trial(key, X) < 2, 8, target=0.5, checkpoint=folder / "check_coverage", **options
         ).coverage,
     }
+
+
+def sweep_of_rows(folder):
+    rows = [{"k": 1, "a": 0.5}, {"k": 3, "a": 1.5}, {"k": 1, "a": 0.5}]
+    return lal.sweep(lambda point: point["a"] * 10 ** -abs(point["k"]), rows, checkpoint=folder)

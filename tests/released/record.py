@@ -1,7 +1,8 @@
-"""Record what a release offered and stored. Format 1 is commit 3c21af2, and format 2 is 55ef4a6.
+"""Record what a release offered and stored. Formats 1, 2 and 3 are commits 3c21af2, 55ef4a6 and e7b1d9c.
 
-mkdir build && git archive 55ef4a6 lal_jax | tar -x -C build
-PYTHONPATH=build:. python tests/released/record.py 2
+mkdir build && git archive e7b1d9c lal_jax | tar -x -C build
+python build/lal_jax/_core/native/build.py
+PYTHONPATH=build:. python tests/released/record.py 3
 """
 
 import dataclasses
@@ -63,6 +64,7 @@ def write_json(path, entries):
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_hlo_source_file_canonicalization_regex", ".*/")  # programs name their files
     program = importlib.import_module(f"tests.released.program_{sys.argv[1]}")
     folder = Path(__file__).resolve().with_name(f"format_{sys.argv[1]}")
     folder.mkdir()
@@ -78,3 +80,9 @@ if __name__ == "__main__":
         marker.write_text("")  # it names the folder
     if hasattr(program, "long_runs"):
         write_json(folder / "long_runs.json", numbers(program.long_runs(folder / "long_runs")))
+    if sys.argv[1] == "2":
+        program.sweep_of_rows(folder / "rows")
+    if hasattr(program, "objects"):
+        objects = program.objects()
+        (folder / "objects.pickle").write_bytes(pickle.dumps(objects))
+        write_json(folder / "objects.json", numbers(program.read(objects)))
