@@ -10,10 +10,9 @@ import optax
 import lal_jax as lal
 from benchmarks import tuning
 from lal_jax import conformal, density, least_squares, resampling, scores, training, trial
-from lal_jax.parallel._columns import as_points
-from lal_jax.parallel._family import families_of
-from lal_jax.tuning._batches import Chunk
-from lal_jax.tuning._trainer import Model, Orders, Trainer, _train
+from lal_jax._runs.grids import as_points, families_of
+from lal_jax.tuning._batches import BatchStack
+from lal_jax.tuning._trainer import Instructions, Model, Trainer, _train
 
 ALPHAS = np.arange(1, 100) / 100
 
@@ -168,14 +167,14 @@ def tuning_round(rates):
         {name: np.ones(len(rates), kind) for name, kind in [("rate", "f"), ("decay", "f"), ("seed", "i")]},
         "grid",
     )
-    trainer = Trainer(user, families_of(points)[0], mesh, Chunk(0, 0, batches, None), 1024)
+    trainer = Trainer(user, families_of(points)[0], mesh, BatchStack(0, 0, batches, None), 1024)
     states = [
         jnp.broadcast_to(rates.reshape(-1, *[1] * x.ndim), (len(rates), *x.shape)).astype(x.dtype)
         for x in trainer.kinds
     ]
-    orders = Orders(*jnp.arange(4 * trainer.devices).reshape(4, -1))
+    instructions = Instructions(*jnp.arange(4 * trainer.devices).reshape(4, -1))
     return _train(
-        (points.arrays, states, orders, batches), trainer.model, mesh=mesh, width=1024, indexed=False
+        (points.arrays, states, instructions, batches), trainer.model, mesh=mesh, width=1024, indexed=False
     )
 
 

@@ -11,6 +11,8 @@ _MOVED = {
     "_core._sample": {"Curve": "limits:Curve", "Selection": "limits:Selection"},
     "_core._statistics": {"Interval": "conformal:Interval"},
     "_core.guarantees._picking": {"Standing": "_core.ranks:Priority"},
+    "parallel._mixed": {"Gap": "_runs.grids:Gap", "Mixed": "_runs.grids:Mixed"},
+    "parallel._static": {"Static": "_runs.grids:Static"},
     "resampling._folds": {"Folds": "resampling:Folds"},
     "resampling._scheme": {"Scheme": "_old_paths:Fields"},
     "scores._summary": {"Average": "scores:Average"},

@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import inspect
 import os
 import subprocess
 import sys
@@ -12,14 +13,18 @@ import pytest
 ROOT = Path(__file__).parents[1]
 FLOORS = {
     "_core": 1,
-    "training": 3,
-    "plot": 3,
-    "trial": 3,
-    "tuning": 3,
-    "studies": 3,
-}  # all others are on floor 2
+    "_runs": 2,
+    "training": 4,
+    "plot": 4,
+    "trial": 4,
+    "tuning": 4,
+    "studies": 4,
+}  # all others are on floor 3
 # Each room may import those before it.
-ROOMS = ["results", "programs", "numerics", "inputs", "native", "order", "ranks", "bounds"]
+ROOMS = {
+    "_core": ["results", "programs", "numerics", "inputs", "native", "order", "ranks", "bounds"],
+    "_runs": ["grids", "storage", "engine"],
+}
 ONLY_IMPORTER = {"flax": "training", "optax": "training", "matplotlib": "plot"}
 
 
@@ -83,19 +88,51 @@ def test_imports_point_down():
             top, other = [*module.split("."), ""][:2]
             assert ONLY_IMPORTER.get(top, package) == package
             if top == "lal_jax" and other != package:
-                assert FLOORS.get(other, 2) < FLOORS.get(package, 2), f"{path} imports {module}"
+                assert FLOORS.get(other, 3) < FLOORS.get(package, 3), f"{path} imports {module}"
 
 
-def test_the_core_is_entered_by_its_rooms_which_import_in_one_direction():
-    core = ROOT / "lal_jax/_core"
-    assert {path.parent.name for path in core.glob("*/__init__.py")} == set(ROOMS)
-    assert [path.name for path in core.glob("*.py")] == ["__init__.py"]
-    for path in ROOT.glob("lal_jax/**/*.py"):
-        own = path.parent.name if path.parent.parent == core else None
+def home_of(names):
+    """The package, or the room, that these parts of a module's name lie in."""
+    return names[:3] if names[1] in ROOMS else names[:2]
+
+
+def imports_of_other_homes():
+    for path in ROOT.glob("lal_jax/*/**/*.py"):
+        own = home_of(path.relative_to(ROOT).parts)
         for module in imported_modules(path):
-            if module.startswith("lal_jax._core"):
-                room, *inside = module.split(".")[2:]
-                if room != own:
-                    assert room in (ROOMS[: ROOMS.index(own)] if own else ROOMS), f"{path} imports {module}"
-                    names = dir(importlib.import_module(f"lal_jax._core.{room}"))
-                    assert all(name in names and not name.startswith("_") for name in inside), path
+            names = tuple(module.split("."))
+            if names[0] == "lal_jax" and home_of(names) != own:
+                yield path, own, names
+
+
+@pytest.mark.parametrize("package", ROOMS)
+def test_rooms_import_in_one_direction(package):
+    folder, rooms = ROOT / "lal_jax" / package, ROOMS[package]
+    assert {path.parent.name for path in folder.glob("*/__init__.py")} == set(rooms)
+    assert [path.name for path in folder.glob("*.py")] == ["__init__.py"]
+    for path, own, names in imports_of_other_homes():
+        if own[1] == names[1] == package:
+            assert rooms.index(names[2]) < rooms.index(own[2]), f"{path} imports {names}"
+
+
+def test_a_package_or_room_is_entered_only_by_its_init():
+    for path, _, names in imports_of_other_homes():
+        home = home_of(names)
+        inside = names[len(home) :]
+        assert len(inside) <= 1, f"{path} imports {names}"
+        for name in inside:
+            offered = getattr(importlib.import_module(".".join(home)), name)
+            assert not name.startswith("_") and not inspect.ismodule(offered), f"{path} imports {names}"
+
+
+def test_no_private_module_is_reached_as_an_attribute():
+    homes = {path.parent.name for path in ROOT.glob("lal_jax/**/__init__.py")}
+    for path in ROOT.glob("lal_jax/*/**/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if (
+                isinstance(node, ast.Attribute)
+                and isinstance(node.value, ast.Name)
+                and node.value.id in homes
+            ):
+                modules = list(ROOT.glob(f"lal_jax/**/{node.value.id}/{node.attr}.py"))
+                assert not modules, f"{path} uses {node.value.id}.{node.attr}"

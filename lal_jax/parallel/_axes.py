@@ -11,8 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core import inputs
-from lal_jax.parallel._columns import Points, as_points
-from lal_jax.parallel._static import Static, is_array, is_table, listed, marked_values
+from lal_jax._runs.grids import (
+    Points,
+    Static,
+    as_points,
+    is_array,
+    is_table,
+    listed,
+    marked_values,
+    with_digits,
+)
 
 
 def is_distribution(axis: object) -> bool:
@@ -20,6 +28,7 @@ def is_distribution(axis: object) -> bool:
 
 
 def as_axis(axis: Any, name: str) -> Points:
+    """It keeps every digit that was given."""
     if is_distribution(axis):
         raise TypeError(f"{name} is a distribution. Use random_grid, or list its values.")
     holds_arrays = callable(axis) and any(map(is_array, jax.tree.leaves(axis)))
@@ -38,17 +47,26 @@ def as_axis(axis: Any, name: str) -> Points:
         )
     elif isinstance(axis, Iterator | KeysView | ValuesView | list | collections.deque) or type(axis) is tuple:
         axis = _column_of_values(listed(axis), name)
-    return as_points(inputs.as_array(axis, name) if inputs.is_frame(axis) else axis, name)
+    if inputs.is_frame(axis):
+        axis = inputs.as_array(axis, name)
+    return as_points(with_digits(axis), name, narrow=False)
 
 
 def _column_of_values(values: list[Any], name: str) -> Any:
     """Values of one shape are stacked, and so vectorised. Any others are static."""
-    if values and all(map(is_array, values)) and len({(x.shape, _is_key(x)) for x in values}) == 1:
+    if _are_arrays_of_one_shape(values):
         if any(isinstance(x, jax.Array) for x in values):
             return jnp.stack([x if isinstance(x, jax.Array) else inputs.as_array(x, name) for x in values])
         if not any(inputs.is_text(x, name) for x in values):
             return inputs.as_array(values, name)
     return inputs.as_array(values, name) if is_table(values) else marked_values(values)
+
+
+def _are_arrays_of_one_shape(values: list[Any]) -> bool:
+    if not all(map(is_array, values)):
+        return False
+    kinds = {(value.shape, _is_key(value)) for value in values}
+    return len(kinds) == 1
 
 
 def _is_key(array: Any) -> bool:
@@ -64,7 +82,9 @@ def _are_columns(items: tuple[Any, ...]) -> bool:
             bool(leaves) and all(is_array(x) and x.shape for x in leaves)
         )
 
-    return bool(items) and all(map(is_column, items)) and len({_rows(item) for item in items}) == 1
+    if not all(map(is_column, items)):
+        return False
+    return len(set(map(_rows, items))) == 1
 
 
 def _rows(item: Any) -> int:

@@ -14,9 +14,10 @@ from jax.sharding import Mesh
 
 from lal_jax._core import bounds, inputs, programs, ranks
 from lal_jax._core.inputs import AnyArray, ArrayLike, Key, PyTree
+from lal_jax._runs import engine
+from lal_jax._runs.storage import Folder
 from lal_jax.parallel._sequential import SequentialTest, check_booleans, counts_at_the_stop
-from lal_jax.parallel._stores import Folder
-from lal_jax.parallel._trials import Runs, values_of_piece
+from lal_jax.parallel._trials import Runs, as_runs
 from lal_jax.parallel._verdict import CoverageCheck, ToleranceCheck
 
 
@@ -84,7 +85,7 @@ def check_coverage(
         - The sequential test is ours, in docs/methods.md.
     """
     significance = inputs.as_scalar(ranks.as_alpha(significance, "significance"), "significance")
-    runs = Runs(key, trial, n_runs, shared, batch_size, mesh, progress, checkpoint)
+    runs = as_runs(key, trial, n_runs, shared, engine.as_options(batch_size, mesh, progress, checkpoint))
     if tolerance is not None:
         tolerance = inputs.as_scalar(inputs.as_floats(tolerance, "tolerance"), "tolerance")
     if sequential:
@@ -235,12 +236,11 @@ def _sequential_check(
         flat = _flat([np.asarray(x) for x in _as_targets(target, result, tolerance)])
         return SequentialTest(flat.astype(float), float(tolerance), float(significance))
 
-    def planned(result: PyTree) -> int:
+    def expected_runs(result: PyTree) -> int:
         return int(min(test_for(result).most_runs(), inputs.MOST["n_runs"])) + 1
 
-    with contextlib.closing(
-        runs.pieces({"the kind of run": "sequential check"}, values_of_piece, planned=planned)
-    ) as pieces:
+    goal = engine.Goal("sequential check", expected_runs=expected_runs)
+    with contextlib.closing(runs.pieces(goal)) as pieces:
         first = next(pieces).rows
         inputs.require_concrete(under_jit, first)
         result = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), first)

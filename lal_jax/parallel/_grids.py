@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core import inputs, programs
-from lal_jax._core.inputs import Key, PyTree
+from lal_jax._core.inputs import AnyArray, Key, PyTree
+from lal_jax._runs import grids
+from lal_jax._runs.grids import Points, Static
 from lal_jax.parallel._axes import as_axis, is_distribution
-from lal_jax.parallel._columns import Points, as_points, axis_names, rows_by_value
-from lal_jax.parallel._mixed import Gap, Mixed, rows_as_columns
-from lal_jax.parallel._static import Static, is_array, static
 
 _SOBOL_BITS = 30
 
@@ -40,7 +39,8 @@ def grid(**axes: PyTree) -> dict[str, Any]:
     lengths = [axis.length for axis in values]
     inputs.check_size(math.prod(lengths), "the number of points in a grid")
     indices = np.unravel_index(np.arange(math.prod(lengths)), lengths)
-    return {name: column_of(axis, index) for name, axis, index in zip(axes, values, indices, strict=True)}
+    columns = zip(axes, values, indices, strict=True)
+    return {name: column_of(axis, index, name) for name, axis, index in columns}
 
 
 def random_grid(key: Key, n_points: int, **axes: PyTree) -> dict[str, Any]:
@@ -85,7 +85,9 @@ def random_grid(key: Key, n_points: int, **axes: PyTree) -> dict[str, Any]:
 
 
 def _warn_of_repeats(points: dict[str, Any], n_points: int) -> None:
-    distinct = len(rows_by_value([x.codes if isinstance(x, Static) else x for x in jax.tree.leaves(points)]))
+    distinct = len(
+        grids.rows_by_value([x.codes if isinstance(x, Static) else x for x in jax.tree.leaves(points)])
+    )
     if distinct < n_points:
         inputs.warn(
             f"Only {distinct:,} of the {n_points:,} points are distinct, as every axis has few values. "
@@ -96,12 +98,13 @@ def _warn_of_repeats(points: dict[str, Any], n_points: int) -> None:
 def _drawn(axis: Any, shares: np.ndarray, name: str) -> Any:
     if not is_distribution(axis):
         choices = as_axis(axis, name)
-        return column_of(choices, (shares * choices.length).astype(int))
+        return column_of(choices, (shares * choices.length).astype(int), name)
     values = np.asarray((getattr(axis, "ppf", None) or axis.icdf)(shares[:, None]))
     if values.shape != (len(shares), 1) or not np.isfinite(values).all():
         raise ValueError(f"{name} must be a distribution of one number, with valid parameters.")
     is_whole = np.all(values % 1 == 0) and hasattr(axis, "pmf") and _has_masses(axis, values)
-    return jnp.asarray(inputs.as_rows(values[:, 0].astype(int if is_whole else float), name)[0])
+    column = values[:, 0].astype(int if is_whole else float)
+    return jnp.asarray(inputs.as_argument(column, name))
 
 
 def _has_masses(distribution: Any, values: np.ndarray) -> bool:
@@ -111,54 +114,15 @@ def _has_masses(distribution: Any, values: np.ndarray) -> bool:
         return False
 
 
-def column_of(axis: Points, index: np.ndarray) -> Any:
-    return jax.tree.map(lambda x: x if isinstance(x, Static) else jnp.asarray(x), axis.take(index).whole())
+def column_of(axis: Points, index: np.ndarray, name: str) -> Any:
+    """These rows of an axis, as JAX's arrays."""
 
+    def taken(values: Static | AnyArray) -> Static | jax.Array:
+        if isinstance(values, Static):
+            return values[index]
+        column = jnp.asarray(grids.take_rows(inputs.as_argument(values, name), index))
+        if values.dtype == np.float64 and column.dtype != np.float64:
+            grids.remember_digits(column, np.asarray(values)[index])
+        return column
 
-def join(*grids: PyTree) -> dict[str, Any]:
-    """One grid with the points of several, in order. An axis that a part lacks is None there.
-
-    This gives conditional axes, which stay vectorised where they have values.
-
-    Args:
-        *grids: From `grid`, `random_grid` or `join`; or frames, dicts of columns, or lists of dicts.
-
-    Returns:
-        A dict of columns, with one row for each point.
-
-    Examples:
-        >>> points = lal.join(lal.grid(optimizer=["adam"]), lal.grid(optimizer=["sgd"], momentum=[0.5, 0.9]))
-        >>> points["momentum"].tolist()
-        [None, 0.5, 0.9]
-    """
-    grids = tuple(map(rows_as_columns, grids))
-    parts = [as_points(part, "grid") for part in grids]
-    if not parts or not all(isinstance(part.arrays, dict) for part in parts):
-        raise TypeError(
-            "join takes one or more grids with named axes, as in join(lal.grid(...), lal.grid(...))."
-        )
-    inputs.require_concrete(
-        "join lists the points on the host. Make the grid outside jit.", [x.arrays for x in parts]
-    )
-    inputs.check_size(sum(part.length for part in parts), "the number of points in a grid")
-    names = dict.fromkeys(name for part in grids for name in axis_names(part))
-    return {
-        name: _joined([Points(x.arrays.get(name), x.statics.get(name), x.length) for x in parts])
-        for name in names
-    }
-
-
-def _joined(parts: list[Points]) -> Any:
-    columns = [part.whole() for part in parts]
-    if all(is_array(x) for x in columns) and len({(x.shape[1:], x.dtype) for x in columns}) == 1:
-        return jnp.concatenate(columns)
-    values, vectorised = [], []
-    for part, column in zip(parts, columns, strict=True):
-        values += [None if (x := part.typed(row)) is Gap.ABSENT else x for row in range(part.length)]
-        if isinstance(column, Mixed):
-            vectorised += [column.kinds[code] is not None for code in column.codes]
-        else:
-            vectorised += [column is not None and not jax.tree.leaves(part.statics)] * part.length
-    if not any(vectorised):
-        return static(values)
-    return Mixed(values, vectorised, tentative=any(isinstance(x, Mixed) and x.tentative for x in columns))
+    return jax.tree.map(taken, axis.whole())

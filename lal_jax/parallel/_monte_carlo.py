@@ -12,8 +12,9 @@ from jax.sharding import Mesh
 
 from lal_jax._core import inputs, numerics, results
 from lal_jax._core.inputs import Key, PyTree
-from lal_jax.parallel._stores import Folder
-from lal_jax.parallel._trials import Runs, map_summaries
+from lal_jax._runs import engine
+from lal_jax._runs.storage import Folder
+from lal_jax.parallel._trials import as_runs
 
 
 @results.printable
@@ -76,11 +77,12 @@ def monte_carlo(
         Morris, White and Crowther (2019), Using Simulation Studies to Evaluate Statistical Methods.
         arXiv:1712.03198
     """
-    runs = Runs(key, trial, n_runs, shared, batch_size, mesh, progress, checkpoint)
+    runs = as_runs(key, trial, n_runs, shared, engine.as_options(batch_size, mesh, progress, checkpoint))
     moments, values = runs.summarised("monte_carlo", _Moments, bool(keep))
-    n_nan = map_summaries(_Moments, lambda m: m.n_nan, moments)
+    n_nan = engine.map_summaries(_Moments, lambda m: m.n_nan, moments)
     _warn_of_nan(n_nan, n_runs)
-    mean, error = (map_summaries(_Moments, read, moments) for read in (_mean, _standard_error))
+    mean = engine.map_summaries(_Moments, _mean, moments)
+    error = engine.map_summaries(_Moments, _standard_error, moments)
     inputs.warn_of_no_spread("Every run gave the same value", error)
     return Estimate(mean, error, n_nan, values)
 

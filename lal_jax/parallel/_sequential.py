@@ -23,7 +23,8 @@ from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import PyTree
 
 _RUNS_A_LOOK = 100
-_STEPS, _WEIGHTS = np.array([1 / 2, 1, 3, 9]), np.array([1 / 4, 1 / 2, 1 / 8, 1 / 8])
+_STEPS = np.array([1 / 2, 1, 3, 9])
+_WEIGHTS = np.array([1 / 4, 1 / 2, 1 / 8, 1 / 8])
 
 
 class SequentialTest(NamedTuple):
@@ -53,13 +54,16 @@ class SequentialTest(NamedTuple):
         gain = _log_likelihood(1 - rate, rate, special.logit(rate)) - np.maximum(
             *(_log_likelihood(1 - rate, rate, null) for null in (promised, tolerated))
         )
-        return float(np.log(self.target.size / self.significance / _WEIGHTS[0]) / max(gain.min(), 1e-18))
+        needed = np.log(self.target.size / self.significance / _WEIGHTS[0])
+        return float(needed / max(gain.min(), 1e-18))
 
     def interval(self, hits: np.ndarray, misses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coverages that Robbins's beta mixture has not refuted. They hold at all times and levels."""
         mixture = special.betaln(hits + 0.5, misses + 0.5) - special.betaln(0.5, 0.5)
         floor = mixture + np.log(self.significance / self.target.size)
-        inner, outer = np.stack([hits / np.maximum(hits + misses, 1)] * 2), np.array([[0.0], [1.0]])
+        coverage = hits / np.maximum(hits + misses, 1)
+        inner = np.stack([coverage, coverage])
+        outer = np.array([[0.0], [1.0]])
         for _ in range(60):
             middle = (inner + outer) / 2
             stands = special.xlogy(hits, middle) + special.xlog1py(misses, -middle) > floor
@@ -83,10 +87,12 @@ def counts_at_the_stop(test: SequentialTest, pieces: Iterable[PyTree]) -> np.nda
     """Each level's hits, misses and NaNs at the first look that decides or finds a NaN, or at the end."""
     total = np.zeros((3, test.target.size), np.int64)
     for piece in pieces:
-        values = np.hstack([programs.to_host(x).reshape(len(x), -1) for x in jax.tree.leaves(piece)])
+        outputs = map(programs.to_host, jax.tree.leaves(piece))
+        values = np.hstack([output.reshape(len(output), -1) for output in outputs])
         kinds = np.stack([values == 1, values == 0, values != values], axis=1)
         check_booleans(~kinds.any(axis=1))
-        ends = np.arange(_RUNS_A_LOOK - total[:, 0].sum() % _RUNS_A_LOOK, len(values) + 1, _RUNS_A_LOOK)
+        since_last_look = total[:, 0].sum() % _RUNS_A_LOOK
+        ends = np.arange(_RUNS_A_LOOK - since_last_look, len(values) + 1, _RUNS_A_LOOK)
         starts = np.concatenate([[0], ends[ends < len(values)]])
         sums = total + np.add.reduceat(kinds, starts, dtype=np.int64).cumsum(axis=0)
         hits, misses, n_nan = sums[: len(ends)].swapaxes(0, 1)

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from lal_jax._core import inputs
+from lal_jax._runs.grids import Gap
 from lal_jax.parallel import static
-from lal_jax.parallel._mixed import Gap
 
 
 class Column(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
-from lal_jax.parallel._columns import axis_names
+from lal_jax._runs.grids import axis_names
 from lal_jax.plot._marks import line_with_gaps
 from lal_jax.plot._scales import Column, as_column
 

@@ -14,7 +14,7 @@ from matplotlib.colors import LogNorm, Normalize
 from lal_jax._core import inputs
 from lal_jax._core.inputs import ArrayLike, PyTree
 from lal_jax._core.ranks import Selection
-from lal_jax.parallel._mixed import rows_as_columns
+from lal_jax._runs.grids import rows_as_columns
 from lal_jax.plot._marks import (
     add_legend,
     axes_or_new,

@@ -10,8 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
 from lal_jax._core import inputs, ranks
-from lal_jax.density import KernelModel, NeighborModel, Tuning
-from lal_jax.density._model import Set
+from lal_jax.density import KernelModel, NeighborModel, Set, Tuning
 from lal_jax.plot._marks import add_legend, axes_or_new, line_with_gaps
 
 _STYLES = {"conformal": ("C0", "-"), "inner": ("C3", "--"), "outer": ("C2", ":")}

@@ -18,6 +18,13 @@ from lal_jax.resampling._splits import (
 )
 from lal_jax.resampling._tests import Significance, paired_test, permutation_test
 
+# isort: split
+# `trial` builds on these. They are not for users.
+from lal_jax.resampling._bootstrap import resample_rows as resample_rows
+from lal_jax.resampling._bootstrap_result import exact_error as exact_error
+from lal_jax.resampling._bootstrap_result import skewness as skewness
+from lal_jax.resampling._data import as_data as as_data
+
 __all__ = [
     "Bootstrap",
     "Comparison",

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
-from lal_jax import parallel
-from lal_jax._core import programs, results
+from lal_jax._core import inputs, programs, results
 from lal_jax._core.inputs import Key, PyTree
-from lal_jax.parallel._columns import as_points
-from lal_jax.studies._plain import generator_for
-from lal_jax.studies._tally import Failure, Path, Tally, check_shapes
+from lal_jax._runs import grids
+from lal_jax.studies._plain import generator_for, own_copy
+from lal_jax.studies._tally import Failure
 
 
 @results.printable
@@ -37,18 +36,20 @@ class Study:
     _rows: dict[str, list[Any]]  # the table's columns, with the scenario's number in place of its axes
     _key: Key
     _compiled: bool
+    _digits: PyTree = None  # a plain study's grid with every digit, which release 0.3 did not keep
 
     def table(self) -> Any:
         """A pandas frame with a row for each scenario, method and quantity.
 
         It has the axes, `method`, `quantity`, `mean`, its Monte Carlo `standard_error`, and `n_failed`. A run
-        that raised, or gave NaN for any quantity of a method, is left out of that method's means.
+        that raised, or gave NaN or nothing for any quantity of a method, is left out of that method's means.
         """
-        frame = parallel.table(self.grid).iloc[self._rows["scenario"]].reset_index(drop=True)
+        scenarios = grids.frame_of(self._points(), grids.axis_names(self.grid), {})
+        frame = scenarios.iloc[self._rows["scenario"]].reset_index(drop=True)
         columns = {name: x for name, x in self._rows.items() if name != "scenario"}
         if "method" in frame and set(columns["method"]) == {""}:
             del columns["method"]
-        return frame.assign(**{name + "_" * (name in frame): column for name, column in columns.items()})
+        return grids.with_columns(frame, columns)
 
     def replay(self, trial: Callable[..., PyTree], scenario: int, run: int, *shared: Any) -> Any:
         """Call the trial as one run did, so that its error can be seen or debugged.
@@ -62,17 +63,38 @@ class Study:
         Returns:
             What the trial returns.
         """
-        points = as_points(self.grid, "grid")
+        points = self._points()
         if not (0 <= scenario < points.length and 0 <= run < self.n_runs):
             raise IndexError(
                 f"There are {points.length:,} scenarios of {self.n_runs:,} runs; got {scenario} and {run}."
             )
-        if not self._compiled:
-            return trial(
-                generator_for(programs.to_host(self._key).tolist(), run), points.typed(scenario), *shared
-            )
-        point = jax.tree.map(jax.numpy.asarray, points.arrays_at(scenario))
-        return trial(jax.random.fold_in(self._key, run), points.point(point, scenario), *shared)
+        if self._compiled:
+            return self._replay_compiled(trial, points, scenario, run, inputs.as_shared(shared))
+        generator = generator_for(programs.to_host(self._key).tolist(), run)
+        return trial(generator, own_copy(points.typed(scenario)), *shared)
+
+    def _replay_compiled(
+        self, trial: Callable[..., PyTree], points: grids.Points, scenario: int, run: int, shared: PyTree
+    ) -> Any:
+        key = jax.random.fold_in(self._key, run)
+        shared = jax.tree.map(jax.numpy.asarray, shared)
+        family = grids.family_of_row(points, scenario, floats_as_arrays=True)
+
+        def trace(family: grids.Family) -> object:
+            def of_arrays(arrays: PyTree) -> None:
+                trial(key, family.points.point(arrays), *shared)
+
+            return programs.trace(of_arrays, family.example())
+
+        if family.numbers:  # they go the way that they went in the study, if the trial is still the same
+            with contextlib.suppress(Exception):
+                family, _ = next(grids.trace_families([family], trace))
+        return trial(key, family.point_at(scenario), *shared)
+
+    def _points(self) -> grids.Points:
+        if self._digits is None:
+            return grids.as_points(self.grid, "grid")
+        return grids.as_points(self._digits, "grid", narrow=False)
 
     def _shown(self) -> dict[str, object]:
         return {
@@ -82,45 +104,3 @@ class Study:
             "quantities": list(dict.fromkeys(self._rows["quantity"])),
             "first failure": self.failures[0].message if self.failures else None,
         }
-
-
-def rows_of(tallies: list[Tally], n_runs: int) -> dict[str, list[Any]]:
-    """An array gives a quantity for each entry. A scenario in which every run raised has every row."""
-    shapes, rows = shapes_of(tallies), []
-    for scenario, tally in enumerate(tallies):
-        for path in (path for path in shapes if path in tally.moments or not tally.moments):
-            method, quantity = ("", "", *(path or ["value"]))[-2:]
-            mean, error, count = tally.estimate(path, shapes[path])
-            for index in np.ndindex(shapes[path]):
-                name = "_".join(map(str, [quantity, *index])) if index else quantity
-                rows.append((scenario, method, name, mean[index], error[index], n_runs - int(count[index])))
-    names = "scenario", "method", "quantity", "mean", "standard_error", "n_failed"
-    return dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
-
-
-def shapes_of(tallies: list[Tally]) -> dict[Path, tuple[int, ...]]:
-    shapes: dict[Path, tuple[int, ...]] = {}
-    for path, moments in (item for tally in tallies for item in tally.moments.items()):
-        check_shapes(path, {shapes.setdefault(path, moments.mean.shape), moments.mean.shape})
-    if mixed := [path for path in shapes if any(path[:end] in shapes for end in range(len(path)))]:
-        raise ValueError(
-            f"trial must return one structure, but gave both a dict and a number on the way to {mixed[0]}."
-        )
-    return shapes
-
-
-def values_of(tallies: list[Tally], n_runs: int) -> Any:
-    nested: dict[Any, Any] = {}
-    for path, shape in shapes_of(tallies).items():
-        found = [(x, x.values[path]) for tally in tallies for x in tally.batches or [] if path in x.values]
-        dtype = np.result_type(*{values.dtype for _, values in found})
-        if sum(len(values) for _, values in found) == len(tallies) * n_runs:
-            whole = np.empty((len(tallies), n_runs, *shape), dtype)
-        else:
-            whole = np.full((len(tallies), n_runs, *shape), np.nan, dtype if dtype.kind == "f" else float)
-        for batch, values in found:
-            whole[batch.scenario, batch.start : batch.stop] = values
-        if not path:
-            return whole
-        (nested.setdefault(path[0], {}) if len(path) > 1 else nested)[path[-1]] = whole
-    return nested

@@ -11,15 +11,14 @@ from jax.sharding import Mesh
 
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import Key, PyTree
-from lal_jax.parallel._columns import Points, as_points
-from lal_jax.parallel._mixed import rows_as_columns
-from lal_jax.parallel._progress import Progress
-from lal_jax.parallel._stores import Folder, open_store
-from lal_jax.studies._compiled import compiled_batches
-from lal_jax.studies._executing import plain_batches
-from lal_jax.studies._findings import Study, rows_of, values_of
-from lal_jax.studies._plain import Task
-from lal_jax.studies._tally import Failure, Tally
+from lal_jax._runs import engine, grids, storage
+from lal_jax._runs.storage import Folder
+from lal_jax.studies._assembly import outputs_of, rows_of, values_of
+from lal_jax.studies._compiled import compiled_pieces
+from lal_jax.studies._findings import Study
+from lal_jax.studies._plain_work import PlainStudy
+from lal_jax.studies._reports import report_failures, report_notes
+from lal_jax.studies._tally import Tally
 
 
 def study(
@@ -45,15 +44,16 @@ def study(
 
     Args:
         key: Run i gets `jax.random.fold_in(key, i)`, or a generator seeded by the key and i.
-        trial: Returns `{method: {quantity: number}}` or `{quantity: number}`. NaN marks a failure.
-        grid: The scenarios, as `sweep` takes its points. Only a list of dicts keeps float64's digits.
+        trial: Returns `{method: {quantity: number}}` or `{quantity: number}`. A run that gives NaN or
+            nothing for any of a method's quantities has failed for that method.
+        grid: The scenarios, as `sweep` takes its points. A plain trial gets every digit of them.
         n_runs: The number of runs in each.
-        *shared: What every call gets, such as the data.
+        *shared: What every call gets, such as the data. The trial must not change it.
         compiled: If True, the trial is a JAX function, and runs on all devices. If False, it is plain
             Python and gets a `numpy.random.Generator` in place of the key. An exception is then a failed run.
         executor: Any `concurrent.futures.Executor`, for a plain trial. It changes no result.
         keep: Whether to keep every run's values, beside their means.
-        batch_size: As in `sweep`; for a plain trial, the number of runs in one task.
+        batch_size: As in `sweep`; for a plain trial, the number of runs that a worker gets at a time.
         mesh: As in `sweep`, for a compiled trial.
         progress: Whether to show a progress bar.
         checkpoint: A folder, as in `sweep`. A rerun may ask for more runs or scenarios.
@@ -75,34 +75,41 @@ def study(
         Morris, White and Crowther (2019), Using Simulation Studies to Evaluate Statistical Methods.
         arXiv:1712.03198
     """
-    key, n_runs, grid = inputs.as_key(key), inputs.as_size(n_runs, "n_runs"), rows_as_columns(grid)
+    key = inputs.as_key(key)
+    n_runs = inputs.as_size(n_runs, "n_runs")
+    compiled, keep = bool(compiled), bool(keep)
     programs.check_function(trial, "trial")
-    points, size = (
-        as_points(grid, "grid"),
-        None if batch_size is None else inputs.as_size(batch_size, "batch_size"),
-    )
+    grid = grids.rows_as_columns(grid)
+    digits = None if compiled else grids.with_digits(grid)
+    points = grids.as_points(grid if compiled else digits, "grid", narrow=compiled)
     if programs.is_transformed((key, points.arrays, shared)):
         raise TypeError("study gathers its results on the host, so it cannot run under jit. monte_carlo can.")
-    _check_where_it_runs(bool(compiled), executor, mesh)
-    store = None if checkpoint is None else open_store(checkpoint)
-    tallies = [Tally(keep=bool(keep)) for _ in range(points.length)]
-    with Progress(points.length * n_runs, progress, "run", "compiling" if compiled else "") as bar:
+    _check_where_it_runs(compiled, executor, mesh)
+    options = engine.as_options(batch_size, mesh, progress, checkpoint)
+
+    tallies = [Tally(row, keep=keep) for row in range(points.length)]
+    shared_before = None if compiled else storage.memory_digest(shared)
+    with engine.Progress(points.length * n_runs, progress, "run", "compiling" if compiled else "") as bar:
         if compiled:
-            batches = compiled_batches(key, trial, points, n_runs, shared, bool(keep), size, mesh, store, bar)
+            pieces = compiled_pieces(trial, points, shared, options, bar, key=key, n_runs=n_runs, keep=keep)
         else:
             words = programs.to_host(key).tolist()
-            tasks = [
-                Task(trial, points.typed(row), shared, words, row, 0, n_runs) for row in range(points.length)
-            ]
-            batches = plain_batches(tasks, points, size, executor, store, bar)
-        with contextlib.closing(batches):
-            for batch in batches:
-                tallies[batch.scenario].add(batch)
+            plain = PlainStudy(
+                trial, points, shared, options, executor, words=words, n_runs=n_runs, keep=keep
+            )
+            pieces = plain.pieces(bar)
+        with contextlib.closing(pieces):
+            for row, span, piece in pieces:
+                tallies[row].add(span, piece)
 
-    failures = [failure for tally in tallies for failure in tally.failures]
-    _report_failures(failures, tallies, points, n_runs)
-    values = values_of(tallies, n_runs) if keep else None
-    return Study(values, failures, n_runs, grid, rows_of(tallies, n_runs), key, bool(compiled))
+    changed_shared = not compiled and storage.memory_digest(shared) != shared_before
+    report_notes(tallies, n_runs, changed_shared=changed_shared)
+    failures = [failure for tally in tallies for failure in tally.failures()]
+    report_failures(failures, tallies, points, n_runs)
+    outputs = outputs_of(tallies)
+    rows = rows_of(tallies, outputs, n_runs)
+    values = values_of(tallies, outputs, n_runs) if keep else None
+    return Study(values, failures, n_runs, grid, rows, key, compiled, digits)
 
 
 def _check_where_it_runs(compiled: bool, executor: object, mesh: object) -> None:
@@ -115,17 +122,3 @@ def _check_where_it_runs(compiled: bool, executor: object, mesh: object) -> None
         raise ValueError("executor runs plain trials, so pass compiled=False. A compiled trial takes a mesh.")
     if not compiled and mesh is not None:
         raise ValueError("mesh is for compiled trials. A plain trial takes an executor.")
-
-
-def _report_failures(failures: list[Failure], tallies: list[Tally], points: Points, n_runs: int) -> None:
-    total, first = points.length * n_runs, "trial returned no value."
-    if failures:
-        scenario, run, message = failures[0]
-        first = f"The first was run {run} of {points.describe(scenario)}: {message}"
-    if not any(moments.count.any() for tally in tallies for moments in tally.moments.values()):
-        raise RuntimeError(f"All {total:,} runs failed. {first}")
-    if failures:
-        inputs.warn(
-            f"{sum(tally.n_failed for tally in tallies):,} of {total:,} runs failed, and the means leave "
-            f"them out. See the study's failures, and its replay. {first}"
-        )

@@ -13,9 +13,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from lal_jax._core import inputs, numerics, order, programs
 from lal_jax._core.inputs import AnyArray, ArrayLike, Key
-from lal_jax.resampling._bootstrap import resample_rows
-from lal_jax.resampling._bootstrap_result import exact_error, skewness
-from lal_jax.resampling._data import as_data
+from lal_jax.resampling import as_data, exact_error, resample_rows, skewness
 
 FEWEST_POINTS = 10
 _MOST_SKEW = 0.33  # of the estimate; benchmarks/sizes.py gives the sizes and powers on either side

@@ -1,4 +1,4 @@
-"""The training batches, read once and in order, a chunk at a time."""
+"""The training batches, read once and in order, a stack at a time."""
 
 from __future__ import annotations
 
@@ -13,20 +13,20 @@ import numpy as np
 
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import PyTree
-from lal_jax.parallel._tracing import are_the_same
+from lal_jax._runs import engine
 
-_CHUNK_BYTES = 1 << 26
+_STACK_BYTES = 1 << 26
 _MOST_SHAPES = 8
 _END = object()
 
 
-class Chunk(NamedTuple):
+class BatchStack(NamedTuple):
     """The batches of steps `start` to `stop` - 1, stacked and padded. None if a JAX function makes them."""
 
     start: int
     stop: int
     batches: PyTree
-    kind: Hashable  # chunks of one kind share their programs
+    kind: Hashable  # stacks of one kind share their programs
 
 
 class Batches:
@@ -35,46 +35,47 @@ class Batches:
     Attributes:
         function: The user's JAX function of the step's index, if that is what `source` is.
         expected: A checkpoint's digests of the batches, by the number read. They are checked in passing.
+        have_changed: Whether they were found to differ.
     """
 
     def __init__(
         self, source: Iterable[PyTree] | Callable[..., PyTree], n_steps: int, *, digested: bool
     ) -> None:
-        self.n_steps, self.position = n_steps, 0
+        self.n_steps = n_steps
+        self.position = 0
         self.longest = min(max(n_steps // 64, 32), 4096, n_steps)  # so that progress shows, and can be saved
         self.function = source if callable(source) and not isinstance(source, Iterable) else None
-        if inspect.isfunction(source) and (
-            inspect.isgeneratorfunction(source) or not inspect.signature(source).parameters
-        ):
+        if inspect.isfunction(source) and _makes_a_loader(source):
             raise TypeError(
                 "batches must be an iterable, or a JAX function of the step's index. To pass what "
                 f"{source.__name__} gives, call it."
             )
         self.hash = hashlib.sha256() if digested else None
         self.expected: dict[int, set[bytes]] = {}
-        self.blanks: dict[Hashable, Chunk] = {}
+        self.have_changed = False
+        self.blanks: dict[Hashable, BatchStack] = {}
         self.failure: BaseException | None = None
         if self.function is None:
             self.iterator = _as_iterator(source, n_steps)
             self.next = self._read()
             self._raise_failure()
-        elif not are_the_same(*(programs.trace(self.function, np.int32(0)) for _ in range(2))):
+        elif not _is_repeatable(self.function):
             raise ValueError(
                 "batches gave another batch when it was called again, but a function is compiled once. Draw "
                 "with jax.random from the step's index, or pass an iterable."
             )
 
-    def blank(self) -> Chunk:
-        """A chunk of the first kind, with no steps."""
-        return Chunk(0, 0, None, None) if self.function else next(iter(self.blanks.values()))
+    def blank(self) -> BatchStack:
+        """A stack of the first kind, with no steps."""
+        return BatchStack(0, 0, None, None) if self.function else next(iter(self.blanks.values()))
 
     def digest(self) -> bytes:
         return b"" if self.hash is None else self.hash.digest()
 
-    def take(self, start: int, stop: int) -> Chunk:
+    def take(self, start: int, stop: int) -> BatchStack:
         """Some of these steps, from the first on. An error in reading waits for the steps before it."""
         if self.function is not None:
-            return Chunk(start, min(stop, start + self.longest), None, None)
+            return BatchStack(start, min(stop, start + self.longest), None, None)
         while self.position < start:
             self._use()
         if start == stop:
@@ -91,10 +92,10 @@ class Batches:
         for place, batch in enumerate(itertools.chain([first], following())):
             for column, leaf in zip(jax.tree.leaves(stacked), jax.tree.leaves(batch), strict=True):
                 column[place] = leaf
-        return Chunk(start, self.position, stacked, kind)
+        return BatchStack(start, self.position, stacked, kind)
 
     def _capacity(self, batch: PyTree) -> int:
-        return min(max(_CHUNK_BYTES // max(programs.size_in_bytes(batch), 1), 1), self.longest)
+        return min(max(_STACK_BYTES // max(programs.size_in_bytes(batch), 1), 1), self.longest)
 
     def _use(self) -> PyTree:
         self._raise_failure()
@@ -131,18 +132,28 @@ class Batches:
                 f"{self.position:,} is {jax.tree.map(np.shape, batch)}. Pad the batches to one shape."
             )
         size = self._capacity(batch)
-        self.blanks[kind] = Chunk(
-            0, 0, jax.tree.map(lambda x: np.zeros((size, *x.shape), x.dtype), batch), kind
-        )
+        zeros = jax.tree.map(lambda x: np.zeros((size, *x.shape), x.dtype), batch)
+        self.blanks[kind] = BatchStack(0, 0, zeros, kind)
 
     def _check_digest(self) -> None:
         if self.expected.get(self.position, set()) - {self.digest()}:
             self.expected = {}
+            self.have_changed = True
             inputs.warn(
                 f"The first {self.position:,} batches differ from those that the checkpoint's states were "
                 "trained on. If the data have changed, use a new folder. If only their order has, the limit "
                 "holds, but seed the loader to get the same winner."
             )
+
+
+def _is_repeatable(function: Callable[..., object]) -> bool:
+    first = programs.trace(function, np.int32(0))
+    second = programs.trace(function, np.int32(0))
+    return engine.are_the_same(first, second)
+
+
+def _makes_a_loader(function: Callable[..., object]) -> bool:
+    return inspect.isgeneratorfunction(function) or not inspect.signature(function).parameters
 
 
 def _as_iterator(source: Any, n_steps: int) -> Iterator[PyTree]:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import gc
-import inspect
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -85,21 +83,3 @@ def check_same_form(before: Flat, after: Flat) -> None:
                 f"init gave state{name} as {old.dtype}{list(old.shape)}, but in its place step returned "
                 f"state{new_name} as {new.dtype}{list(new.shape)}. {advice}"
             )
-
-
-def holds_a_tracer(thing: object) -> bool:
-    """`jax.checking_leaks` would tell too, but searches the whole heap to say why, which can take minutes."""
-    seen: set[int] = set()
-    waiting = [thing]
-    while waiting:
-        held = waiting.pop()
-        if isinstance(held, jax.core.Tracer):
-            return True
-        is_global = inspect.ismodule(held) or (inspect.isclass(held) and "<locals>" not in held.__qualname__)
-        if is_global or id(held) in seen:
-            continue
-        seen.add(id(held))
-        if inspect.isfunction(held):
-            seen.add(id(held.__globals__))
-        waiting += gc.get_referents(held)
-    return False

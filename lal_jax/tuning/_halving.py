@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal
 
@@ -11,14 +12,9 @@ from jax.sharding import Mesh
 
 from lal_jax._core import inputs, programs, ranks
 from lal_jax._core.inputs import ArrayLike, Key, PyTree
-from lal_jax.parallel._columns import Points, as_points
-from lal_jax.parallel._devices import choose_mesh
-from lal_jax.parallel._family import Family
-from lal_jax.parallel._mixed import rows_as_columns
-from lal_jax.parallel._progress import Progress
-from lal_jax.parallel._stores import Folder, open_store
-from lal_jax.parallel._tracing import Placer, trace_families, warn_of_idle_axes
-from lal_jax.tuning._batches import Batches, Chunk
+from lal_jax._runs import engine, grids
+from lal_jax._runs.storage import Folder
+from lal_jax.tuning._batches import Batches
 from lal_jax.tuning._population import Candidate, compiling
 from lal_jax.tuning._race import planned_steps, race
 from lal_jax.tuning._ranking import Ranking, as_rungs
@@ -62,7 +58,7 @@ def tune(
         step: `step(point, state, batch)` gives the next state.
         losses_fn: `losses_fn(point, state)` gives a loss for each held-out example. All three are JAX
             functions.
-        grid: The points, as `sweep` takes them.
+        grid: The points, as `sweep` takes them. In a list of dicts, floats are vectorised.
         batches: Any iterable with at least `n_steps` batches, which is read once; or a JAX function of the
             step's index. Every point gets the same batches.
         alpha: The chance that the limit fails: 0.05 for 95% confidence.
@@ -103,65 +99,88 @@ def tune(
         programs.check_function(function, name)
     inputs.check_option(by, ranks.RuleName, "by")
     inputs.check_option(correction, ranks.CorrectionName, "correction")
-    grid, n_steps = rows_as_columns(grid), inputs.as_size(n_steps, "n_steps")
-    points, levels = as_points(grid, "grid"), ranks.as_levels(alpha, beta, m)
+    grid = grids.rows_as_columns(grid)
+    points = grids.as_points(grid, "grid")
+    n_steps = inputs.as_size(n_steps, "n_steps")
+    levels = ranks.as_levels(alpha, beta, m)
     if programs.is_transformed((points.arrays, levels, key)):
         raise TypeError("tune drops points on the host, so it cannot run under jit or vmap.")
     if levels.shape:
         raise ValueError("A search has one winner, so alpha, beta and m must be single numbers.")
     ranking = Ranking(levels, ranks.Correction(correction, points.length, ranks.as_seed(key, correction)), by)
     kept = as_rungs(rungs, n_steps, points.length) | {n_steps: 1}
-    width = None if batch_size is None else inputs.as_size(batch_size, "batch_size")
-    store = None if checkpoint is None else open_store(checkpoint)
-    source = Batches(batches, n_steps, digested=store is not None)
+    options = engine.as_options(batch_size, mesh, progress, checkpoint)
+    source = Batches(batches, n_steps, digested=options.store is not None)
 
     user = Model(init, step, losses_fn, source.function)
-    with Progress(planned_steps(kept, points.length), progress, "step") as bar:
-        with compiling(source.blank()) as begin:
-            trainers = _trainers(user, points, source.blank(), width, mesh, begin)
-            _check(trainers, ranking)
-            owners = {row: trainer for family, trainer in trainers.items() for row in family.rows.tolist()}
-            candidates = [Candidate(row, owners[row]) for row in range(points.length)]
-            snapshots = None if store is None else Snapshots(store, trainers, candidates, source, list(kept))
+    with engine.Progress(planned_steps(kept, points.length), progress, "step") as bar:
+        candidates, snapshots = _set_up(user, points, source, list(kept), ranking, options)
         scores, steps = race(candidates, kept, ranking, source, snapshots, bar)
 
     finalists = [x for x in candidates if steps[x.row] == n_steps]
     selection = ranking.pick(np.stack([x.losses[n_steps] for x in finalists]))
     winner = finalists[int(selection.index)]
-    seen = {(x.row, stop): x.losses[stop] for x in candidates for stop in kept if stop <= steps[x.row]}
+    reached = [(x, stop) for x in candidates for stop in kept if stop <= steps[x.row]]
+    seen = {(x.row, stop): x.losses[stop] for x, stop in reached}
     ranking.warn_if_worthless(seen, (winner.row, n_steps))
     diverged = np.isnan([scores[stop][row] for row, stop in enumerate(steps)])
     outcomes = np.select([diverged, steps < n_steps], ["diverged", "dropped"], "finished")
     outcomes[winner.row] = "winner"
-    point, state = points.typed(winner.row), winner.trainer.rebuilt(winner.row, winner.state or [])
+    point = points.typed(winner.row)
+    state = winner.trainer.rebuilt(winner.row, winner.state or [])
     return Search(winner.row, point, state, selection.limit, steps, outcomes, scores, by, grid)
 
 
-def _trainers(
+def _set_up(
     user: Model,
-    points: Points,
-    blank: Chunk,
-    width: int | None,
-    mesh: Mesh | None,
-    begin: Callable[[Trainer], None],
-) -> dict[Family, Trainer]:
-    chosen: Any = choose_mesh(mesh, points.arrays)
-    chosen = jax.sharding.get_mesh() if isinstance(chosen, jax.sharding.AbstractMesh) else chosen
-    place = Placer()
+    points: grids.Points,
+    source: Batches,
+    stops: list[int],
+    ranking: Ranking,
+    options: engine.Options,
+) -> tuple[list[Candidate], Snapshots | None]:
+    """A candidate for each point, as far as the checkpoint has it. Each family compiles once it is traced."""
+    mesh: Any = engine.choose_mesh(options.mesh, points.arrays)
+    if isinstance(mesh, jax.sharding.AbstractMesh):
+        mesh = jax.sharding.get_mesh()
+    blank = source.blank()
 
-    def start(trainer: Trainer) -> None:
-        trainer.check_repeatable()
-        trainer.model = Model(*(place(trainer.mesh, x, role) for role, x in enumerate(trainer.model[:3])))
-        begin(trainer)
+    @functools.cache
+    def trainer_of(family: grids.Family) -> Trainer:
+        return Trainer(user, family, mesh, blank, options.batch_size)
 
-    return trace_families(points, lambda family: Trainer(user, family, chosen, blank, width), start)
+    place = engine.Placer()
+    trainers = []
+    state_bytes = 0
+    with compiling(blank) as begin:
+        preferred = grids.preferred_families(points, floats_as_arrays=True)
+        for family, trainer in grids.trace_families(preferred, trainer_of):
+            state_bytes += len(family.rows) * trainer.state_bytes()
+            what = f"The states of {points.length:,} points"
+            programs.check_fits(state_bytes, what, "Search fewer points, or smaller models.")
+            trainer.check_repeatable()
+            traces = enumerate(trainer.model[:3])
+            trainer.model = Model(*(place(trainer.mesh, traced, role) for role, traced in traces))
+            begin(trainer)
+            trainers.append(trainer)
+        _check(trainers, ranking)
+
+        owners = {row: trainer for trainer in trainers for row in trainer.family.rows.tolist()}
+        candidates = [Candidate(row, owners[row]) for row in range(points.length)]
+        if options.store is None:
+            return candidates, None
+        return candidates, Snapshots(options.store, trainer_of, candidates, source, stops)
 
 
-def _check(trainers: dict[Family, Trainer], ranking: Ranking) -> None:
+def _check(trainers: list[Trainer], ranking: Ranking) -> None:
     """All that can be told before training."""
-    sizes = {x.model.losses_fn.program.outputs[0].size: family for family, x in trainers.items()}
+    sizes = {trainer.model.losses_fn.program.outputs[0].size: trainer.family for trainer in trainers}
     if len(sizes) > 1:
-        found = " and ".join(f"{n:,} at {family.describe()}" for n, family in list(sizes.items())[:2])
-        raise ValueError(f"losses_fn must score the same examples for every point, but gave {found}.")
-    ranks.warn_if_too_few(np.array(next(iter(sizes))), ranking.levels, *ranking.correction[:2])
-    warn_of_idle_axes({family: trainer.unused() for family, trainer in trainers.items()})
+        one, another, *_ = (f"{n:,} at {family.describe()}" for n, family in sizes.items())
+        raise ValueError(
+            f"losses_fn must score the same examples for every point, but gave {one} and {another}."
+        )
+    (n_examples,) = sizes
+    ranks.warn_if_too_few(np.array(n_examples), ranking.levels, *ranking.correction[:2])
+    grids.warn_of_many_programs([trainer.family for trainer in trainers])
+    engine.warn_of_idle_axes({trainer.family: trainer.unused() for trainer in trainers})

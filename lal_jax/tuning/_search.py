@@ -11,6 +11,7 @@ import numpy as np
 from lal_jax import parallel
 from lal_jax._core import results
 from lal_jax._core.inputs import PyTree
+from lal_jax._runs import grids
 
 
 @results.printable
@@ -56,7 +57,7 @@ class Search:
             "enough": [enough[step] for step in self.steps],
             "limit": np.where(is_winner, np.asarray(self.limit), np.nan),
         }
-        return frame.assign(**{name + "_" * (name in frame): column for name, column in columns.items()})
+        return grids.with_columns(frame, columns)
 
     def _shown(self) -> dict[str, object]:
         outcomes, counts = np.unique(self.outcomes, return_counts=True)

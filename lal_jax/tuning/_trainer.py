@@ -13,19 +13,18 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from lal_jax._core import programs
 from lal_jax._core.inputs import AnyArray, PyTree
-from lal_jax.parallel._devices import runs_on_cpu, suits_threads, trace_alone, trace_on, under
-from lal_jax.parallel._family import Family
-from lal_jax.parallel._jobs import is_debugging
-from lal_jax.parallel._tracing import are_the_same
-from lal_jax.tuning._batches import Chunk
-from lal_jax.tuning._flat import Flat, check_same_form, flatten, holds_a_tracer
+from lal_jax._runs import engine
+from lal_jax._runs.grids import Family
+from lal_jax.tuning._batches import BatchStack
+from lal_jax.tuning._flat import Flat, check_same_form, flatten
 
 # While a step's largest array has fewer elements, a wider block takes hardly longer.
-_CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 1 << 13, 1 << 20
+_CPU_ELEMENTS = 1 << 13
+_ACCELERATOR_ELEMENTS = 1 << 20
 
 
 class Model(NamedTuple):
-    """The user's functions, or their traces. `batch_at` is None if the batches come in chunks."""
+    """The user's functions, or their traces. `batch_at` is None if the batches come in stacks."""
 
     init: Any
     step: Any
@@ -33,7 +32,7 @@ class Model(NamedTuple):
     batch_at: Any = None
 
 
-class Orders(NamedTuple):
+class Instructions(NamedTuple):
     """For each device. A device with no point is told to do nothing."""
 
     is_new: AnyArray
@@ -46,28 +45,41 @@ class Trainer:
     """A state is a list of arrays. The last counts the NaNs from `init`, which are no divergence."""
 
     def __init__(
-        self, user: Model, family: Family, mesh: Mesh | None, blank: Chunk, batch_size: int | None
+        self, user: Model, family: Family, mesh: Mesh | None, blank: BatchStack, batch_size: int | None
     ) -> None:
-        self.user, self.family, self.blank = user, family, blank
+        self.user = user
+        self.family = family
+        self.blank = blank
         self.mesh, self.model = self._traced(mesh)
         self.kinds: Any = self.model.init.program.outputs
         self.needs = [programs.needs_of(traced.program) for traced in self.model[:3]]
-        self.on_cpu, self.devices = runs_on_cpu(self.mesh, self.model), self.mesh.size if self.mesh else 1
-        self.width, self.is_chosen = self._width(batch_size), batch_size is not None
+        self.on_cpu = engine.runs_on_cpu(self.mesh, self.model)
+        self.devices = engine.device_count(self.mesh)
+        self.width = self._width(batch_size)
+        self.is_chosen = batch_size is not None
         self.calls: dict[Hashable, Callable[[Any], Any]] = {}
-        self.threads = programs.core_count()
-        if is_debugging() or not all(suits_threads(self.mesh, self.model, needs) for needs in self.needs):
-            self.threads = 1
+        suits_threads = all(engine.suits_threads(self.mesh, self.model, needs) for needs in self.needs)
+        self.threads = programs.core_count() if suits_threads and not engine.is_debugging() else 1
+
+    def state_bytes(self) -> int:
+        return programs.size_in_bytes(self.kinds)
 
     def _width(self, batch_size: int | None) -> int:
         """It changes the rounding, so it depends on neither the number of points nor that of devices."""
-        if not all(needs.vectorises and not needs.uses("callback") for needs in self.needs):
+        if any(needs.uses("callback") or not needs.vectorises for needs in self.needs):
             return 1
-        elements = self.needs[1].largest_array
-        busy = (_CPU_ELEMENTS if self.on_cpu else _ACCELERATOR_ELEMENTS) // elements
-        busy = 1 if self.on_cpu and busy < 4 else min(busy, 64 if self.on_cpu else 1024)
+        if batch_size is not None:
+            return batch_size
         fitting = min(programs.block_size_for(needs).on(self.on_cpu) for needs in self.needs)
-        return batch_size or max(min(busy, fitting), 1)
+        return max(min(self._busy_width(), fitting), 1)
+
+    def _busy_width(self) -> int:
+        """The width that keeps a device busy."""
+        elements = self.needs[1].largest_array
+        if not self.on_cpu:
+            return min(_ACCELERATOR_ELEMENTS // elements, 1024)
+        width = min(_CPU_ELEMENTS // elements, 64)
+        return width if width >= 4 else 1
 
     def _form(self, point: PyTree) -> Flat:
         """An optimiser in the state may close over the point, so each trace calls `init` for the form.
@@ -98,32 +110,35 @@ class Trainer:
             raise ValueError(f"losses_fn must return one loss for each held-out example, as (n,); got {got}.")
         return jnp.asarray(losses), _count_nans(state) > nans
 
-    def _examples(self, kinds: Any, chunk: Chunk) -> list[tuple[Any, ...]]:
+    def _examples(self, kinds: Any, stack: BatchStack) -> list[tuple[Any, ...]]:
         """`_step` and `_losses`, each with arguments to trace it on."""
         pair = self.family.example(), [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kinds]
-        batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), chunk.batches)
+        batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), stack.batches)
         return [(self._step, pair, np.int32(0) if self.user.batch_at else batch), (self._losses, pair)]
 
     def _traced(self, mesh: Any) -> tuple[Mesh | None, Model]:
-        with under(mesh):
-            pairs = [trace_on(mesh, self._init, self.family.example())]
+        with engine.under(mesh):
+            pairs = [engine.trace_on(mesh, self._init, self.family.example())]
             pairs += [
-                trace_on(mesh, *call) for call in self._examples(pairs[0][1].program.outputs, self.blank)
+                engine.trace_on(mesh, *call)
+                for call in self._examples(pairs[0][1].program.outputs, self.blank)
             ]
         fewest = min((used for used, _ in pairs), key=lambda used: used.size if used else 0)
-        return (mesh, Model(*(traced for _, traced in pairs))) if fewest == mesh else self._traced(fewest)
+        if fewest != mesh:  # one of the functions needs fewer devices, and all must use the same
+            return self._traced(fewest)
+        return mesh, Model(*(traced for _, traced in pairs))
 
     def traced_alone(self) -> list[programs.Traced]:
         calls = [(self._init, self.family.example()), *self._examples(self.kinds, self.blank)]
-        return [
-            (self.mesh and trace_alone(*call)) or own for call, own in zip(calls, self.model[:3], strict=True)
-        ]
+        if self.mesh is None:
+            return list(self.model[:3])
+        return [engine.trace_alone(*call) or own for call, own in zip(calls, self.model[:3], strict=True)]
 
     def check_repeatable(self) -> None:
         """The winner gets its form from yet another call of `init`, and must be the model that was scored."""
-        with under(self.mesh):
-            again = trace_on(self.mesh, *self._examples(self.kinds, self.blank)[1])[1]
-        if not are_the_same(self.model.losses_fn, again):
+        with engine.under(self.mesh):
+            again = engine.trace_on(self.mesh, *self._examples(self.kinds, self.blank)[1])[1]
+        if not engine.are_the_same(self.model.losses_fn, again):
             raise ValueError(
                 "init and losses_fn gave another model when they were called again, as they would if they "
                 'drew from NumPy. Draw from jax.random.key(point["seed"]), or outside them.'
@@ -134,27 +149,32 @@ class Trainer:
         others = (traced.program.unused()[0][0] for traced in self.model[1:3])
         return jax.tree.map(lambda *flags: all(flags), self.model.init.program.unused()[0], *others)
 
-    def lowered(self, chunk: Chunk) -> Callable[[], programs.Compiled]:
-        """For chunks of this kind. What it gives does the compiling."""
+    def lowered(self, stack: BatchStack) -> Callable[[], programs.Compiled]:
+        """For stacks of this kind. What it gives does the compiling."""
         model, slots = self.model, self.devices * self.width
-        with under(self.mesh):
-            if chunk.kind != self.blank.kind:
-                model = model._replace(step=trace_on(self.mesh, *self._examples(self.kinds, chunk)[0])[1])
+        with engine.under(self.mesh):
+            if stack.kind != self.blank.kind:
+                model = model._replace(
+                    step=engine.trace_on(self.mesh, *self._examples(self.kinds, stack)[0])[1]
+                )
             options = {"mesh": self.mesh, "width": self.width, "indexed": self.user.batch_at is not None}
-            if is_debugging():
+            if engine.is_debugging():
                 return lambda: programs.Compiled(lambda first: _train(first, model, **options), 0)  # type: ignore[arg-type]
             points = self.family.arrays_of(self.family.rows[:1].repeat(slots))
-            orders = Orders(*np.zeros((4, self.devices), np.int32))
-            return _train.lower((points, self.placed(self.zeros()), orders, chunk.batches), model, **options)
+            instructions = Instructions(*np.zeros((4, self.devices), np.int32))
+            return _train.lower(
+                (points, self.placed(self.zeros()), instructions, stack.batches), model, **options
+            )
 
-    def adopt(self, chunk: Chunk, compiled: programs.Compiled) -> None:
+    def adopt(self, stack: BatchStack, compiled: programs.Compiled) -> None:
         """Use this program, or at the start a narrower one if it would not fit."""
-        room = programs.device_memory(self.on_cpu) // (2 * (self.devices if self.on_cpu else 1))
-        if compiled.scratch > room and self.width > 1 and not self.is_chosen and not self.calls:
+        room = engine.scratch_room(self.on_cpu, self.devices)
+        may_narrow = self.width > 1 and not self.is_chosen and not self.calls
+        if compiled.scratch > room and may_narrow:
             self.width = max(1, self.width * room // compiled.scratch)
-            return self.adopt(chunk, self.lowered(chunk)())
+            return self.adopt(stack, self.lowered(stack)())
         self.threads = max(1, min(self.threads, room // max(compiled.scratch, 1)))
-        self.calls[chunk.kind] = compiled.call
+        self.calls[stack.kind] = compiled.call
 
     def zeros(self) -> list[np.ndarray]:
         return [np.zeros((self.devices * self.width, *x.shape), x.dtype) for x in self.kinds]
@@ -167,49 +187,49 @@ class Trainer:
         return [jax.make_array_from_callback(x.shape, sharding, x.__getitem__) for x in states]
 
     def rebuilt(self, row: int, state: list[np.ndarray]) -> PyTree:
-        """A state in the user's form, with its optimiser made for this point."""
-        form_for, arrays, forms = self.family.bound(self._form), self.family.arrays_at(row), []
-        jax.eval_shape(lambda: forms.append(form_for(arrays).rebuild))
-        if holds_a_tracer(forms[0]):  # the form holds something that init computed, so init must really run
-            forms = [form_for(jax.tree.map(jnp.asarray, arrays)).rebuild]
-        return forms[0](jax.device_put(state[:-1]))
+        """A state in the user's form. Its optimiser may hold what `init` computed, so `init` really runs."""
+        form = self._form(self.family.point_at(row))
+        return form.rebuild(jax.device_put(state[:-1]))
 
 
 def _count_nans(arrays: list[jax.Array]) -> jax.Array:
     """The number of arrays that hold one."""
     floats = (x for x in arrays if jnp.issubdtype(x.dtype, jnp.inexact))
-    return sum((jnp.isnan(x).any().astype(jnp.int32) for x in floats), jnp.zeros((), jnp.int32))
+    flags = (jnp.isnan(x).any().astype(jnp.int32) for x in floats)
+    return sum(flags, jnp.zeros((), jnp.int32))
 
 
 @programs.Kernel
 def _train(first: tuple[Any, ...], model: Model, *, mesh: Mesh | None, width: int, indexed: bool) -> Any:
     """The steps are traced values, so one program serves every rung."""
-    points, states, orders, batches = first
+    points, states, instructions, batches = first
 
     def on_device(
-        states: list[jax.Array], points: PyTree, orders: Orders, batches: PyTree, model: Model
+        states: list[jax.Array], points: PyTree, instructions: Instructions, batches: PyTree, model: Model
     ) -> Any:
         device = 0 if mesh is None else lax.axis_index(mesh.axis_names)
-        is_new, start, length, evaluates = (x[device] for x in orders)
+        is_new, start, length, evaluates = (x[device] for x in instructions)
 
         def of_point(pair: tuple[PyTree, list[jax.Array]]) -> Any:
             point, state = pair
 
             def step(i: jax.Array, state: list[jax.Array]) -> list[jax.Array]:
-                return model.step(
-                    (point, state), start + i if indexed else jax.tree.map(lambda x: x[i], batches)
-                )
+                batch = start + i if indexed else jax.tree.map(lambda x: x[i], batches)
+                return model.step((point, state), batch)
 
             state = lax.cond(is_new, lambda: model.init(point), lambda: state)
             state = lax.fori_loop(jnp.zeros_like(length), length, step, state)
             nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), model.losses_fn.program.outputs)
             return state, lax.cond(evaluates, lambda: model.losses_fn((point, state)), lambda: nothing)
 
-        own = jax.tree.map(lambda x: x.reshape(len(x) // width, width, *x.shape[1:])[device], points)
-        return programs.map_blocks(of_point, (own, states), width)
+        def own_block(column: jax.Array) -> jax.Array:
+            n_devices = len(column) // width
+            return column.reshape(n_devices, width, *column.shape[1:])[device]
+
+        return programs.map_blocks(of_point, (jax.tree.map(own_block, points), states), width)
 
     if mesh is not None:
         split = PartitionSpec(mesh.axis_names)
         specs = (split, *[PartitionSpec()] * 4)
         on_device = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    return on_device(states, points, orders, batches, model)
+    return on_device(states, points, instructions, batches, model)

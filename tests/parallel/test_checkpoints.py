@@ -16,7 +16,8 @@ import numpy as np
 import pytest
 
 import lal_jax as lal
-from lal_jax.parallel import _archive, _identity
+from lal_jax._runs import storage
+from lal_jax._runs.storage import _identity
 from tests.parallel.test_sweep import mesh_of
 
 KEY, X = jax.random.key(0), np.linspace(0, 1, 20, dtype=np.float32)
@@ -44,10 +45,10 @@ def contents(folder):
 
 @pytest.fixture
 def written(monkeypatch):
-    names, write = [], _archive.Archive._write
+    names, write = [], storage.Store.write
     monkeypatch.setattr(
-        _archive.Archive,
-        "_write",
+        storage.Store,
+        "write",
         lambda self, name, *a, **k: names.append(name) or write(self, name, *a, **k),
     )
     return names
@@ -233,9 +234,15 @@ def slow_sweep(folder):
     return lal.sweep(walk, np.linspace(0, 1, 512), batch_size=4, checkpoint=folder).tolist()
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize(("number", "times"), [(signal.SIGKILL, 20), (signal.SIGINT, 2)])
-def test_a_killed_sweep_resumes_and_loses_at_most_one_round(number, times, tmp_path):
+@pytest.mark.parametrize(
+    ("number", "times"),
+    [
+        pytest.param(signal.SIGKILL, 3, marks=pytest.mark.guarantee),
+        pytest.param(signal.SIGINT, 2, marks=pytest.mark.guarantee),
+        pytest.param(signal.SIGKILL, 20, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_a_killed_sweep_resumes_and_loses_at_most_a_piece_for_each_core(number, times, tmp_path):
     folder, log, rng = tmp_path / "sweep", tmp_path / "begun", np.random.default_rng(0)
     command = [sys.executable, "-m", "tests.parallel.test_checkpoints", folder, log]
     cores = 2 * (number == signal.SIGKILL)
@@ -255,13 +262,13 @@ def test_a_killed_sweep_resumes_and_loses_at_most_one_round(number, times, tmp_p
 
 
 if __name__ == "__main__":
-    from lal_jax.parallel._running import _Runner
+    from lal_jax._runs.engine._driver import _Driver
 
-    def logged(*arguments, compute=_Runner._compute):
+    def logged(*arguments, compute=_Driver._compute):
         with open(sys.argv[2], "a") as begun:
             begun.write(".")
         return compute(*arguments)
 
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    _Runner._compute, lal._core.programs.core_count = logged, lambda: 2
+    _Driver._compute, lal._core.programs.core_count = logged, lambda: 2
     print(json.dumps(slow_sweep(sys.argv[1])))

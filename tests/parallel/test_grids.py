@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import lal_jax as lal
-from lal_jax.parallel import _sweep
+from lal_jax._runs import engine
 
 KEY = jax.random.key(0)
 
@@ -168,10 +168,12 @@ def test_a_pick_among_grouped_results_is_drawn_at_its_settings():
 
 
 def test_closed_over_data_are_placed_once_for_all_programs(monkeypatch):
-    data, jobs, run = np.ones(1 << 16, np.float32), [], _sweep.run
-    monkeypatch.setattr(_sweep, "run", lambda made, *rest: jobs.extend(made) or run(made, *rest))
+    data, jobs, run = np.ones(1 << 16, np.float32), [], engine.drive
+    monkeypatch.setattr(engine, "drive", lambda plan, bar: jobs.extend(plan.jobs) or run(plan, bar))
     assert lal.sweep(
         lambda p: (p["r"] * data).sum() * p["k"], lal.grid(r=[1.0], k=lal.static([1, 2]))
     ).tolist() == [2**16, 2**17]
-    first, second = (job.function.arrays[0].addressable_data(0).unsafe_buffer_pointer() for job in jobs)
+    first, second = (
+        job.work.call.function.arrays[0].addressable_data(0).unsafe_buffer_pointer() for job in jobs
+    )
     assert first == second

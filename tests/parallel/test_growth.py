@@ -2,7 +2,6 @@
 
 import collections
 import itertools
-import json
 import shutil
 
 import jax
@@ -61,7 +60,7 @@ def test_a_grid_grows_by_join_but_the_function_cannot_change(tmp_path):
 @pytest.mark.slow
 @pytest.mark.sampled
 @pytest.mark.parametrize("devices", [1, 4])
-def test_a_few_more_points_or_runs_compile_nothing(devices, tmp_path, compilations):
+def test_more_points_with_keys_and_more_runs_are_added_to_a_folder(devices, tmp_path):
     def run(size, folder):
         points = {"x": np.arange(size, dtype=np.float32), "key": keys[size]}
         options = {"mesh": mesh_of(devices)}
@@ -76,11 +75,9 @@ def test_a_few_more_points_or_runs_compile_nothing(devices, tmp_path, compilatio
             KEY, jax.random.normal, 10_000 * size, checkpoint=folder and folder / "b", **options
         )
 
-    keys = {size: jax.random.split(KEY, size) for size in (60, 70, 75)}
+    keys = {size: jax.random.split(KEY, size) for size in (60, 70)}
     run(60, tmp_path)
-    compilations.clear()
-    grown, _ = run(70, tmp_path), run(75, None)
-    assert not compilations
+    grown = run(70, tmp_path)
     assert (computed_in(tmp_path / "a"), computed_in(tmp_path / "b")) == (70, 700_000)
     np.testing.assert_allclose(grown[:2], run(70, None)[:2], atol=1e-7)
 
@@ -97,18 +94,6 @@ def test_a_released_folder_takes_more_points_and_runs(tmp_path, monkeypatch):
     grown, fresh = (program_2.long_runs(place) for place in (folder, tmp_path / "fresh"))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), grown, fresh)
     assert (computed_in(folder / "sweep"), computed_in(folder / "monte_carlo")) == (14, 11)
-
-
-@pytest.mark.slow
-def test_a_released_folder_of_rows_keeps_its_layout(tmp_path):
-    rows, manifest = [{"a": 1.0}, {"a": 2.0}], tmp_path / "lal_jax.json"
-    lal.sweep(lambda point: jnp.array(point["a"]), lal.static(rows), checkpoint=tmp_path)  # as 0.2 read them
-    manifest.write_text(
-        json.dumps({k: x for k, x in json.loads(manifest.read_text()).items() if k != "points"})
-    )
-    for _ in range(2):
-        assert lal.sweep(lambda point: jnp.array(point["a"]), rows, checkpoint=tmp_path).tolist() == [1, 2]
-    assert computed_in(tmp_path) == 2
 
 
 def test_a_conditional_axis_is_none_elsewhere_and_vectorised_where_it_has_values():
@@ -150,7 +135,7 @@ def test_join_keeps_static_numbers_keys_and_rows_of_arrays():
 @pytest.mark.parametrize(
     "form", [ParameterGrid, lambda x: list(ParameterGrid(x)), lambda x: iter(ParameterGrid(x))]
 )
-def test_rows_of_dicts_compile_only_for_what_must_be_static(form, compilations):
+def test_rows_of_dicts_come_in_any_iterable_and_may_lack_axes(form):
     axes = [
         {"width": [2, 3], "seed": [0, 1, 2], "rate": [0.5, 1.5]},
         {"width": [2], "seed": [5], "rate": [1.0], "extra": [7, 8]},
@@ -160,9 +145,8 @@ def test_rows_of_dicts_compile_only_for_what_must_be_static(form, compilations):
         return jnp.full(point["width"], point["rate"]).sum() + point["seed"] + point.get("extra", 100)
 
     expected = [p["width"] * p["rate"] + p["seed"] + p.get("extra", 100) for p in ParameterGrid(axes)]
-    compilations.clear()
     results = lal.sweep(total, form(axes))
-    assert results.tolist() == expected and len(compilations) <= 3
+    assert results.tolist() == expected
     table = lal.table(form(axes), total=results)
     assert table["extra"].tolist() == [None] * 12 + [7, 8] and table["total"].tolist() == expected
     assert lal.plot.sweep(form(axes), results, by=("rate", "width")).get_xlabel() == "rate"

@@ -11,7 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import lal_jax as lal
 from lal_jax._core import programs
-from lal_jax.parallel import _jobs
+from lal_jax._runs.engine._compiled import CompiledWork
 from tests.parallel.test_sweep import mesh_of
 
 X = np.arange(8, dtype=np.float32)
@@ -109,8 +109,8 @@ def test_a_block_that_runs_out_of_memory_is_halved(devices, monkeypatch):
 
         return call
 
-    for name in ("run", "compiled"):
-        monkeypatch.setattr(_jobs.Job, name, limited(getattr(_jobs.Job, name)))
+    for name in ("_run", "_compiled"):
+        monkeypatch.setattr(CompiledWork, name, limited(getattr(CompiledWork, name)))
     with pytest.warns(lal.UsageWarning, match="halved"):
         results = lal.sweep(lambda x: 2 * x, np.arange(64.0), batch_size=8, mesh=mesh_of(devices))
     assert results.tolist() == list(range(0, 128, 2))
@@ -125,13 +125,13 @@ def test_results_do_not_depend_on_the_cores(wide, monkeypatch):
             estimate = lal.monte_carlo(jax.random.key(0), jax.random.normal, 1001, batch_size=50)
             return estimate[:2], lal.sweep(jnp.sin, np.linspace(0, 1, 99), batch_size=4)
 
-    threads, submit = set(), _jobs.Job.compiled
+    threads, submit = set(), CompiledWork._compiled
 
     def spied(job, layout):
         call, scratch = submit(job, layout)
         return lambda span: threads.add(threading.get_ident()) or call(span), scratch
 
-    monkeypatch.setattr(_jobs.Job, "compiled", spied)
+    monkeypatch.setattr(CompiledWork, "_compiled", spied)
     jax.tree.map(functools.partial(np.testing.assert_array_equal, strict=True), results(1), results(3))
     assert threads - {threading.get_ident()}
 
@@ -147,13 +147,13 @@ def test_a_large_constant_does_not_shrink_the_blocks():
 
 
 def test_the_compilers_own_figure_shrinks_a_block_that_would_not_fit(monkeypatch):
-    scratches, compiled = [], _jobs.Job.compiled
+    scratches, compiled = [], CompiledWork._compiled
 
     def spied(job, layout):
         scratches.append((made := compiled(job, layout)).scratch)
         return made
 
-    monkeypatch.setattr(_jobs.Job, "compiled", spied)
+    monkeypatch.setattr(CompiledWork, "_compiled", spied)
     monkeypatch.setattr(programs, "device_memory", lambda on_cpu: 100_000)
     results = lal.sweep(lambda x: jnp.cumsum(jnp.full(1000, x))[-1], np.arange(64.0), mesh=mesh_of(1))
     assert results.tolist() == list(range(0, 64_000, 1000))

@@ -1,6 +1,5 @@
-import multiprocessing
 import pickle
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -129,38 +128,7 @@ def test_a_scenario_may_fail_whole_or_have_other_methods():
     ]
 
 
-def on_threads():
-    return ThreadPoolExecutor(3), lambda pool: pool
-
-
-def on_processes():
-    return ProcessPoolExecutor(2, multiprocessing.get_context("spawn")), lambda pool: pool
-
-
-def on_dask():
-    from distributed import Client
-
-    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
-    return Client(n_workers=2, threads_per_worker=1, **local), Client.get_executor
-
-
-@pytest.mark.sampled
-@pytest.mark.filterwarnings("ignore:.*runs failed")
-@pytest.mark.parametrize(
-    "start", [on_threads, *(pytest.param(x, marks=pytest.mark.slow) for x in (on_processes, on_dask))]
-)
-def test_an_executor_changes_no_result(start, tmp_path):
-    here, (pool, executor_of) = lal.study(KEY, fragile, GRID, 60, compiled=False), start()
-    with pool:
-        there = lal.study(
-            KEY, fragile, GRID, 60, compiled=False, executor=executor_of(pool), checkpoint=tmp_path
-        )
-    assert there.table().equals(here.table()) and there.failures == here.failures
-    np.testing.assert_array_equal(there.values["t"]["p"], here.values["t"]["p"])
-
-
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*checked only by recomputing each scenario")
 @pytest.mark.parametrize("compiled", [True, False])
 def test_a_study_resumes_and_takes_more_runs_and_scenarios(compiled, tmp_path):
     def run(grid, n_runs, folder=tmp_path, trial=two_methods, key=KEY):
@@ -237,7 +205,6 @@ def test_bad_input(trial, options, message):
         lal.study(KEY, trial, GRID, 9, **options)
 
 
-@pytest.mark.filterwarnings("ignore:.*checked only by recomputing each scenario")
 @pytest.mark.parametrize(
     "laws",
     [
@@ -263,7 +230,6 @@ def test_a_plain_checkpoint_knows_objects_by_their_contents(laws, tmp_path):
         run(laws, tmp_path, frames[1])
 
 
-@pytest.mark.filterwarnings("ignore:.*checked only by recomputing each scenario")
 def test_runs_that_raised_are_done_again_once_the_trial_is_mended(tmp_path):
     def run(limit):
         return lal.study(

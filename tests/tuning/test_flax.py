@@ -110,9 +110,10 @@ def test_the_winner_is_the_model_that_a_loop_trains_and_can_go_on(functions):
 
 
 @pytest.mark.parametrize("computes", [False, True])
-def test_init_runs_for_real_only_if_the_optimiser_holds_its_work(computes, monkeypatch):
+def test_the_winners_optimiser_works_even_if_it_holds_what_init_computed(computes, monkeypatch):
     real_runs, searches = [], []
-    monkeypatch.setattr(gc, "get_referrers", lambda *things: searches.append(things) or [])
+    for name in ("get_referrers", "get_referents"):
+        monkeypatch.setattr(gc, name, lambda *things: searches.append(things) or [])
 
     def init(point):
         w = jnp.zeros(3) + 1
@@ -126,4 +127,4 @@ def test_init_runs_for_real_only_if_the_optimiser_holds_its_work(computes, monke
     functions = init, step, lambda point, state: abs(HELD_OUT[0] @ state.params["w"])
     best = tuned(lal.grid(rate=[0.01, 0.1]), functions=functions, n_steps=8)
     np.testing.assert_allclose(step(None, best.state, None).params["w"], [0.9**9] * 3, rtol=1e-5)
-    assert sum(real_runs) == computes and not searches
+    assert sum(real_runs) == 1 and not searches

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import lal_jax as lal
-from lal_jax.parallel import _identity
+from lal_jax._runs.storage import _identity
 from lal_jax.tuning import _population, _snapshots
 from tests.parallel.test_sweep import mesh_of
 from tests.tuning.toys import GRID, batches, init, losses, step, summary, tuned
@@ -18,19 +18,18 @@ from tests.tuning.toys import GRID, batches, init, losses, step, summary, tuned
 
 @pytest.fixture
 def work(monkeypatch):
-    """The number of points times the steps of each chunk that is trained."""
+    """The number of points times the steps of each stack that is trained."""
     done, train = [], _population.Cohort.train
 
-    def counted(cohort, chunk, **options):
-        done.append(len(cohort.members) * (chunk.stop - chunk.start))
-        return train(cohort, chunk, **options)
+    def counted(cohort, stack, **options):
+        done.append(len(cohort.members) * (stack.stop - stack.start))
+        return train(cohort, stack, **options)
 
     monkeypatch.setattr(_population.Cohort, "train", counted)
     return done
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize(("count", "left"), [(7, 640 - 16 * 7), (20, 320), (50, 200), (159, 1)])
 def test_batches_that_end_early_lose_no_work(count, left, tmp_path, work):
     expected = summary(tuned())

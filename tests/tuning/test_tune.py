@@ -66,8 +66,7 @@ def test_under_split_the_other_half_decides_nothing():
     assert summary(swapped)[:2] == summary(usual)[:2] and swapped.limit == pytest.approx(3)
 
 
-@pytest.mark.sampled
-@pytest.mark.slow
+@pytest.mark.guarantee
 @pytest.mark.parametrize("correction", ranks.CORRECTIONS)
 def test_equal_candidates_whose_early_ranks_last_keep_the_promise(correction):
     """For uniform losses, a limit covers 90% of all future ones if it is at least 0.9."""
@@ -109,10 +108,11 @@ def test_four_devices_and_states_on_the_host_change_nothing(batch_size, monkeypa
     assert summary(tuned(mesh=mesh_of(4), batch_size=batch_size)) == expected
     with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"))):
         assert summary(tuned(batch_size=batch_size)) == expected
-    waits, wait = [], _population._Round.wait
+    waits, wait = [], _population._Blocks.wait
     monkeypatch.setattr(programs, "size_in_bytes", lambda tree: 10**12 if isinstance(tree, list) else 400)
+    monkeypatch.setattr(programs, "check_fits", lambda *_: None)  # the host has room
     monkeypatch.setattr(
-        _population._Round, "wait", lambda x, stays: wait(x, stays=stays) or waits.append(x.states[0])
+        _population._Blocks, "wait", lambda x, stays: wait(x, stays=stays) or waits.append(x.states[0])
     )
     assert summary(tuned(mesh=mesh_of(4), batch_size=batch_size)) == expected
     assert {type(state) for state in waits} == {np.ndarray}

@@ -4,6 +4,7 @@ from lal_jax._core.inputs._alignment import (
     check_aligned,
     check_columns,
     check_fitted_columns,
+    labels_by_axis,
     remember_columns,
     remember_rows,
 )
@@ -19,6 +20,7 @@ from lal_jax._core.inputs._arrays import (
     is_container,
     is_frame,
     replicated,
+    to_numpy,
 )
 from lal_jax._core.inputs._categories import (
     as_categories,

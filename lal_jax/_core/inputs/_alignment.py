@@ -34,6 +34,16 @@ class Labels(NamedTuple):
         return Labels(along) if along else None
 
 
+def labels_by_axis(value: Any) -> list[Any] | None:
+    """The labels along each axis of a pandas or xarray object, in the axes' order. None if it has none."""
+    labels = Labels.of(value)
+    if labels is None or not labels.along:
+        return None
+    if not labels.dims:
+        return list(labels.along.values())
+    return [labels.along.get(dim, np.arange(n)) for dim, n in zip(labels.dims, value.shape, strict=True)]
+
+
 def check_aligned(named: Mapping[str, Any], own_axes: Mapping[str, int] | None = None) -> None:
     """Warn if two containers hold the same labels in different orders.
 

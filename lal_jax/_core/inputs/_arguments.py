@@ -49,14 +49,20 @@ def as_shared(tree: PyTree) -> Any:
     return jax.tree.map(lambda x: as_argument(x, "shared") if hasattr(x, "shape") else x, tree)
 
 
-def as_rows(tree: PyTree, name: str) -> tuple[Any, int]:
-    """A pytree of arrays with one leading length, and that length. Lists of numbers count as arrays."""
+def as_rows(tree: PyTree, name: str, *, narrow: bool = True) -> tuple[Any, int]:
+    """A pytree of arrays with one leading length, and that length. Lists of numbers count as arrays.
+
+    Unless `narrow`, 64-bit arrays stay as they are, for work that is not compiled.
+    """
 
     def is_numbers(node: object) -> bool:
         return isinstance(node, list | range) and all(np.isscalar(x) or isinstance(x, list) for x in node)
 
+    def convert(leaf: object) -> AnyArray:
+        return as_argument(leaf, name) if narrow or isinstance(leaf, jax.Array) else as_array(leaf, name)
+
     _check_leaves_aligned(tree, name, is_numbers)
-    rows = jax.tree.map(lambda leaf: as_argument(leaf, name), tree, is_leaf=is_numbers)
+    rows = jax.tree.map(convert, tree, is_leaf=is_numbers)
     shapes = [leaf.shape for leaf in jax.tree.leaves(rows)]
     if not shapes or () in shapes or len({shape[0] for shape in shapes}) != 1 or shapes[0][0] == 0:
         raise ValueError(

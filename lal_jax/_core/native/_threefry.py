@@ -48,4 +48,10 @@ def _random_bits(seed: jax.Array, width: int, shape: tuple[int, ...], **placemen
     size = math.prod(shape)
     if width != 32 or not 1 < size < 2**31 or not jax.config.values["jax_threefry_partitionable"]:
         return threefry_prng_impl.random_bits(seed, width, shape, **placement)
-    return random_words(seed, size).reshape(shape)
+    return _shaped_words(seed, shape)
+
+
+@jax.jit(static_argnums=1)
+def _shaped_words(seed: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """JAX asks for these each time that it lowers a trial, so their two forms are traced only once."""
+    return random_words(seed, math.prod(shape)).reshape(shape)

@@ -13,7 +13,13 @@ from lal_jax._core.programs._blocks import (
 )
 from lal_jax._core.programs._compiling import Compiled, Kernel, is_transformed
 from lal_jax._core.programs._functions import Traced, check_function, like, trace
-from lal_jax._core.programs._machine import check_fits, core_count, device_memory, size_in_bytes
+from lal_jax._core.programs._machine import (
+    check_fits,
+    core_count,
+    device_memory,
+    largest_fitting,
+    size_in_bytes,
+)
 from lal_jax._core.programs._needs import Needs, needs_of
 from lal_jax._core.programs._platform import (
     KERNEL_NAMES,

@@ -6,6 +6,7 @@ import contextlib
 import functools
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -15,10 +16,20 @@ _ASSUMED = 16 * 10**9  # for a device that does not say
 
 
 def device_memory(on_cpu: bool) -> int:
-    """The bytes of one device. On a CPU that is the host's memory, or its job's or container's."""
+    """The bytes of one device. On a CPU that is the host's memory, or its container's, job's or process's."""
     if not on_cpu:
         return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED)
-    return _host_memory()
+    return min([_host_memory(), *_process_limits()])
+
+
+def _process_limits() -> list[int]:
+    """What `ulimit -v` and `ulimit -d` allow."""
+    if sys.platform == "win32":
+        return []
+    import resource
+
+    limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return [limit for limit in limits if limit != resource.RLIM_INFINITY]
 
 
 @functools.cache
@@ -65,8 +76,13 @@ def size_in_bytes(tree: object) -> int:
     return sum(math.prod(x.shape) * getattr(x.dtype, "itemsize", 0) for x in arrays)
 
 
+def largest_fitting() -> int:
+    """The most bytes that the host or a device can hold."""
+    return max(device_memory(True), device_memory(jax.default_backend() == "cpu"))
+
+
 def check_fits(size: int, what: str, advice: str) -> None:
-    if size > (room := max(device_memory(True), device_memory(jax.default_backend() == "cpu"))):
+    if size > (room := largest_fitting()):
         raise ValueError(
             f"{what} would take {size / 1e9:,.0f} GB, and there are {room / 1e9:,.0f} GB. {advice}"
         )
