@@ -22,6 +22,7 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+JOBS = {"parallel", "released", "runs", "studies", "training", "tuning"}  # folders of tests
 TESTS_DONE = itertools.count()
 
 
@@ -48,6 +49,11 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("guarantee"):
+            item.add_marker("slow")
+        if item.path.parent.name in JOBS:
+            item.add_marker("jobs")
     seen = set()
     for item in filter(lambda item: item.get_closest_marker("sampled"), items):
         test = item.path, item.originalname, bool(item.get_closest_marker("slow"))

@@ -56,7 +56,7 @@ def sets_cover(key):
     }
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 @pytest.mark.parametrize("trial", [intervals_cover, sets_cover])
 def test_simulated_coverage(trial):
     coverage, room = lal.monte_carlo(KEY, trial, 40_000).mean, binomial_room(0.8, 40_000)

@@ -176,7 +176,7 @@ def test_tuning_picks_the_least_volume_and_refits_on_the_other_half():
     ]
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 @pytest.mark.parametrize("tied", [False, True])
 def test_simulated_coverage(tied):
     def covered(key):

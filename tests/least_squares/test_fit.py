@@ -218,7 +218,7 @@ def simulate(key, n, noise):
     return x, x.sum(axis=1) + errors * (x[:, 0] ** 2 if noise == "uneven" else 1)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 @pytest.mark.parametrize("noise", ["normal", "heavy", "uneven"])
 def test_simulated_coverage(noise):
     alpha, runs = np.array([0.8, 0.5, 0.2]), 20_000

@@ -59,7 +59,7 @@ def test_a_tight_path_starts_at_the_plain_fit_and_improves_on_it():
     assert tight.min() < tight[0] and np.all(tight <= loose)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 @pytest.mark.parametrize("tight", [False, True])
 def test_an_unpenalised_intercept_keeps_the_level_where_centring_does_not(tight):
     runs = 40_000

@@ -57,7 +57,7 @@ def test_tighter_than_dkw_in_the_tail_and_tighter_still_when_focused(n, low):
     assert focused.sum() < full.sum() and np.all(focused >= lal.limit(losses, 0.05, beta=betas, m=math.inf))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 def test_cvar_holds_its_level_and_converges():
     betas, draws = np.array([0, 0.5, 0.9]), jax.random.uniform(jax.random.key(0), (4000, 200))
     covered = lal.cvar_limit(draws, 0.1, beta=betas, upper=1.0) >= (1 + betas) / 2

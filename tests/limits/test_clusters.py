@@ -105,7 +105,7 @@ def test_resampling_whole_clusters():
         lal.resampling.bootstrap(KEY, jnp.median, x, clusters=labels)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 def test_on_clustered_losses_limit_fails_and_cluster_limit_does_not():
     def trial(key):
         first, second, third = jax.random.split(key, 3)

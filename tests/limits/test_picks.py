@@ -156,7 +156,7 @@ def test_a_group_that_is_too_small_is_named_and_an_empty_one_does_not_pick():
     assert np.isfinite(best.limit).tolist() == [True, True, False]
 
 
-@pytest.mark.sampled
+@pytest.mark.guarantee
 @pytest.mark.parametrize("n_groups", [None, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("correction", ["bonferroni", "tail_mean", "split"])
 def test_coverage_on_equal_candidates_for_each_rule(correction, n_groups):

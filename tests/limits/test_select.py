@@ -127,7 +127,7 @@ def test_tail_mean_holds_for_the_worst_pick_among_samples_of_unequal_size():
     assert worst_miss([limits([n] * 10)[0] for n in sizes[:2]] + [limits([32] * 10)[0]] * 8) > 0.105
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 @pytest.mark.parametrize("correction", CORRECTIONS)
 def test_each_correction_keeps_its_level(correction):
     """Independent, identical and correlated normal losses, each with and without ties; m = 1, 30 and inf."""

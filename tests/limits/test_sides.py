@@ -29,7 +29,7 @@ def test_a_lower_limit_mirrors_the_upper_and_rounds_down():
         assert lal.lower_limit(values[:18], 0.05) == -math.inf
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 def test_two_sided_limits_and_the_tighter_cvar_keep_their_levels():
     def trial(key):
         x = jax.random.uniform(key, (1000,))

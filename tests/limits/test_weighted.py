@@ -32,7 +32,7 @@ def test_equal_weights_give_limit(weight):
     np.testing.assert_array_equal(ours, lal.limit(losses, alphas, **options))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 def test_holds_under_a_shift_that_breaks_the_plain_limit():
     def covered(key):
         x, noise = jax.random.normal(key, (2, 201))

@@ -44,7 +44,7 @@ def test_p_values_follow_the_formula_and_the_martingale_equals_crepes():
     np.testing.assert_array_equal(result.alarm, np.maximum.accumulate(theirs) >= np.log(20))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 @pytest.mark.parametrize("kind", ["continuous", "binary", "constant"])
 def test_false_alarms_are_rare_over_all_time(kind):
     draws = np.random.default_rng(0).random((10_000, 300), np.float32)
@@ -54,7 +54,7 @@ def test_false_alarms_are_rare_over_all_time(kind):
     )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 @pytest.mark.parametrize("method", ["shiryaev_roberts", "cusum"])
 def test_restarted_detectors_keep_their_weaker_promise(method):
     losses = np.random.default_rng(0).integers(0, 5, (10_000, 300))
@@ -70,7 +70,7 @@ def test_after_a_quiet_spell_the_restarted_detector_is_quicker():
     assert 0 < 2 * quick < slow
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 def test_a_rise_within_the_tolerance_raises_no_alarm_and_a_larger_one_does():
     rng = np.random.default_rng(0)
     before, draws = rng.random((10_000, 1000)) < 0.1, rng.random((10_000, 500))

@@ -41,7 +41,7 @@ def test_rare_errors_that_grow_are_found():
     assert online.detect_change(KEY, losses, mean_time=10**5, bets="all").alarm[:, -1].mean() >= 0.75
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 @pytest.mark.parametrize(
     "draw", [lambda rng, shape: rng.normal(size=shape), errors(0.01)], ids=["normal", "tied"]
 )

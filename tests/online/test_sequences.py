@@ -61,7 +61,7 @@ def test_limits_are_order_statistics_of_each_prefix(seed):
     np.testing.assert_array_equal(limits, [x[ranks[len(x) - 1] - 1] for x in seen])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 def test_the_sequence_holds_at_all_times_where_the_plain_limit_does_not():
     losses = np.random.default_rng(0).random((10_000, 400), np.float32)
     failed = (np.asarray(online.limit_sequence(losses, 0.05, beta=0.9)) < 0.9).any(axis=1).mean()
@@ -101,7 +101,7 @@ def test_the_gamma_boundary_in_float32():
             assert boundary(variance, width, alpha) == pytest.approx(exact, rel=1e-4)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 @pytest.mark.parametrize("method", ["betting", "bernstein", "drifting"])
 def test_mean_bounds_hold_at_all_times_where_the_plain_one_does_not(method):
     errors, t = np.random.default_rng(0).random((10_000, 200)) < 0.3, np.arange(1, 201)
@@ -110,7 +110,7 @@ def test_mean_bounds_hold_at_all_times_where_the_plain_one_does_not(method):
     assert 0.005 < failed <= most_failures(0.1) < 0.3 < plain.any(axis=1).mean()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 def test_the_drifting_bound_follows_a_mean_that_moves():
     means = np.linspace(0.05, 0.8, 500)
     errors = np.random.default_rng(0).random((10_000, 500)) < means

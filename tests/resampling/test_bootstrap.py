@@ -110,7 +110,7 @@ def test_model_based_errors_equal_theory():
         result.interval(0.1, "bca")
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 def test_intervals_cover():
     def covered(key):
         result = bootstrap(

@@ -73,7 +73,7 @@ def test_one_random_arrangement_never_gives_zero():
     assert paired_test(KEY, a + 1, a, n_resamples=1).p_value == 0.5 and paired_test(KEY, a, a).p_value == 1
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 def test_both_hold_their_level():
     def rejects(key):
         a, b = jax.random.exponential(jax.random.fold_in(key, 999), (2, 40))

@@ -109,7 +109,7 @@ def kept(trial, runs, target=0.9):
     return lal.check_coverage(KEY, trial, runs, target=target, significance=0.001, mesh=mesh_of(1))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 @pytest.mark.parametrize(("n", "runs"), [(10, 2000), (300, 1000), (10_000, 200)])
 def test_every_method_keeps_its_level(n, runs):
     def trial(key):

@@ -168,7 +168,7 @@ def test_flax_serializes_a_buffer():
     assert flax.serialization.from_bytes(lal.LossBuffer.empty(120), stored).update([0.0]).limit(0.1) == 90
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 @pytest.mark.parametrize("correction", CORRECTIONS)
 def test_the_best_limit_keeps_its_level_with_growing_evaluation_sets(correction):
     def covered(key):

@@ -176,7 +176,7 @@ def test_a_plan_that_does_not_know_its_kind_says_so():
     assert unknown.p_value == trial.evaluate(KEY, plan, jnp.mean, NEW_LOSSES).p_value
 
 
-@pytest.mark.exhaustive
+@pytest.mark.guarantee
 def test_a_fixed_bound_keeps_alpha_and_reaches_its_power():
     runs, test_set = 5000, 0.9 + 0.3 * np.random.default_rng(1).normal(size=30)
     plan = trial.plan(KEY, jnp.mean, test_set, bound=1)
