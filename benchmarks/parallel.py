@@ -17,7 +17,7 @@ from examples._mlp import MLP, digits, train
 KEY = jax.random.key(0)
 
 
-def coverage_row(name, draw, draw_numpy):
+def coverage_rows(name, draw, draw_numpy):
     runs, n, m, i = 200_000, 150, 30, 24
     k, rng = lal.rank(n, 0.1, beta=0.8, m=m), np.random.default_rng(0)
 
@@ -48,7 +48,15 @@ def coverage_row(name, draw, draw_numpy):
         Peer("loop over `np.quantile`", quantile_loop, None, close(0, atol=0.01), scale=10),
         Peer("NumPy, vectorised", vectorised, 3),
     ]
-    return Row(f"200,000 coverage runs, {name} losses", ours, (KEY,), peers, close(0, atol=0.004))
+    yield Row(f"200,000 coverage runs, {name} losses", ours, (KEY,), peers, close(0, atol=0.004))
+
+    def estimated():
+        return lal.monte_carlo(KEY, covered, runs).mean
+
+    if name == "normal":
+        yield Row(
+            "The same by `monte_carlo`, no jit", estimated, (), peers[-1:], close(0, atol=0.004), jit=False
+        )
 
 
 def sweep_row(name, fn, points, shared, target):
@@ -192,8 +200,10 @@ def hook_rows():
 
 
 def rows():
-    yield coverage_row("normal", jax.random.normal, lambda rng, shape: rng.standard_normal(shape, np.float32))
-    yield coverage_row("uniform", jax.random.uniform, lambda rng, shape: rng.random(shape, np.float32))
+    yield from coverage_rows(
+        "normal", jax.random.normal, lambda rng, shape: rng.standard_normal(shape, np.float32)
+    )
+    yield from coverage_rows("uniform", jax.random.uniform, lambda rng, shape: rng.random(shape, np.float32))
     yield sweep_row("Sweep of 8 MLPs", mlp_loss, jnp.logspace(-4, -2, 8), digits(900), 1 / 1.1)
     rates, data = tiny_data()
     for name, loss in (("linear", optax.l2_loss), ("logistic", optax.sigmoid_binary_cross_entropy)):
