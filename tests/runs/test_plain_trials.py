@@ -7,6 +7,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 import jax
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import xarray as xr
 from hypothesis import given
@@ -104,6 +105,7 @@ def test_a_plain_trial_takes_integers_beyond_32_bits():
         (lambda shares: {"coin": shares}, [("coin", "H"), ("coin", "T")]),
         (lambda shares: {"coin": {"share": shares}}, [("coin", "share_H"), ("coin", "share_T")]),
         (lambda shares: shares.to_frame("p"), [("H", "p"), ("T", "p")]),
+        (lambda shares: pl.DataFrame(shares.to_dict()), [(0, "H"), (0, "T")]),
         (xr.DataArray, [("", "H"), ("", "T")]),
     ],
 )

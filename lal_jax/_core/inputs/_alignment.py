@@ -35,13 +35,12 @@ class Labels(NamedTuple):
 
 
 def labels_by_axis(value: Any) -> list[Any] | None:
-    """The labels along each axis of a pandas or xarray object, in the axes' order. None if it has none."""
+    """The labels along each axis of a frame, a Series or the like, or else 0, 1, ... None if it has none."""
     labels = Labels.of(value)
     if labels is None or not labels.along:
         return None
-    if not labels.dims:
-        return list(labels.along.values())
-    return [labels.along.get(dim, np.arange(n)) for dim, n in zip(labels.dims, value.shape, strict=True)]
+    axes = labels.dims or ("index", "columns")
+    return [labels.along.get(axis, np.arange(n)) for axis, n in zip(axes, np.shape(value), strict=False)]
 
 
 def check_aligned(named: Mapping[str, Any], own_axes: Mapping[str, int] | None = None) -> None:
