@@ -13,6 +13,7 @@ from matplotlib.typing import ColorType
 from lal_jax._core import inputs, ranks
 from lal_jax._core.ranks import Curve
 from lal_jax.plot._marks import add_legend, axes_or_new, one_label_each
+from lal_jax.plot._text import name_line
 
 
 def curve(
@@ -60,7 +61,8 @@ def curve(
         finite = np.isfinite(limits)
         x, y = limits[finite], alphas[finite]
         top = np.min(alphas[limits == -np.inf], initial=1.0)
-        (line,) = ax.step(np.r_[x[:1], x], np.r_[[top][: len(x)], y], where="post", label=name)
+        (line,) = ax.step(np.r_[x[:1], x], np.r_[[top][: len(x)], y], where="post")
+        name_line(line, name)
         if limits[-1] == np.inf:
             tails.append((x[-1] if len(x) else None, y[-1] if len(x) else top, line.get_color()))
         if guide is not None:

@@ -10,6 +10,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from lal_jax.plot._text import draw_legend, name_line
+
 
 def axes_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
@@ -25,11 +27,7 @@ def one_label_each(labels: str | Sequence[str] | None, count: int) -> list[str |
 
 
 def add_legend(ax: Axes) -> None:
-    """One entry for each distinct label, if there is any."""
-    handles, labels = ax.get_legend_handles_labels()
-    entries = dict(zip(labels, handles, strict=True))
-    if entries:
-        ax.legend(entries.values(), entries.keys(), fontsize="small")
+    draw_legend(ax, [ax])
 
 
 def top_of_bulk(values: np.ndarray) -> float:
@@ -45,17 +43,19 @@ def line_with_gaps(
     ax: Axes,
     x: np.ndarray,
     y: np.ndarray,
-    label: str | None,
+    name: str | None,
     style: str = "o-",
     top: float = np.inf,
     **look: Any,
 ) -> None:
-    """A line whose infinite and NaN values, and those above `top`, show at the top edge."""
+    """A line whose infinite and NaN values, and those above `top`, show at the top edge.
+
+    `name` is drawn as typed. For a formula, pass `label=` instead.
+    """
     beyond = np.isfinite(y) & (y > top)
-    (line,) = ax.plot(
-        x, np.where(np.isfinite(y) & ~beyond, y, np.nan), style, markersize=4, label=label, **look
-    )
-    for gaps, marker, name in (
+    (line,) = ax.plot(x, np.where(np.isfinite(y) & ~beyond, y, np.nan), style, markersize=4, **look)
+    name_line(line, name)
+    for gaps, marker, label in (
         (y == np.inf, "^", "infinite"),
         (np.isnan(y), "x", "NaN"),
         (beyond, "2", "off the scale"),
@@ -65,7 +65,7 @@ def line_with_gaps(
             ax.plot(
                 x[gaps], np.ones(gaps.sum()), marker, color=line.get_color(), transform=edge, clip_on=False
             )
-            ax.plot([], [], marker, color="gray", label=name)
+            ax.plot([], [], marker, color="gray", label=label)
 
 
 def mark_pick(ax: Axes, x: float, y: float, limit: float | None = None) -> None:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from lal_jax._core import inputs
 from lal_jax._runs.grids import Gap
 from lal_jax.parallel import static
+from lal_jax.plot._text import as_typed
 
 
 class Column(NamedTuple):
@@ -22,10 +23,11 @@ class Column(NamedTuple):
         return Column(self.name, places, self.ticks or [f"{x:.3g}" for x in distinct])
 
     def label(self, ax: Axes, side: str, log: bool) -> None:
-        ax.set(**{f"{side}label": self.name})
+        ax.set(**{f"{side}label": as_typed(self.name)})
         if self.ticks:
             every = -(-len(self.ticks) // 30)
-            getattr(ax, f"set_{side}ticks")(range(0, len(self.ticks), every), self.ticks[::every])
+            texts = [as_typed(tick) for tick in self.ticks[::every]]
+            getattr(ax, f"set_{side}ticks")(range(0, len(self.ticks), every), texts)
         elif log and (self.places > 0).all():
             ax.set(**{f"{side}scale": "log"})
 

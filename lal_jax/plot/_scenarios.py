@@ -14,6 +14,7 @@ from matplotlib.ticker import NullLocator
 from lal_jax._runs.grids import axis_names
 from lal_jax.plot._marks import line_with_gaps
 from lal_jax.plot._scales import Column, as_column
+from lal_jax.plot._text import as_typed, draw_legend
 
 _MOST_PANELS = 64
 
@@ -70,9 +71,7 @@ def study(study: Any, quantity: Hashable, *, x: str, target: float | None = None
                 _dodged(across.places, (number - (len(lines) - 1) / 2) / 100, is_log)[scenarios[own]],
                 f"C{number}",
             )
-            line_with_gaps(
-                panel, places, means[own], method or None, "os^vDP"[number % 6] + "-", color=colour
-            )
+            line_with_gaps(panel, places, means[own], method, "os^vDP"[number % 6] + "-", color=colour)
             bars = np.isfinite(errors[own])
             panel.errorbar(places[bars], means[own][bars], 1.96 * errors[own][bars], fmt="none", color=colour)
         if target is not None:
@@ -80,20 +79,13 @@ def study(study: Any, quantity: Hashable, *, x: str, target: float | None = None
         if not across.ticks and len(ticks := np.unique(across.places)) <= 8:
             panel.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
             panel.xaxis.set_minor_locator(NullLocator())
-        panel.set_title(title, fontsize="medium")
+        panel.set_title(as_typed(title), fontsize="medium")
     for panel in axes[:, 0]:
-        panel.set(ylabel=str(quantity))
-    entries = {
-        label: handle
-        for panel in axes.flat
-        for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
-    }
-    if entries and ax is None:
-        axes[0, 0].figure.legend(
-            entries.values(), entries.keys(), fontsize="small", loc="outside right center"
-        )
-    elif entries:
-        axes[0, 0].legend(entries.values(), entries.keys(), fontsize="small")
+        panel.set(ylabel=as_typed(quantity))
+    if ax is None:
+        draw_legend(axes[0, 0].figure, axes.flat, loc="outside right center")
+    else:
+        draw_legend(axes[0, 0], axes.flat)
     return axes.item() if axes.size == 1 else axes.squeeze()
 
 

@@ -84,12 +84,14 @@ def sweep(
             raise ValueError(f"Two axes take one limit for each point, got shape {limits.shape}.")
         _draw_plane(ax, columns[0], columns[1], lines[0], picks, log)
     else:
+        formulas = None
         if labels is None and beta is not None:
-            labels = [rf"$\beta$ = {fraction:g}" for fraction in np.ravel(beta)]
+            formulas = [rf"$\beta$ = {fraction:g}" for fraction in np.ravel(beta)]
         x, style = columns[0].places, "o" if _is_grid(values) else "o-"
         top = max(map(top_of_bulk, lines), default=np.inf)
-        for line, name in zip(lines, one_label_each(labels, len(lines)), strict=True):
-            line_with_gaps(ax, np.sort(x), line[np.argsort(x)], name, style, top)
+        names = one_label_each(labels, len(lines))
+        for line, name, formula in zip(lines, names, one_label_each(formulas, len(lines)), strict=True):
+            line_with_gaps(ax, np.sort(x), line[np.argsort(x)], name, style, top, label=formula)
         for line, index in zip(lines, picks, strict=False):
             mark_pick(ax, x[index], line[index])
         columns[0].label(ax, "x", log)

@@ -9,6 +9,7 @@ from lal_jax._core import inputs
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.online import Alarms
 from lal_jax.plot._marks import add_legend, axes_or_new
+from lal_jax.plot._text import as_typed_places, name_line
 
 
 def stream(
@@ -69,7 +70,8 @@ def evidence(
         )
     ax, x, raised = axes_or_new(ax), _as_times(times, len(alarms.alarm)), np.asarray(alarms.alarm)
     digits, threshold = (np.asarray(values) / np.log(10) for values in alarms[1:])
-    (line,) = ax.plot(x, digits, label=label + ("" if raised.any() else ": no alarm"))
+    (line,) = ax.plot(x, digits)
+    name_line(line, label if raised.any() else f"{label}: no alarm")
     ax.plot(x, threshold, "--", color=line.get_color(), linewidth=1)
     ax.plot([], [], "--", color="gray", linewidth=1, label="threshold")
     if raised.any():
@@ -95,7 +97,7 @@ def _as_times(times: ArrayLike | None, n: int) -> np.ndarray:
     x = np.arange(1, n + 1) if times is None else np.asarray(times)
     if x.shape != (n,):
         raise ValueError(f"times must have one entry for each of the {n} losses, got shape {x.shape}.")
-    return x
+    return as_typed_places(x)
 
 
 def _shade(ax: Axes, x: np.ndarray, marked: np.ndarray, color: str, label: str) -> None:

@@ -14,6 +14,7 @@ from lal_jax._core import inputs
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.parallel import CoverageCheck
 from lal_jax.plot._marks import add_legend, axes_or_new, one_label_each
+from lal_jax.plot._text import as_typed_places, name_line
 
 
 def coverage(
@@ -47,7 +48,9 @@ def coverage(
             )
         order = np.argsort(places, kind="stable")
         places, nominal, share, low, high = (column[order] for column in (places, nominal, *observed))
-        (line,) = ax.plot(places, share, "o-", markersize=3, label=label or name)
+        places = as_typed_places(places)
+        (line,) = ax.plot(places, share, "o-", markersize=3)
+        name_line(line, name if label is None else label)
         ax.fill_between(places, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
         ax.vlines(places, low, high, color=line.get_color(), linewidth=1)
         if along_first:
@@ -76,10 +79,8 @@ def _lines(check: CoverageCheck, along_first: bool) -> Iterator[tuple[str, np.nd
         cells = np.moveaxis(cells, [0, *along], range(-len(along) - 1, 0))
         name = jax.tree_util.keystr(path, simple=True, separator=" ")
         for index in np.ndindex(cells.shape[: -len(along) - 1]):
-            yield (
-                " ".join([name or ("method" if index else "observed"), *map(str, index)]),
-                cells[index].reshape(4, -1),
-            )
+            unnamed = "method" if index else "observed"
+            yield " ".join([name if path else unnamed, *map(str, index)]), cells[index].reshape(4, -1)
 
 
 def intervals(low: ArrayLike, high: ArrayLike, truth: ArrayLike, *, ax: Axes | None = None) -> Axes:
