@@ -29,7 +29,7 @@ def flatten(state: PyTree) -> Flat:
     parts, structure = jax.tree.flatten(state, is_leaf=lambda node: isinstance(node, kind))
     if not (modules := [x for x in parts if isinstance(x, kind)]):
         return _flatten_tree(state)
-    graph, variables = nnx.split(modules)
+    graph, variables = nnx.split(modules, graph=True)  # whatever nnx.set_graph_mode says
     is_module = [isinstance(x, kind) for x in parts]
     arrays, names, rebuild_tree, texts = _flatten_tree(
         (variables, [x for x in parts if not isinstance(x, kind)])

@@ -128,3 +128,26 @@ def test_the_winners_optimiser_works_even_if_it_holds_what_init_computed(compute
     best = tuned(lal.grid(rate=[0.01, 0.1]), functions=functions, n_steps=8)
     np.testing.assert_allclose(step(None, best.state, None).params["w"], [0.9**9] * 3, rtol=1e-5)
     assert sum(real_runs) == 1 and not searches
+
+
+class Tied(nnx.Module):
+    def __init__(self):
+        self.first = nnx.Param(jnp.ones(3))
+        self.second = self.first
+
+
+def test_tied_weights_stay_tied_when_flax_treats_modules_as_trees():
+    def step(point, model, batch):
+        model.first[...] *= 1 - point["rate"]
+        return model
+
+    def losses(point, model):
+        return abs(HELD_OUT[0] @ model.second[...])
+
+    with nnx.set_graph_mode(False):
+        best = tuned(lal.grid(rate=[0.01, 0.1]), functions=(lambda point: Tied(), step, losses), n_steps=8)
+        tracker = lal.training.Tracker.start(Tied(), 0.1, max_evaluations=2)
+        kept = lal.training.report(tracker.update(losses(None, best.state), best.state)).best_params
+    for model in (best.state, kept):
+        assert model.first is model.second
+        np.testing.assert_allclose(model.second[...], [0.9**8] * 3, rtol=1e-5)
