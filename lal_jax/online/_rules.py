@@ -44,7 +44,8 @@ def scaled_limit(memory: Arrays, alpha: jax.Array, t: jax.Array) -> jax.Array:
     )  # about right for normal and exponential losses
     position, info = guess + memory["position"][0], jnp.finfo(alpha.dtype)
     unit = jnp.maximum(memory["spread"], 4 * info.eps * abs(memory["centre"]) + info.tiny / info.eps)
-    limit = jnp.where(abs(position) < EDGE, memory["centre"] + unit * jnp.sinh(position), position * jnp.inf)
+    beyond = jnp.sign(position) * jnp.inf  # the sign keeps inf out of the gradient
+    limit = jnp.where(abs(position) < EDGE, memory["centre"] + unit * jnp.sinh(position), beyond)
     return jnp.where(has_room(alpha, t + 1) >= 1, limit, jnp.inf)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax._core import inputs, programs, ranks, results
+from lal_jax._core import inputs, numerics, programs, ranks, results
 from lal_jax._core.inputs import AnyArray, ArrayLike, PyTree
 
 MOST_LOSSES = inputs.MOST["capacity"]
@@ -207,7 +207,10 @@ def as_setting(
 
 
 def as_level(alpha: ArrayLike) -> tuple[AnyArray, AnyArray]:
-    level = ranks.alpha_ratio(inputs.as_scalar(ranks.as_alpha(alpha), "alpha")).value
+    given = inputs.as_scalar(ranks.as_alpha(alpha), "alpha")
+    level = ranks.alpha_ratio(given).value
+    if not inputs.is_concrete(given):  # reading it as a fraction has dropped its derivative
+        level = numerics.with_derivative_of(level, given.astype(level.dtype))
     return level, ranks.is_probability(level)
 
 

@@ -68,7 +68,8 @@ def best_lengths(series: jax.Array, blocks: BlockKind) -> jax.Array:
         width = jnp.min(jnp.where(quiet, 2 * k, widest), initial=widest)
         terms = jnp.clip(2 * (1 - k / width), 0, 1) * c[1 : widest + 1]
         ratio = 2 * jnp.sum(k * terms) / jnp.where(c[0] == 0, 1, c[0] + 2 * terms.sum())
-        length = jnp.cbrt(n * jnp.square(ratio) * (1.0 if blocks == "stationary" else 1.5))
+        cube = n * jnp.square(ratio) * (1.0 if blocks == "stationary" else 1.5)
+        length = jnp.cbrt(jnp.where(cube == 0, 0, cube))  # the root's slope at 0 must not reach the series
         return jnp.clip(length, 1, math.ceil(min(3 * math.sqrt(n), n / 3)))
 
-    return lax.map(of_column, lax.stop_gradient(series).reshape(n, -1).T).reshape(series.shape[1:])
+    return lax.map(of_column, series.reshape(n, -1).T).reshape(series.shape[1:])

@@ -80,7 +80,8 @@ def as_blocks(
     length: AnyArray
     if isinstance(block_length, str):
         inputs.check_option(block_length, Literal["auto"], "block_length, if it is no number,")
-        lengths = [best_lengths(jnp.asarray(x, float), blocks).max().astype(jnp.float32) for x in series]
+        fixed = [jax.lax.stop_gradient(jnp.asarray(x, float)) for x in series]  # a length only picks rows
+        lengths = [best_lengths(x, blocks).max().astype(jnp.float32) for x in fixed]
         length = jnp.nan_to_num(jnp.stack(lengths).max(), nan=1.0)  # NaN data spoil the result themselves
         length = jnp.ceil(length) if circular else length
     else:

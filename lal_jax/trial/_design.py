@@ -153,7 +153,11 @@ def _sample_size(n1: jax.Array, k: jax.Array, alpha: jax.Array, power: jax.Array
 
 def _required_k(n1: jax.Array, n2: jax.Array, alpha: jax.Array, power: jax.Array) -> jax.Array:
     zero = jnp.zeros_like(power)
-    k = numerics.bisect(lambda k: _power(n1, n2, k, alpha) - power, zero, zero + _LARGEST_K)
+
+    def excess(k: jax.Array) -> jax.Array:
+        return _power(n1, n2, k, alpha) - power
+
+    k = numerics.implicit_root(excess, numerics.bisect(excess, zero, zero + _LARGEST_K))
     return jnp.where(k < _LARGEST_K, jnp.where(k < 1e-6, 0, k), jnp.nan)
 
 

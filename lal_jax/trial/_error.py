@@ -38,11 +38,13 @@ class Measurement(NamedTuple):
     @jax.jit
     def k_for(self, margin: jax.Array) -> jax.Array:
         """The k whose bound lies this far from the estimate."""
+
+        def excess(k: jax.Array) -> jax.Array:
+            return k * _adjusted_error(self, k) - margin
+
         # Too far out, the adjustment is NaN, which bisection takes for "too high".
-        k = numerics.bisect(
-            lambda k: k * _adjusted_error(self, k) - margin, 0 * margin, 100 * margin / self.plain_error
-        )
-        return jnp.where(margin >= 0, k, jnp.nan)
+        k = numerics.bisect(excess, 0 * margin, 100 * margin / self.plain_error)
+        return jnp.where(margin >= 0, numerics.implicit_root(excess, k), jnp.nan)
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """Careful arithmetic, quadrature, bisection and factorisations."""
 
 from lal_jax._core.numerics._arithmetic import Sum, add_compensated, add_upward, exact_ratio, matmul
+from lal_jax._core.numerics._derivatives import implicit_root, with_derivative_of, without_derivative
 from lal_jax._core.numerics._gamma import gamma_share, log1p_shortfall
 from lal_jax._core.numerics._lapack import inverse_root, looped_on_cpu, svd, top_eigenvalue
 from lal_jax._core.numerics._logit_beta import LogitBeta, quadrature_nodes
