@@ -8,11 +8,16 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from lal_jax._core import bounds, inputs, programs, ranks, results
+from lal_jax._core import bounds, inputs, numerics, programs, ranks, results
 from lal_jax._core.inputs import AnyArray, ArrayLike, Key, LabelsLike
 from lal_jax.risk._hypotheses import Constraint, Procedure, certified_candidates
 
 PerConstraint: TypeAlias = ArrayLike | Mapping[Any, ArrayLike | None]
+
+_NO_GRADIENT = (
+    "certify's p_values have no gradient, since its tests round and count the losses. "
+    "Differentiate lal.mean_limit, or hold them constant with jax.lax.stop_gradient."
+)
 
 
 @results.printable
@@ -21,7 +26,7 @@ class Certificate(NamedTuple):
 
     Attributes:
         certified: A boolean for each candidate, with one more axis for each of alpha's.
-        p_values: Each candidate's p-value for "it breaks a constraint".
+        p_values: Each candidate's p-value for "it breaks a constraint". They have no gradient.
     """
 
     certified: jax.Array
@@ -51,7 +56,8 @@ def certify(
     """The candidates whose true mean loss is at most `target`.
 
     With probability 1 - alpha all of them are right, so any rule may then choose among them. A candidate
-    whose losses hold NaN is never certified.
+    whose losses hold NaN is never certified. Under "split", a NaN in the half that tests counts as the worst
+    loss there, and has no say in the order.
 
     Each candidate h, with true mean loss $R_h$, gets a p-value for $R_h > target$ from `mean_limit`'s test.
     The procedure combines them so that
@@ -92,6 +98,8 @@ def certify(
     if key is not None and procedure != "split" and method != "betting":
         inputs.warn('key has no effect here. Only procedure="split" and method="betting" draw anything.')
     settings = {"target": target, "upper": upper, "lower": lower, "beta": beta, "where": where}
+    named = {f"losses[{name!r}]": x for name, x in losses.items()} if isinstance(losses, Mapping) else {}
+    inputs.check_aligned(named)
     constraints = [
         _as_constraint(values, name, clusters, max_size, **own)
         for name, values, own in _by_constraint(losses, settings)
@@ -110,9 +118,12 @@ def certify(
         raise ValueError(
             'With procedure="split", constraints must have the same examples. Mark some by where.'
         )
-    level = ranks.alpha_ratio(ranks.as_alpha(alpha)).value
+    alpha = ranks.as_alpha(alpha)
+    level = ranks.alpha_ratio(alpha).value
     key = None if key is None else inputs.as_key(key)
-    result = Certificate(*certified_candidates(constraints, level, key, procedure, method))
+    certified, p_values = certified_candidates(constraints, level, key, procedure, method)
+    arguments = constraints, alpha if method == "betting" else None  # alpha sizes the bets
+    result = Certificate(certified, numerics.without_derivative(p_values, arguments, _NO_GRADIENT))
     _warn_if_none(result, level, procedure)
     return result
 

@@ -49,15 +49,44 @@ def _compiled(
 ) -> tuple[jax.Array, jax.Array]:
     grid = constraints[0].bounded.sample.losses.shape[:-1]
     tuned_for = alpha.min() / (math.prod(grid) if procedure in ("holm", "bonferroni") else 1)
-
-    def log_p(half: int | None) -> list[jax.Array]:
-        return [_log_p(c, method, tuned_for, key, half) for c in lax.stop_gradient(constraints)]
-
+    fixed, tuned_for = lax.stop_gradient((constraints, tuned_for))
     if procedure == "split":
-        return _decide(
-            log_p(1), alpha, functools.partial(_procedures.fixed_sequence, by=_worst(log_p(0), alpha))
+        return _split(
+            fixed, alpha, lambda constraint: _general_log_p(constraint, method, tuned_for, key), key
         )
-    return _decide(log_p(None), alpha, getattr(_procedures, procedure))
+    log_ps = [_log_p(constraint, method, tuned_for, key) for constraint in fixed]
+    return _decide(log_ps, alpha, getattr(_procedures, procedure))
+
+
+def _split(
+    constraints: list[Constraint], alpha: jax.Array, log_p: Callable[[Constraint], jax.Array], key: Any
+) -> tuple[jax.Array, jax.Array]:
+    """Test on one half, in the order that the other gives. Neither sees the other's losses, even bad ones."""
+    ordering = [log_p(_half(constraint, key, 0)) for constraint in constraints]
+    testing = [log_p(_bad_as_worst(_half(constraint, key, 1))) for constraint in constraints]
+    procedure = functools.partial(_procedures.fixed_sequence, by=_worst(ordering, alpha))
+    certified, p = _decide(testing, alpha, procedure)
+    # To withhold a certificate afterwards changes no other candidate's test.
+    valid = jnp.stack([constraint.bounded.shares()[2][..., 0] for constraint in constraints]).all(axis=0)
+    return certified & inputs.with_trailing(valid, alpha.ndim), jnp.where(valid, p, jnp.nan)
+
+
+def _half(constraint: Constraint, key: Key, side: int) -> Constraint:
+    """The constraint with the other half masked. Whole clusters go to one side."""
+    sample, _, grouping = constraint.bounded
+    n_units = sample.losses.shape[-1] if grouping is None else grouping.size
+    sides = jax.random.permutation(jax.random.fold_in(key, 0), n_units) % 2
+    chosen = (sides if grouping is None else sides[grouping.codes]) == side
+    mask = inputs.with_ndim(chosen, sample.losses.ndim) & sample.used()
+    return constraint._replace(bounded=constraint.bounded._replace(sample=sample._replace(mask=mask)))
+
+
+def _bad_as_worst(constraint: Constraint) -> Constraint:
+    """The constraint with `upper` in place of each loss that is NaN or out of range."""
+    sample = constraint.bounded.sample
+    lower, upper = (jnp.asarray(x, sample.losses.dtype) for x in (constraint.bounded.lower, sample.upper))
+    losses = jnp.where((lower <= sample.losses) & (sample.losses <= upper), sample.losses, upper)
+    return constraint._replace(bounded=constraint.bounded._replace(sample=sample._replace(losses=losses)))
 
 
 def _on_host(
@@ -93,31 +122,20 @@ def _decide(
     return certified.reshape(grid + alpha.shape), p.reshape(grid)
 
 
-def _log_p(
-    constraint: Constraint, method: bounds.MeanMethod, alpha: jax.Array, key: Any, half: int | None
-) -> jax.Array:
-    general = functools.partial(_general_log_p, constraint, method, alpha, key, half)
-    if half is not None or not _may_be_binomial(constraint, method):
+def _log_p(constraint: Constraint, method: bounds.MeanMethod, alpha: jax.Array, key: Any) -> jax.Array:
+    general = functools.partial(_general_log_p, constraint, method, alpha, key)
+    if not _may_be_binomial(constraint, method):
         return general()
     quick = constraint.bounded.binomial_log_p(constraint.target)
     return lax.cond(programs.any_in_batch(jnp.isnan(quick).any()), general, lambda: quick)
 
 
 def _general_log_p(
-    constraint: Constraint, method: bounds.MeanMethod, alpha: jax.Array, key: Any, half: int | None
+    constraint: Constraint, method: bounds.MeanMethod, alpha: jax.Array, key: Any
 ) -> jax.Array:
     (sample, lower, grouping), (shares, used, valid) = constraint.bounded, constraint.bounded.shares()
     lower = lower.astype(shares.dtype)
     mean = ((constraint.target.astype(shares.dtype) - lower) / (sample.bound() - lower))[..., 0]
-    if half is not None:  # whole clusters go to one side
-        sides = (
-            jax.random.permutation(
-                jax.random.fold_in(key, 0), shares.shape[-1] if grouping is None else grouping.size
-            )
-            % 2
-            == half
-        )
-        used &= inputs.with_ndim(sides if grouping is None else sides[grouping.codes], used.ndim)
     shuffle = jax.random.fold_in(key, 1) if method == "betting" else None
 
     def one_row(shares: jax.Array, used: jax.Array, mean: jax.Array) -> jax.Array:

@@ -164,3 +164,20 @@ def test_mean_limit_is_on_average_tighter_than_mapies_valid_bounds(n):
 def test_a_sequence_in_the_wrong_order_says_so():
     with pytest.warns(lal.UsageWarning, match="safest first"):
         certify(np.arange(100) < np.array([[30], [0]]), 0.15, 0.1, procedure="fixed_sequence")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bad", [np.nan, 2.0, -1.0])
+def test_under_split_a_bad_loss_in_the_testing_half_has_no_say_in_the_order(bad):
+    """The first candidate looks best on the half that orders and fails its test, which ends the sequence."""
+    split = jax.jit(lambda losses: certify(losses, 0.3, 0.1, procedure="split", key=KEY))
+    tests = np.asarray(jax.random.permutation(jax.random.fold_in(KEY, 0), 100)) % 2 == 1
+    losses = np.stack([tests, np.full(100, 0.05)]).astype(np.float32)
+    assert split(losses).certified.tolist() == [False, False]
+    losses[0, np.argmax(tests)] = bad
+    assert split(losses).certified.tolist() == [False, False]
+
+    # If it passes even with the worst loss in that place, the sequence goes on without certifying it.
+    losses[0, losses[0] == 1] = 0
+    found = split(losses)
+    assert found.certified.tolist() == [False, True] and np.isnan(found.p_values).tolist() == [True, False]
