@@ -14,6 +14,7 @@ from lal_jax._core.inputs import AnyArray, ArrayLike, Key
 from lal_jax.density import _volume
 from lal_jax.density._kernels import KERNELS, KernelName
 from lal_jax.density._points import (
+    as_new_queries,
     as_points,
     as_queries,
     by_rows,
@@ -25,6 +26,8 @@ from lal_jax.density._sums import Sums
 from lal_jax.density._volume import Region, Volume
 
 Set: TypeAlias = Literal["conformal", "inner", "outer"]
+
+_USE_LOGS = "log_volume gives its logarithm."
 
 
 @results.pytree
@@ -66,7 +69,7 @@ class KernelModel:
             For each query, the share of the points and the query whose density is no higher than the query's,
             with the query added to the estimate.
         """
-        return _p_value(self, as_queries(queries, self))
+        return _p_value(self, as_new_queries(queries, self))
 
     @programs.keeps_sharding()
     def contains(self, queries: ArrayLike, alpha: ArrayLike, which: Set = "conformal") -> jax.Array:
@@ -82,7 +85,8 @@ class KernelModel:
             A boolean for each query, with one more axis for each of alpha's. Under `jit`, invalid input gives
             False.
         """
-        return _contains(self, as_queries(queries, self), self._needed(alpha, which), which)
+        needed = self._needed(alpha, which)
+        return _contains(self, as_new_queries(queries, self), needed, which)
 
     def volume(
         self, alpha: ArrayLike, which: Set = "conformal", *, resolution: int | None = None
@@ -96,10 +100,13 @@ class KernelModel:
             resolution: The number of cells along each axis.
 
         Returns:
-            A volume for each alpha; `inf` for the whole space.
+            A volume for each alpha; `inf` for the whole space. It has no gradient.
         """
         needed = self._needed(alpha, which)
-        return _grid_volume(self, needed, which, _volume.as_resolution(resolution, self.points.shape[1]))
+        resolution = _volume.as_resolution(resolution, self.points.shape[1])
+        volumes, logs = _grid_volume(self, needed, which, resolution)
+        _volume.warn_if_out_of_range(logs, "The volume", _USE_LOGS)
+        return volumes
 
     def estimate_volume(
         self, key: Key, alpha: ArrayLike, which: Set = "conformal", *, n_samples: int = 20_000
@@ -114,8 +121,37 @@ class KernelModel:
             n_samples: How many to draw.
 
         Returns:
-            A `Volume` for each alpha.
+            A `Volume` for each alpha. It has no gradient.
         """
+        volumes, logs = self._sampled(key, alpha, which, n_samples)
+        _volume.warn_if_out_of_range(logs.value, "The volume", _USE_LOGS)
+        return volumes
+
+    def log_volume(
+        self, key: Key, alpha: ArrayLike, which: Set = "conformal", *, n_samples: int = 20_000
+    ) -> Volume:
+        """The natural logarithm of `estimate_volume`, which is finite where that overflows or underflows.
+
+        Args:
+            key: Draws the samples.
+            alpha: The chance that the next point falls outside the set.
+            which: "conformal"; "outer", a level set that contains it; or "inner", one inside it, with **no
+                guarantee**.
+            n_samples: How many to draw.
+
+        Returns:
+            A `Volume` for each alpha: the logarithm and its standard error, which is the volume's relative
+            error. The whole space gives `inf`, and a set that no sample hits gives `-inf`. It has no
+            gradient.
+
+        Examples:
+            >>> model = lal.density.fit(jnp.zeros((9, 30)), 1000.0)
+            >>> round(float(model.log_volume(jax.random.key(0), 0.2, "outer").value))
+            175
+        """
+        return self._sampled(key, alpha, which, n_samples)[1]
+
+    def _sampled(self, key: Key, alpha: ArrayLike, which: Set, n_samples: int) -> tuple[Volume, Volume]:
         key, n_samples = inputs.as_key(key), inputs.as_size(n_samples, "n_samples", minimum=2)
         return _sampled_volume(self, key, self._needed(alpha, which), which, n_samples)
 
@@ -175,19 +211,25 @@ def fit(points: ArrayLike, bandwidth: ArrayLike, *, kernel: KernelName = "gaussi
     inputs.check_aligned({"points": points, "bandwidth": bandwidth}, {})
     given, points = points, as_points(points)
     inputs.check_option(kernel, KernelName, "kernel")
-    bandwidth = as_bandwidths(bandwidth, "bandwidth")
+    bandwidth = as_bandwidths(bandwidth, "bandwidth", points)
     if bandwidth.shape not in ((), points.shape[1:]):
         raise ValueError(
             f"bandwidth must be one number or {points.shape[1:]}, one for each column of points "
             f"{points.shape}; got {bandwidth.shape}. Use jax.vmap for several."
         )
-    return inputs.remember_columns(_fit(points, bandwidth.astype(points.dtype), kernel), given)
+    return inputs.remember_columns(fit_checked(points, bandwidth, kernel), given)
 
 
-def as_bandwidths(value: ArrayLike, name: str) -> AnyArray:
-    bandwidths = inputs.as_floats(value, name)
-    inputs.require(_is_usable, f"{name} must be finite and above 0.", bandwidths)
-    return bandwidths
+def as_bandwidths(value: ArrayLike, name: str, points: AnyArray) -> AnyArray:
+    """Bandwidths in the points' precision, which must hold their reciprocals too."""
+    bandwidths, tiny = inputs.as_floats(value, name), float(jnp.finfo(points.dtype).tiny)
+    inputs.require(lambda h: (h > 0) & (h < math.inf), f"{name} must be finite and above 0.", bandwidths)
+    inputs.require(
+        lambda h: (h.astype(float) >= tiny) & (h.astype(float) <= 1 / tiny),
+        f"{name} must lie between {tiny:.2g} and {1 / tiny:.2g} for {points.dtype} points. Rescale both.",
+        bandwidths,
+    )
+    return bandwidths.astype(points.dtype)
 
 
 def _is_usable(bandwidth: AnyArray) -> AnyArray:
@@ -200,7 +242,8 @@ def _inverse(bandwidth: jax.Array, points: jax.Array) -> jax.Array:
 
 
 @jax.jit(static_argnames="kernel")
-def _fit(points: jax.Array, bandwidth: jax.Array, kernel: KernelName) -> KernelModel:
+def fit_checked(points: jax.Array, bandwidth: jax.Array, kernel: KernelName) -> KernelModel:
+    """`fit`, for arguments that have been through its checks."""
     sums = Sums(KERNELS[kernel], points.T, _inverse(bandwidth, points))
     scores = sums.log_sums(points, jnp.arange(len(points)))
     scores = jnp.where(jnp.isfinite(points).all() & _is_usable(bandwidth).all(), scores, jnp.nan)
@@ -240,12 +283,23 @@ def _contains(model: KernelModel, queries: jax.Array, needed: jax.Array, which: 
 
 
 @jax.jit(static_argnames=("which", "resolution"))
-def _grid_volume(model: KernelModel, needed: jax.Array, which: Set, resolution: int) -> jax.Array:
-    logs = lax.map(lambda one: _volume.on_grid(model._region(one, which), resolution), needed.ravel())
-    return jnp.exp(logs).reshape(needed.shape)
+def _grid_volume(
+    model: KernelModel, needed: jax.Array, which: Set, resolution: int
+) -> tuple[jax.Array, jax.Array]:
+    """The volumes, and their logarithms."""
+    fixed = lax.stop_gradient(model)
+    logs = lax.map(lambda one: _volume.on_grid(fixed._region(one, which), resolution), needed.ravel())
+    logs = logs.reshape(needed.shape)
+    return _volume.without_derivative((jnp.exp(logs), logs), model)
 
 
 @jax.jit(static_argnames=("which", "n_samples"))
-def _sampled_volume(model: KernelModel, key: Key, needed: jax.Array, which: Set, n_samples: int) -> Volume:
-    logs = lax.map(lambda one: _volume.by_sampling(model._region(one, which), key, n_samples), needed.ravel())
-    return Volume(*(jnp.exp(x).reshape(needed.shape) for x in logs))
+def _sampled_volume(
+    model: KernelModel, key: Key, needed: jax.Array, which: Set, n_samples: int
+) -> tuple[Volume, Volume]:
+    """The volumes, and their logarithms."""
+    fixed = lax.stop_gradient(model)
+    logs = lax.map(lambda one: _volume.by_sampling(fixed._region(one, which), key, n_samples), needed.ravel())
+    logs = Volume(*(x.reshape(needed.shape) for x in logs))
+    volumes = Volume(*map(jnp.exp, logs))
+    return _volume.without_derivative((volumes, _volume.with_relative_error(logs)), model)

@@ -14,6 +14,7 @@ from lal_jax._core import inputs, native, order, programs, results
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.density import _screening
 from lal_jax.density._points import (
+    as_new_queries,
     as_points,
     as_queries,
     by_rows,
@@ -62,7 +63,7 @@ class NeighborModel:
             For each query, the share of the points and the query whose k-th neighbour is at least as far as
             the query's.
         """
-        distances, counts = _compare(self, as_queries(queries, self))
+        distances, counts = _compare(self, as_new_queries(queries, self))
         return p_values(counts, len(self.points), counts >= 0, distances.dtype)
 
     @programs.keeps_sharding()
@@ -77,7 +78,7 @@ class NeighborModel:
             A boolean for each query, with one more axis for each of alpha's. Under `jit`, invalid input gives
             False.
         """
-        counts = _compare(self, as_queries(queries, self))[1]
+        counts = _compare(self, as_new_queries(queries, self))[1]
         return reaches(counts, needed_count(self.points, len(self.points), alpha))
 
 
@@ -115,6 +116,35 @@ def fit_neighbors(points: ArrayLike, k: int) -> NeighborModel:
     return inputs.remember_columns(_fit(points, k), given)
 
 
+def _scale(points: jax.Array) -> jax.Array:
+    """The power of two by which to multiply coordinates, so that squared distances stay in range.
+
+    It is the nearest to 1 that brings the typical gap between rows within the fourth root of the range.
+    The typical gap is a geometric mean, so that a far outlier cannot push the other gaps out of range.
+    """
+    points, info = lax.stop_gradient(points), jnp.finfo(points.dtype)
+    steps = jnp.concatenate([points[:1], points[1:] - points[:-1]])  # the first is from the origin
+    gaps = jnp.minimum(jnp.abs(steps).max(axis=1), info.max)
+    exponents = jnp.log2(jnp.where(gaps > 0, gaps, 1))
+    typical = exponents.sum() / jnp.maximum((gaps > 0).sum(), 1).astype(points.dtype)
+    shift = jnp.clip(typical, -info.maxexp // 4, info.maxexp // 4) - typical
+    headroom = jnp.maximum(info.maxexp - 3 - jnp.log2(jnp.abs(points).max()), 0)
+    return _power_of_two(jnp.nan_to_num(jnp.minimum(shift, headroom)))
+
+
+def _power_of_two(exponent: jax.Array) -> jax.Array:
+    """2 to the whole part of the exponent. It is built from its bits, since `exp2` is not exact."""
+    info = jnp.finfo(exponent.dtype)
+    biased = exponent.astype(f"int{info.bits}") + (info.maxexp - 1)
+    return lax.bitcast_convert_type(biased << info.nmant, exponent.dtype)
+
+
+def _distances(squared: jax.Array, scale: jax.Array) -> jax.Array:
+    """Distances in the points' own units. Only 0 gives 0, and its gradient is finite."""
+    roots = jnp.sqrt(jnp.where(squared == 0, 1, squared)) / scale
+    return jnp.where(squared == 0, 0, jnp.maximum(roots, jnp.finfo(squared.dtype).tiny))
+
+
 @jax.jit(static_argnames="k")
 def _fit(points: jax.Array, k: int) -> NeighborModel:
     # A point's distance to itself comes first, so rank k + 1 is the k-th neighbour.
@@ -130,7 +160,8 @@ def _fit(points: jax.Array, k: int) -> NeighborModel:
         result = jax.ShapeDtypeStruct((len(points), 2), points.dtype)
         return native.call("nearest", result, points, points, jnp.array([k - 1, k], jnp.int32))
 
-    found = jnp.sqrt(native.on_cpu_or(xla, kernel, points))
+    scale = _scale(points)
+    found = _distances(native.on_cpu_or(xla, kernel, points * scale), scale)
     found = found.at[:, 1].set(jnp.inf) if k == len(points) else found
     return NeighborModel(points, jnp.where(jnp.isfinite(points).all(), found, jnp.nan), k)
 
@@ -167,8 +198,10 @@ def _compare(model: NeighborModel, queries: jax.Array) -> tuple[jax.Array, jax.A
             native.call("neighbor_counts", results, rows, *arrays, k=np.int64(model.k), room=np.float64(room))
         )
 
-    forms, radii = (xla, kernel), lax.stop_gradient(jnp.square(model.radii.T))
-    own, counts = by_rows(functools.partial(native.on_cpu_or, *forms), queries, model.points, *radii)
-    distances = jnp.where(own == 0, 0, jnp.sqrt(jnp.where(own == 0, 1, own)))  # a finite gradient at 0
+    scale = _scale(model.points)
+    radii = lax.stop_gradient(jnp.square(model.radii.T * scale))
+    search = functools.partial(native.on_cpu_or, xla, kernel)
+    own, counts = by_rows(search, queries * scale, model.points * scale, *radii)
+    distances = _distances(own, scale)
     valid = jnp.isfinite(queries).all(axis=-1) & ~jnp.isnan(model.radii[0, 0])
     return jnp.where(valid, distances, jnp.nan), jnp.where(valid, counts, -1)

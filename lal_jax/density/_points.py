@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -38,11 +39,52 @@ def as_queries(queries: ArrayLike, model: Any) -> AnyArray:
     if d == 1 and (array.ndim < 2 or array.shape[-1] != 1):
         array = array[..., None]
     if array.shape[-1:] != (d,):
+        advice = "Each row is one point"
+        if array.ndim == 2 and len(array) == d:
+            advice += ": is queries transposed?"
+        elif array.shape[-1:] == (len(points),):
+            advice += ": were the fitted points transposed?"
+        else:
+            advice += ", with the columns of the fitted points."
         raise ValueError(
-            f"queries must be (..., {d}) for points of shape {points.shape}, got {array.shape}. "
-            "Each row is one point: is one of the two transposed?"
+            f"queries must be (..., {d}) for points of shape {points.shape}, got {array.shape}. {advice}"
         )
     return array.astype(points.dtype)
+
+
+def as_new_queries(queries: ArrayLike, model: Any) -> AnyArray:
+    """Queries for a p-value or a set, whose guarantee is only for points that the model has not seen."""
+    array = as_queries(queries, model)
+    if inputs.is_concrete(array, model.points) and _were_fitted(array, model):
+        inputs.warn(
+            "queries are the very points that the model was fitted on. A fitted point is its own neighbour, "
+            "so even a far outlier can look ordinary. Fit on one part of the points, and ask about the rest."
+        )
+    return array
+
+
+def remember_sample(model: Any, points: AnyArray) -> None:
+    """Note the sample of which a model holds only a part. The note is no part of its pytree."""
+    if inputs.is_concrete(points):
+        vars(model)["_sample"] = points.size, _digest(np.asarray(points))
+
+
+def _were_fitted(queries: AnyArray, model: Any) -> bool:
+    """Whether the queries are the model's points, or the sample that those were drawn from, in any order."""
+    sample_size, sample_digest = vars(model).get("_sample", (None, None))
+    if queries.size not in (model.points.size, sample_size):
+        return False
+    points = np.asarray(model.points)
+    rows = np.asarray(queries).reshape(-1, points.shape[1])
+    if not (rows == points[0]).all(axis=1).any():  # this spares new queries the sorting
+        return False
+    return _digest(rows) in (_digest(points), sample_digest)
+
+
+def _digest(rows: np.ndarray) -> str:
+    """The same for the same rows in any order."""
+    ordered = rows[np.lexsort(rows.T)] + 0.0  # the sum turns -0 into 0
+    return hashlib.sha256(ordered.tobytes()).hexdigest()
 
 
 def by_rows(function: Callable[..., Any], queries: jax.Array, *shared: PyTree) -> Any:

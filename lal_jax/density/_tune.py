@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 
 from lal_jax._core import inputs, numerics, order, ranks, results
-from lal_jax._core.inputs import ArrayLike, Key
+from lal_jax._core.inputs import AnyArray, ArrayLike, Key
 from lal_jax.density import _volume
 from lal_jax.density._kernels import KERNELS, KernelName
-from lal_jax.density._model import KernelModel, Set, as_bandwidths, fit
-from lal_jax.density._points import as_points, needed_count
+from lal_jax.density._model import KernelModel, Set, as_bandwidths, fit_checked
+from lal_jax.density._points import as_points, remember_sample
 
 _FACTORS = np.geomspace(0.35, 4, 12)  # times Scott's rule
 _RESOLUTION = {1: 2048, 2: 96}
@@ -31,7 +31,7 @@ class Tuning(NamedTuple):
         model: The model, fitted on the second half of the points.
         bandwidth: Its bandwidth.
         bandwidths: The candidates.
-        volumes: The volume of each candidate's set on the first half.
+        volumes: The volume of each candidate's set on the first half. They have no gradient.
     """
 
     model: KernelModel
@@ -83,22 +83,31 @@ def tune(
     inputs.check_option(kernel, KernelName, "kernel")
     inputs.check_option(which, Set, "which")
     if len(points) < 2:
-        raise ValueError("points must have at least 2 rows, one for each half. Is it transposed?")
+        raise ValueError("points must have at least 2 rows, one for each half; got 1.")
     if bandwidths is not None:
-        bandwidths = as_bandwidths(bandwidths, "bandwidths").astype(points.dtype)
+        bandwidths = as_bandwidths(bandwidths, "bandwidths", points)
         if bandwidths.ndim == 0 or bandwidths.size == 0 or bandwidths.shape[1:] not in ((), points.shape[1:]):
             raise ValueError(f"bandwidths must be (H,) or (H, {points.shape[1]}), got {bandwidths.shape}.")
     alpha = inputs.as_scalar(ranks.as_alpha(alpha), "alpha")
-    tuning = _tune(
-        key,
-        points,
-        needed_count(points, len(points) // 2, alpha),
-        bandwidths,
-        kernel,
-        which,
-    )
+    tuning, log_volume = _tune(key, points, _needed_in_half(points, alpha), bandwidths, kernel, which)
+    advice = "The bandwidth was chosen by logarithms, which are unaffected: see model.log_volume."
+    _volume.warn_if_out_of_range(log_volume, "The least of volumes", advice)
     inputs.remember_columns(tuning.model, given)
+    remember_sample(tuning.model, points)
     return tuning
+
+
+def _needed_in_half(points: AnyArray, alpha: ArrayLike) -> AnyArray:
+    """`needed_count` for the half that chooses, with a warning that counts the points of both halves."""
+    half, levels = len(points) // 2, ranks.as_levels(alpha)
+    rank = ranks.limit_ranks(half, levels)
+    if inputs.is_concrete(points, rank) and rank > half:
+        least = 2 * int(ranks.calibration_sizes(levels))
+        inputs.warn(
+            f"Every set is the whole space on the half that chooses the bandwidth, for want of data: n is "
+            f"{len(points):,}, and for two halves this alpha needs n >= {least:,}."
+        )
+    return half + 1 - rank
 
 
 @jax.jit(static_argnames=("kernel", "which"))
@@ -109,13 +118,14 @@ def _tune(
     bandwidths: jax.Array | None,
     kernel: KernelName,
     which: Set,
-) -> Tuning:
+) -> tuple[Tuning, jax.Array]:
+    """The tuning, and the log volume of its choice."""
     split_key, volume_key = jax.random.split(key)
     first, second = jnp.split(jax.random.permutation(split_key, points), [len(points) // 2])
-    first = lax.stop_gradient(first)
+    fixed = lax.stop_gradient(first)
 
     def log_volume(bandwidth: jax.Array, caution: jax.Array | float = 1.5) -> jax.Array:
-        region = fit(first, bandwidth, kernel=kernel)._region(needed, which)
+        region = fit_checked(fixed, bandwidth, kernel)._region(needed, which)
         if resolution := _RESOLUTION.get(points.shape[1]):
             value = _volume.on_grid(region, resolution)
         else:
@@ -124,7 +134,7 @@ def _tune(
             return value
         # The final set is the whole space if `needed` points are isolated. Looking at the second half to
         # avoid that would void the guarantee, so the first must be far from it.
-        isolated = jnp.sum(fit(first, bandwidth / caution, kernel=kernel).scores == -jnp.inf)
+        isolated = jnp.sum(fit_checked(fixed, bandwidth / caution, kernel).scores == -jnp.inf)
         return jnp.where(4 * isolated > needed.astype(isolated.dtype), value + jnp.inf, value)
 
     if bandwidths is None:
@@ -133,7 +143,8 @@ def _tune(
         candidates, logs = bandwidths, lax.map(log_volume, lax.stop_gradient(bandwidths))
     best = _best(candidates, logs)
     bandwidth = jnp.where(jnp.isnan(logs).any() | ~jnp.isfinite(points).all(), jnp.nan, candidates[best])
-    return Tuning(fit(second, bandwidth, kernel=kernel), bandwidth, candidates, jnp.exp(logs))
+    volumes = _volume.without_derivative(jnp.exp(logs), (points, bandwidths))
+    return Tuning(fit_checked(second, bandwidth, kernel), bandwidth, candidates, volumes), logs[best]
 
 
 def _best(candidates: jax.Array, logs: jax.Array) -> jax.Array:
@@ -152,11 +163,12 @@ def _search(
     While the best is at an edge, they slide that way. A move must gain more than chance would.
     """
     factors = _factors(len(points), points.shape[1], kernel).astype(points.dtype)
-    whole, local = _spreads(points)
+    spreads = _spreads(points)
+    whole, local = lax.stop_gradient(spreads)
     stride, least_gain = factors[-2] / factors[0], 1.5 / len(points) ** 0.5
 
     def move(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        moves, _, spread, candidates, logs = state
+        moves, _, spread, candidates, logs, is_local = state
         tried = factors[:, None] * spread[None]
         caution = jnp.where(moves == 0, 1.5, 4).astype(tried.dtype)  # more tries, more chances to be misled
         found = lax.map(lambda bandwidth: log_volume(bandwidth, caution), tried)
@@ -166,7 +178,8 @@ def _search(
         onward = candidates[0] / factors[0] * jnp.where(best == 0, 1 / stride, stride)
         slides = ((best == 0) | (best == len(tried) - 1)) & (better | (clustered & (moves == 1)))
         restarts = clustered & (moves == 0)
-        return moves + 1, slides | restarts, jnp.where(restarts, local, onward), candidates, logs
+        is_local |= clustered & (moves == 1) & better
+        return moves + 1, slides | restarts, jnp.where(restarts, local, onward), candidates, logs, is_local
 
     start = factors[:, None] * whole[None]
     first: tuple[jax.Array, ...] = (
@@ -175,13 +188,20 @@ def _search(
         whole,
         start,
         jnp.zeros_like(start[:, 0]),
+        jnp.zeros_like(whole[0], bool),
     )
-    return lax.while_loop(lambda state: state[1] & (state[0] <= _MOST_MOVES), move, first)[3:]  # type: ignore[return-value]
+    last = lax.while_loop(lambda state: state[1] & (state[0] <= _MOST_MOVES), move, first)
+    candidates, logs, is_local = last[3:]
+    # The candidates are fixed multiples of the spreads that they started from.
+    origin = jnp.where(is_local, spreads[1], spreads[0])
+    return numerics.with_derivative_of(candidates, candidates * jnp.log(origin)[None]), logs
 
 
 def _spreads(points: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Each column's spread, and the same from the typical width of a tenth of its values, if far smaller."""
     n, shifted = len(points), points - points[:1]  # so that a constant column has no spread at all
+    is_constant = (shifted == 0).all(axis=0, keepdims=True)
+    shifted = jnp.where(is_constant, 0, shifted)  # a norm has no derivative at 0
     ordered = order.sort(shifted.T)
     sd = numerics.euclidean_norm(shifted - shifted.mean(axis=0, keepdims=True), 0) / n**0.5
     robust = (ordered[:, 9 * n // 10] - ordered[:, n // 10]) / 2.56

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lal_jax._core import inputs, numerics, order, programs, results
-from lal_jax._core.inputs import Key
+from lal_jax._core.inputs import Key, PyTree
 from lal_jax.density._kernels import KERNELS
 from lal_jax.density._sums import Sums
 
@@ -18,10 +19,12 @@ DEFAULT_RESOLUTION = {1: 4096, 2: 160, 3: 48}
 _MOST_CELLS = 10**8
 _PILOT_SAMPLES = 128
 
+T = TypeVar("T")
+
 
 @results.printable
 class Volume(NamedTuple):
-    """A set's volume, by Monte Carlo.
+    """A set's volume, or its logarithm, by Monte Carlo.
 
     Attributes:
         value: The estimate.
@@ -49,12 +52,50 @@ class Region(NamedTuple):
 
 def as_resolution(resolution: int | None, d: int) -> int:
     cells = DEFAULT_RESOLUTION.get(d, 48) if resolution is None else inputs.as_size(resolution, "resolution")
-    if cells**d > _MOST_CELLS or (resolution is None and d not in DEFAULT_RESOLUTION):
-        raise ValueError(
-            f"A grid in {d} dimensions would have {cells}^{d} cells. "
-            f"Use estimate_volume, or pass a resolution that gives at most {_MOST_CELLS:,}."
+    if cells**d > _MOST_CELLS:
+        problem = f"A grid in {d} dimensions would have {cells}^{d} cells, and the most is {_MOST_CELLS:,}."
+    elif resolution is None and d not in DEFAULT_RESOLUTION:
+        problem = f"A grid in {d} dimensions has no default resolution."
+    else:
+        return cells
+    finest = _finest_resolution(d)
+    if finest < 2:
+        raise ValueError(f"{problem} Use estimate_volume.")
+    raise ValueError(f"{problem} Use estimate_volume, or pass a resolution of at most {finest:,}.")
+
+
+def _finest_resolution(d: int) -> int:
+    nearest = round(_MOST_CELLS ** (1 / d))
+    return nearest if nearest**d <= _MOST_CELLS else nearest - 1
+
+
+def without_derivative(volumes: T, arguments: PyTree) -> T:
+    """JAX would see the cells grow with the bandwidth, but not the set's edge move across them."""
+    message = (
+        "A set's volume has no gradient in the points or the bandwidth, since it is found by counting. "
+        "Compare the volumes of several bandwidths, or hold it constant with jax.lax.stop_gradient."
+    )
+    return numerics.without_derivative(volumes, arguments, message)
+
+
+@inputs.when_concrete
+def warn_if_out_of_range(log_volumes: jax.Array, name: str, advice: str) -> None:
+    """Warn if a volume that is neither empty nor unbounded comes out as 0 or inf."""
+    logs, info = np.asarray(log_volumes), jnp.finfo(log_volumes.dtype)
+    in_range = (logs >= math.log(info.tiny)) & (logs < math.log(info.max))
+    lost = logs[np.isfinite(logs) & ~in_range]
+    if lost.size:
+        exponent, shown = lost[0] / math.log(10), "inf" if lost[0] > 0 else "0"
+        inputs.warn(
+            f"{name} is about 10^{exponent:.0f}, which {info.dtype} cannot hold, so it is given as {shown}. "
+            f"{advice}"
         )
-    return cells
+
+
+def with_relative_error(logs: Volume) -> Volume:
+    """From the logs of an estimate and of its error, that of the estimate with its own standard error."""
+    relative = jnp.exp(logs.standard_error - logs.value)
+    return Volume(logs.value, jnp.where(logs.value == -jnp.inf, jnp.inf, relative))
 
 
 def on_grid(region: Region, resolution: int) -> jax.Array:

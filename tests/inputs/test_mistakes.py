@@ -67,7 +67,7 @@ MISTAKES = {
         lambda: lal.LossBuffer.empty(19).update(X).limit(0.01),
         lambda: conformal.fit_intervals(X, 0 * X, 0.01),
         lambda: least_squares.fit(FRAME, np.sin(X)).limit(0.01),
-        lambda: density.fit(FRAME, 1.0).contains(FRAME, 0.01),
+        lambda: density.fit(FRAME, 1.0).contains(FRAME + 1, 0.01),
     ],
     "pass a beta below 1": [lambda: lal.limit(X, 0.1, m=math.inf)],
 }
