@@ -24,7 +24,7 @@ def data(*shape):
 class Case(NamedTuple):
     call: Callable
     arguments: tuple
-    differentiable: bool = True
+    differentiable: bool = True  # its slope in the first argument is not 0
     takes_data: bool = True
     refuses_nan: bool = True
     random: bool = False  # JAX draws other floats in x64 mode
@@ -181,6 +181,9 @@ CASES = {
         False,
         random=True,
     ),
+    "density.log_volume": Case(
+        lambda x: density.fit(x, 1.0).log_volume(KEY, 0.2, n_samples=50), (POINTS,), False, random=True
+    ),
     "density.tune": Case(
         lambda x, h: density.tune(KEY, x, 0.2, h).bandwidth, (X, np.float32([1, 99])), False
     ),
@@ -259,8 +262,8 @@ CASES = {
     "trial.sample_size": Case(
         lambda k: jnp.asarray(trial.sample_size(20, k, 0.1, 0.8)), (X / 4,), False, False
     ),
-    "trial.required_k": Case(lambda p: trial.required_k(150, 99, 0.01, p), (X / 8,), False, False),
-    "trial.plan": Case(lambda x: trial.plan(KEY, jnp.mean, x, bound=6.0, n_resamples=100).k, (X,), False),
+    "trial.required_k": Case(lambda p: trial.required_k(150, 99, 0.01, p), (X / 8,), True, False),
+    "trial.plan": Case(lambda x: trial.plan(KEY, jnp.mean, x, bound=6.0, n_resamples=100).k, (X,)),
     "trial.evaluate": Case(
         lambda x, old: (
             trial.evaluate(KEY, trial.plan(KEY, jnp.mean, old, k=1.0, n_resamples=100), jnp.mean, x).p_value
@@ -320,15 +323,13 @@ CASES = {
         lambda x: online.detect_change(KEY, x, mean_time=99).log_evidence, (X,), False
     ),
     "online.detect_risk": Case(
-        lambda x, a: online.detect_risk(x, a, baseline=X / 4, tolerance=0.1, upper=9.0).log_evidence,
-        (X, ALPHA),
+        lambda x, a, old: online.detect_risk(x, a, baseline=old, tolerance=0.1, upper=9.0).log_evidence,
+        (X, ALPHA, X / 4),
     ),
     "resampling.bootstrap, blocks": Case(
         lambda x: resampling.bootstrap(KEY, jnp.std, x, block_length="auto", n_resamples=50).bias, (X,)
     ),
-    "resampling.optimal_block_length": Case(
-        lambda x: resampling.optimal_block_length(x), (np.sort(X),), False
-    ),
+    "resampling.optimal_block_length": Case(resampling.optimal_block_length, (np.sort(X),)),
     "resampling.diebold_mariano": Case(resampling.diebold_mariano, (X, X[::-1] * np.float32(0.75))),
     "resampling.model_confidence_set": Case(
         lambda x, a: resampling.model_confidence_set(KEY, x, a, n_resamples=50).p_values,
@@ -337,3 +338,86 @@ CASES = {
     ),
     "LossBuffer": Case(lambda x, w: lal.LossBuffer.empty(30).update(x, w).limit(0.2), (X, MASK)),
 }
+
+
+def numbers(*values):
+    return tuple(map(np.float32, values))
+
+
+def planned(x, alpha, power, **claim):
+    return trial.plan(KEY, jnp.mean, x, alpha=alpha, power=power, n_resamples=100, **claim)
+
+
+def tuned(points):
+    tuning = density.tune(KEY, points, 0.2)
+    return tuning.bandwidth, tuning.bandwidths, tuning.model.log_density(points[:3] + 0.5)
+
+
+def certified(x, target, alpha, upper, **options):
+    return lal.risk.certify(x, target, alpha, upper=upper, key=KEY, **options).p_values
+
+
+# The results and the float arguments that the cases above leave out. Only their gradients are tested.
+GRADIENT_CASES = {
+    "density.volume, bandwidth": Case(lambda h: density.fit(POINTS, h).volume(0.2), numbers(1), False),
+    "density.tune, volumes": Case(
+        lambda x, h: density.tune(KEY, x, 0.2, h).volumes, (X, np.float32([1, 2])), False
+    ),
+    "density.tune, default": Case(tuned, (X,)),
+    "density.tune, clusters": Case(tuned, (data(200) + np.arange(200, dtype=np.float32) % 2 * 999,)),
+    "density.fit_neighbors, distance": Case(
+        lambda x, q: density.fit_neighbors(x, 3).distance(q), (POINTS, data(8, 2))
+    ),
+    "risk.certify, split": Case(
+        lambda *xs: certified(*xs, procedure="split", method="betting"),
+        (POINTS.T.copy(), *numbers(7, 0.2, 9)),
+        False,
+    ),
+    "risk.calibrate, range": Case(
+        lambda x, target, high: lal.risk.calibrate(x, target, upper=high).bounds,
+        (np.sort(POINTS)[:, ::-1].T.copy(), *numbers(8.5, 9)),
+    ),
+    "mean_limit, range": Case(
+        lambda x, low, high: lal.mean_limit(x, 0.2, lower=low, upper=high), (X, *numbers(-1, 9))
+    ),
+    "cvar_limit, range": Case(lambda x, high: lal.cvar_limit(x, 0.2, beta=0.4, upper=high), (X, *numbers(9))),
+    "trial.power, all": Case(trial.power, numbers(150, 99, 1, 0.1)),
+    "trial.required_k, all": Case(trial.required_k, numbers(150, 99, 0.05, 0.8)),
+    "trial.plan, by k": Case(lambda x, k, *xs: planned(x, *xs, k=k), (X, *numbers(1.2, 0.05, 0.8))),
+    "trial.plan, by bound": Case(lambda x, b, *xs: planned(x, *xs, bound=b), (X, *numbers(4.6, 0.05, 0.8))),
+    "trial.evaluate, by bound": Case(
+        lambda x, b, *xs: trial.evaluate(KEY, planned(X.astype(float), *xs, bound=b), jnp.mean, x),
+        (X[::-1] * np.float32(0.9), *numbers(4.6, 0.1, 0.8)),
+    ),
+    "online.track, steps": Case(
+        lambda x, step, decay, start: online.track(x, 0.2, step=step, step_decay=decay, start=start),
+        (X, *numbers(0.7, 0.6, 2)),
+        False,
+    ),
+    "online.mean_sequence, range": Case(
+        lambda x, low, high: online.mean_sequence(x, 0.2, lower=low, upper=high), (X, *numbers(-1, 9))
+    ),
+    "online.detect_risk, all": Case(
+        lambda x, old, room, high: (
+            online.detect_risk(x, 0.2, baseline=old, tolerance=room, upper=high).log_evidence
+        ),
+        (X, X / 4, *numbers(0.1, 9)),
+    ),
+}
+
+# These refuse to be differentiated, with an error that says why.
+REFUSALS = {
+    **dict.fromkeys(
+        [
+            "density.volume",
+            "density.volume, bandwidth",
+            "density.estimate_volume",
+            "density.log_volume",
+            "density.tune, volumes",
+        ],
+        "volume has no gradient",
+    ),
+    **dict.fromkeys(["risk.certify", "risk.certify, split"], "p_values have no gradient"),
+}
+# A training hook holds its limits constant, so that watching a model cannot change its training.
+HELD_CONSTANT = ["training.Tracker", "training.monitor"]
