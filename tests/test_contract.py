@@ -10,7 +10,8 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import lal_jax as lal
-from tests.contract_cases import CASES
+from tests import ownership
+from tests.contract_cases import CASES, GRADIENT_CASES, HELD_CONSTANT, REFUSALS
 
 QUICK = {
     "limit",
@@ -34,7 +35,8 @@ WITH_KERNELS = {
     "conformal.fit_intervals, weighted outputs", "conformal.fit_label_sets",
     "conformal.fit_quantile_intervals", "conformal.jackknife_plus", "conformal.p_value", "curve",
     "cvar_limit", "density.estimate_volume", "density.fit", "density.fit_neighbors", "density.p_value",
-    "density.tune", "density.volume", "least_squares.fit", "least_squares.fit, vector y",
+    "density.log_volume", "density.tune", "density.volume",
+    "least_squares.fit", "least_squares.fit, vector y",
     "least_squares.ridge_path", "least_squares.ridge_path, tight", "least_squares.select", "limit",
     "lower_limit", "monte_carlo", "online.detect_change", "online.detect_drift", "online.limit_sequence",
     "resampling.bootstrap", "resampling.bootstrap, any statistic", "resampling.bootstrap, blocks",
@@ -135,18 +137,67 @@ def test_sharded_input(case, kind, both_paths):
         assert_same(jax.jit(case.call)(*sharded), expected)
 
 
-@cases(lambda case: case.differentiable, quick=(), slow=QUICK, both_paths=True)
+def float_totals(case):
+    """The case's float arguments in float64, and the function from them to the sum of each float result."""
+    rng = np.random.default_rng(1)
+    places = [place for place, x in enumerate(case.arguments) if x.dtype.kind == "f"]
+
+    def totals(floats):
+        arguments = dict(enumerate(case.arguments)) | dict(zip(places, floats, strict=True))
+        leaves = jax.tree.leaves(case.call(*arguments.values()))
+        return jnp.array([leaf.sum().astype(float) for leaf in leaves if leaf.dtype.kind == "f"], float)
+
+    floats = [case.arguments[place].astype(float) for place in places]
+    return [x * (1 + 1e-4 * rng.normal(size=x.shape)) for x in floats], totals  # ties have no derivative
+
+
+ALL_CASES = CASES | GRADIENT_CASES
+WITH_GRADIENTS = {name: case for name, case in ALL_CASES.items() if name not in {*REFUSALS, *HELD_CONSTANT}}
+
+
+@cases(quick=(), slow=QUICK, among=WITH_GRADIENTS, both_paths=True)
 def test_gradient_equals_a_finite_difference(case, both_paths):
+    """For each float result, in each float argument."""
+    rng, step = np.random.default_rng(2), 1e-7
     with jax.enable_x64():
-        first, *rest = [x.astype(float) if x.dtype.kind == "f" else x for x in case.arguments]
-        jitter, direction = np.random.default_rng(1).normal(size=(2, *first.shape))
-        first = first + 1e-3 * jitter  # ties have no derivative
-        total = jax.jit(lambda x: sum(leaf.sum() for leaf in jax.tree.leaves(case.call(x, *rest))))
-        slope = (total(first + 1e-7 * direction) - total(first - 1e-7 * direction)) / 2e-7
-        assert slope != 0
-        assert np.sum(np.asarray(jax.jit(jax.grad(total))(first)) * direction) == pytest.approx(
-            float(slope), rel=1e-4
-        )
+        floats, totals = float_totals(case)
+        totals = jax.jit(totals)
+        values = np.asarray(totals(floats))
+        if not values.size:
+            return
+        jacobians = jax.jit(jax.jacrev(totals))(floats)
+        for place, (x, jacobian) in enumerate(zip(floats, jacobians, strict=True)):
+            direction = rng.normal(size=x.shape)
+            above, below = (
+                np.asarray(totals([*floats[:place], x + move * direction, *floats[place + 1 :]]))
+                for move in (step, -step)
+            )
+            slopes = (above - below) / (2 * step)
+            gradients = np.tensordot(np.asarray(jacobian), direction, x.ndim)
+            room = 1e-4 * np.abs(slopes) + 1e-7 * np.abs(values)
+            assert np.all(np.abs(gradients - slopes) <= room), (place, gradients, slopes)
+            assert place > 0 or slopes.any() or not case.differentiable
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[] if "bandwidth" in name else pytest.mark.exhaustive) for name in REFUSALS],
+)
+def test_a_gradient_that_would_be_wrong_is_refused(name):
+    """A count's finite difference misses the trend just as its gradient does, so these are listed."""
+    floats, totals = float_totals(ALL_CASES[name])
+    floats = [np.float32(x) for x in floats]
+    for result in range(jax.eval_shape(totals, floats).size):
+        with pytest.raises(TypeError, match=REFUSALS[name]):
+            jax.jit(jax.grad(lambda xs, result=result: totals(xs)[result])).trace(floats)
+    assert np.isnan(jax.jit(lambda xs: jax.jvp(totals, (xs,), (xs,))[1])(floats)).all()
+
+
+@cases(quick=(), slow=(), among={name: CASES[name] for name in HELD_CONSTANT})
+def test_a_hook_passes_no_gradient(case):
+    with jax.enable_x64():
+        floats, totals = float_totals(case)
+        assert not np.any(jax.jit(jax.jacrev(totals))(floats))
 
 
 @cases(slow=())
@@ -212,3 +263,13 @@ def test_every_public_function_has_a_case():
         *(f"resampling.{name}" for name in splits),
     }
     assert {name for name in names if name.islower()} - take_no_data <= set(CASES)
+
+
+@cases(slow=CASES, both_paths=True)
+def test_an_array_is_the_users_again_once_the_call_returns(case, both_paths):
+    expected = jax.device_get(case.call(*case.arguments))
+    own = list(map(ownership.shareable, case.arguments))
+    ownership.keep_busy()
+    result = case.call(*own)
+    ownership.overwrite(own)
+    assert_same(result, expected)

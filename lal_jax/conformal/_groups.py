@@ -27,10 +27,10 @@ def thresholds(
     sample = ranks.Sample(scores if scores.ndim == 1 else jnp.moveaxis(scores, 0, -1))
     grouping = ranks.as_groups(groups, n_groups, scores.shape[:1])
     if weights is not None:
-        if groups is not None or not inputs.is_concrete(levels.m) or np.any(levels.m != 1):
-            raise ValueError(
-                "weights go with neither groups, by_class nor m. The guarantee is for one new point."
-            )
+        if groups is not None:
+            raise ValueError("weights cannot go with a guarantee for each of several groups or classes.")
+        if not inputs.is_concrete(levels.m) or np.any(levels.m != 1):
+            raise ValueError("weights cannot go with m. The guarantee is for one new point.")
         weights = _as_weights(weights, scores.shape[:1])
         return ranks.weigh(sample, inputs.with_ndim(weights, scores.ndim), levels), None
     if grouping is None:

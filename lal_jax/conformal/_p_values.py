@@ -33,7 +33,8 @@ def p_value(losses: ArrayLike, new_losses: ArrayLike, *, key: Key | None = None)
     """
     losses = ranks.as_sample(losses, maskable=False).losses
     if losses.ndim != 1:
-        raise ValueError(f"losses must be (n,), got {losses.shape}. Use jax.vmap for several samples.")
+        advice = "Ravel it." if losses.shape[-1] == 1 else "Use jax.vmap for several samples."
+        raise ValueError(f"losses must be (n,), got {losses.shape}. {advice}")
     # The losses may have been rounded either way, so both floats next to a new one tie with it.
     down, up = (inputs.as_floats(new_losses, "new_losses", rounding=side) for side in ("down", "up"))
     inputs.require_no_nan(up, "new_losses")

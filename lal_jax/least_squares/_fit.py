@@ -87,6 +87,7 @@ class Fit:
         return ranks.Sample(self.tight_costs if tight else self.modified_costs, self.where)
 
 
+@inputs.reads_in_place
 def fit(x: ArrayLike, y: ArrayLike, *, where: ArrayLike | None = None, intercept: bool = False) -> Fit:
     """Least squares, with a bound on the next point's squared error that needs no held-out data.
 
@@ -120,25 +121,26 @@ def fit(x: ArrayLike, y: ArrayLike, *, where: ArrayLike | None = None, intercept
     """
     problem = as_problem(x, y, where)
     result = _with_margins(solve(problem, bool(intercept)), problem, bool(intercept))
-    warn_unless_trusted(result.trusted)
+    warn_unless_trusted(result.trusted, problem.x.dtype, intercept, "add a penalty with ridge_path")
     return inputs.remember_columns(result, x)
 
 
 @jax.jit(static_argnames="intercept")
 def _with_margins(solved: Solution, problem: Problem, intercept: bool) -> Fit:
     (n, outputs), (d,), dtype = problem.y.shape, solved.coef.shape, solved.costs.dtype
-    count, has_full_rank = problem.n_used(), solved.rank == d
+    count = problem.n_used()
+    is_usable = (solved.rank == d) & jnp.isfinite(solved.coef).all()
     leverage_error = jnp.finfo(dtype).eps * solved.condition
     rounding = rounding_of(solved.costs, solved.terms, leverage_error, d / (count * outputs), count)
     modified, tight = (
-        jnp.where(has_full_rank, rounding.widen(solved.costs, margin, solved.row_terms), jnp.inf)
+        jnp.where(is_usable, rounding.widen(solved.costs, margin, solved.row_terms), jnp.inf)
         for margin in _margins(solved, rounding, n * outputs)
     )
     coef, costs, modified, tight = (
         jnp.where(solved.valid, x, jnp.nan) for x in (solved.coef, solved.costs, modified, tight)
     )
     costs, modified, tight = problem.finish(costs, 0), problem.finish(modified), problem.finish(tight)
-    trusted = solved.valid & rounding.trusted & has_full_rank
+    trusted = solved.valid & rounding.trusted & is_usable
     return Fit(coef, costs, modified, tight, solved.rank, trusted, problem.where, outputs * intercept)
 
 

@@ -46,10 +46,11 @@ class Problem(NamedTuple):
             return programs.map_slices(lambda block: jnp.max(jnp.abs(block) / units, axis=1), rows, size)
 
         relative = programs.with_block_size(largest, programs.block_size(x.shape[2]), y.size).reshape(y.shape)
-        root = math.sqrt(y.shape[1])
+        root, info = math.sqrt(y.shape[1]), jnp.finfo(y.dtype)
+        least_precise = jnp.where(y_size > 0, 2 * info.tiny / info.eps, 0)  # less loses digits to underflow
 
         def terms(coef: jax.Array) -> tuple[jax.Array, jax.Array]:
-            usual = jnp.sum(x_sizes * jnp.abs(coef))
+            usual = jnp.sum(x_sizes * jnp.maximum(jnp.abs(coef), least_precise))
             return root * (y_size + usual), root * jnp.max(jnp.abs(y) + relative * usual, axis=1) / 2
 
         return terms
@@ -81,12 +82,9 @@ class Problem(NamedTuple):
 
 def as_problem(x: ArrayLike, y: ArrayLike, where: ArrayLike | None) -> Problem:
     inputs.check_aligned({"x": x, "y": y, "where": where})
+    given_x, given_y = x, y
     (x, in_x), (y, in_y) = inputs.as_present(x, "x"), inputs.as_present(y, "y")
-    if x.ndim not in (2, 3) or y.shape != x.shape[:-1] or x.size == 0:
-        raise ValueError(
-            "x must be (n, d) with y (n,), or (n, p, d) with y (n, p), and not empty; "
-            f"got x {x.shape} and y {y.shape}. For one feature, pass x[:, None]."
-        )
+    _check_shapes(x.shape, y.shape)
     mask = inputs.as_mask(where, x.shape[:1])
     for present in (in_x, in_y):  # a row with a masked entry is left out
         mask = inputs.both_masks(
@@ -94,14 +92,29 @@ def as_problem(x: ArrayLike, y: ArrayLike, where: ArrayLike | None) -> Problem:
         )
     if mask is not None and len(mask) != len(x):
         mask = jnp.broadcast_to(mask, x.shape[:1])
-    x, y = inputs.common_dtype(_checked(x, "x", mask), _checked(y, "y", mask))
+    x, y = inputs.common_dtype(_checked(x, "x", mask, given_x), _checked(y, "y", mask, given_y))
+    mask = None if mask is None else inputs.owned(mask)  # the result keeps it
     return Problem._make((x, y, mask) if x.ndim == 3 else (x[:, None], y[:, None], mask))
 
 
-def _checked(array: AnyArray, name: str, mask: AnyArray | None) -> AnyArray:
+def _check_shapes(x: tuple[int, ...], y: tuple[int, ...]) -> None:
+    if len(x) in (2, 3) and y == x[:-1] and 0 not in x:
+        return
+    advice = ""
+    if len(x) == 1:
+        advice = " For one feature, pass x[:, None]."
+    elif len(x) == len(y) == 2 and x[0] == y[0]:
+        advice = " Fit each column of y on its own."
+    raise ValueError(
+        "x must be (n, d) with y (n,), or (n, p, d) with y (n, p), and not empty; "
+        f"got x {x} and y {y}.{advice}"
+    )
+
+
+def _checked(array: AnyArray, name: str, mask: AnyArray | None, given: object) -> AnyArray:
     rows = None if mask is None else inputs.with_trailing(mask, array.ndim - 1)
-    inputs.require_finite(array, name, rows)
-    return inputs.as_floats(inputs.zero_masked(array, rows), name)
+    inputs.require_finite(array, name, rows, given)
+    return inputs.as_floats(inputs.zero_masked(array, rows), name, given=given)
 
 
 def predict(fitted: Any, x: ArrayLike) -> jax.Array:

@@ -66,6 +66,7 @@ class RidgePath:
         return ranks.Sample(self.modified_costs, self.where[..., None, :] if shared else self.where)  # type: ignore[index]
 
 
+@inputs.reads_in_place
 def ridge_path(
     x: ArrayLike,
     y: ArrayLike,
@@ -109,8 +110,8 @@ def ridge_path(
     if penalties.ndim > 1 or penalties.size == 0:
         raise ValueError(f"penalties must be one number or a vector of them, got shape {penalties.shape}.")
     inputs.require(inputs.is_nonnegative, "penalties must be finite and at least 0.", penalties)
-    path = _path(problem, penalties.astype(problem.x.dtype), bool(tight), bool(intercept))
-    warn_unless_trusted(path.trusted)
+    path = _path(problem, inputs.owned(penalties.astype(problem.x.dtype)), bool(tight), bool(intercept))
+    warn_unless_trusted(path.trusted, problem.x.dtype, intercept, "raise the least penalty")
     return inputs.remember_columns(path, x)
 
 
@@ -148,12 +149,13 @@ def _path(problem: Problem, penalties: jax.Array, tight: bool, intercept: bool) 
         points = Points(rotated, all_eigenvalues, mu, pull, residuals, count)
         margins = (tight_margins if tight else modified_margins)(points, least, rounding)
         margins = jnp.where(jnp.isnan(margins), jnp.inf, jnp.maximum(margins, 0))
-        modified = rounding.widen(costs, margins, row_terms)
 
         if intercept:
             coef = jnp.concatenate([coef, y_mean - numerics.matmul(x_mean, coef)])
+        in_range = jnp.isfinite(coef).all() & (terms < jnp.inf)
+        modified = jnp.where(in_range, rounding.widen(costs, margins, row_terms), jnp.inf)
         valid = jnp.isfinite(x_sizes).all() & jnp.isfinite(y_size) & inputs.is_nonnegative(penalty)
-        trusted = valid & rounding.trusted & (least + penalty > 0)
+        trusted = valid & in_range & rounding.trusted & (least + penalty > 0)
         return jnp.where(valid, coef, jnp.nan), problem.finish(jnp.where(valid, modified, jnp.nan)), trusted
 
     size = programs.block_size(n * p * max(p, d * (p > 1 or tight)), cpu_elements=1 << 22)

@@ -13,6 +13,7 @@ from lal_jax._core import inputs, ranks
 from lal_jax._core.inputs import ArrayLike
 
 _TOLERANCE = 1e-3
+_FLUSHES = 64  # a margin loses at most so many times the least normal number to underflow
 
 
 class Rounding(NamedTuple):
@@ -30,9 +31,12 @@ class Rounding(NamedTuple):
         eps, total = jnp.finfo(costs.dtype).eps, costs + margins
         error = jnp.maximum(eps * lax.stop_gradient(row_terms), jnp.where(self.trusted, 1, 8) * self.residual)
         root = jnp.sqrt(lax.stop_gradient(total))
-        extra = error * (2 * root + error) + jnp.where(self.trusted, 0, jnp.finfo(costs.dtype).tiny)
+        extra = error * (2 * root + error) + jnp.where(
+            self.trusted, 0, _FLUSHES * jnp.finfo(costs.dtype).tiny
+        )
         extra += self.leverage * jnp.where(self.trusted, 2 * margins, 16 * (total + extra))
-        return jnp.where(total < jnp.inf, (total + lax.stop_gradient(extra)) * (1 + 4 * eps), jnp.inf)
+        in_range = (total < jnp.inf) & (extra < jnp.inf)
+        return jnp.where(in_range, (total + lax.stop_gradient(extra)) * (1 + 4 * eps), jnp.inf)
 
 
 def rounding_of(
@@ -43,7 +47,7 @@ def rounding_of(
         (costs, terms, leverage_error, mean_leverage)
     )
     error = jnp.finfo(costs.dtype).eps / 2 * terms
-    underflow = jnp.where(terms > 0, jnp.finfo(costs.dtype).tiny, 0)
+    underflow = jnp.where(terms > 0, _FLUSHES * jnp.finfo(costs.dtype).tiny / _TOLERANCE, 0)
     precise_rows = jnp.sum(costs >= jnp.maximum(jnp.square(2 * error / _TOLERANCE), underflow)).astype(
         costs.dtype
     )
@@ -55,11 +59,16 @@ def rounding_of(
     return Rounding(error, leverage_error, trusted)
 
 
-def warn_unless_trusted(trusted: jax.Array) -> None:
+def warn_unless_trusted(trusted: jax.Array, dtype: np.dtype, intercept: bool, other_cure: str) -> None:
+    cures = ["drop dependent columns", "rescale x and y", other_cure]
+    if not intercept:
+        cures.append("pass intercept=True for data far from 0")
+    if dtype == np.float32:
+        cures.append("pass float64 data" if inputs.default_float() == np.float64 else "set JAX_ENABLE_X64=1")
     message = (
         "The least-squares limits are widened or infinite, and `trusted` is False: the columns of x are "
-        "(nearly) dependent, or the residuals are close to rounding error. Pass intercept=True for data far "
-        "from 0, drop dependent columns, add a penalty, or set JAX_ENABLE_X64=1."
+        "(nearly) dependent, the residuals are close to rounding error, or a result is out of range. "
+        f"You could {', '.join(cures[:-1])}, or {cures[-1]}."
     )
     inputs.warn_if(lambda trusted: not trusted.all(), message, trusted)
 
@@ -72,7 +81,7 @@ def limit_for_user(sample: ranks.Sample, alpha: ArrayLike, trusted: jax.Array) -
         if not ranks.warn_if_all_infinite(limits, ranks.limit_ranks(counts, levels), counts, levels):
             inputs.warn(
                 "Every limit is infinite, because too many rows have a high leverage. That needs more rows, "
-                "fewer columns or a larger penalty. Tight costs need over 2.4 rows for each column, "
+                "fewer columns or more of a ridge penalty. Tight costs need over 2.4 rows for each column, "
                 "the others over 7."
             )
     return limits

@@ -13,6 +13,7 @@ from lal_jax._core.inputs import AnyArray, ArrayLike, Axis, LabelsLike
 from lal_jax._core.ranks import Curve
 
 
+@inputs.reads_in_place
 @programs.keeps_sharding(reduces=True)
 def limit(
     losses: ArrayLike,
@@ -63,11 +64,12 @@ def limit(
     if groups is not None or n_groups is not None:
         shape = () if isinstance(axis, int) else inputs.as_present(losses, "losses")[0].shape
         examples = tuple(shape[i] for i in inputs.as_axes(axis, shape, "losses")) if shape else ()
-        inputs.check_aligned({"losses": losses, "groups": groups})
+        inputs.check_aligned({"losses": losses, "where": where, "groups": groups})
         sample = sample.grouped(groups, n_groups, examples)
     return ranks.limit_for_user(sample, ranks.as_levels(alpha, beta, m))
 
 
+@inputs.reads_in_place
 @programs.keeps_sharding(reduces=True)
 def curve(
     losses: ArrayLike,
@@ -109,6 +111,7 @@ def curve(
     return ranks.curve_of(ranks.as_sample(losses, axis=axis, where=where, upper=upper), beta, m)
 
 
+@inputs.reads_in_place
 @programs.keeps_sharding(reduces=True)
 def exceedance(
     losses: ArrayLike,
@@ -145,6 +148,7 @@ def exceedance(
         Hult, Zachariah and Stoica (2023), Diagnostic Tool for Out-of-Sample Model Evaluation.
         arXiv:2206.10982
     """
+    inputs.check_aligned({"losses": losses, "threshold": threshold, "beta": beta, "m": m})
     threshold = inputs.as_array(threshold, "threshold")
     inputs.require_no_nan(threshold, "threshold")
     sample = ranks.as_sample(losses, axis=axis, where=where)

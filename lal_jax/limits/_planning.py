@@ -33,6 +33,7 @@ def rank(n: ArrayLike, alpha: ArrayLike, *, beta: ArrayLike = 1.0, m: ArrayLike 
         Hult, Zachariah and Stoica (2023), Diagnostic Tool for Out-of-Sample Model Evaluation, Theorem 1.
         arXiv:2206.10982
     """
+    inputs.check_aligned({"n": n, "alpha": alpha, "beta": beta, "m": m}, {})
     n, levels = _as_counts(n, "n"), ranks.as_levels(alpha, beta, m)
     inputs.broadcast_shape(n=n, alpha=levels.alpha, beta=levels.beta, m=levels.m)
     return _unwrap(ranks.limit_ranks(n, levels))
@@ -66,6 +67,7 @@ def miscoverage(n: ArrayLike, rank: ArrayLike, *, beta: ArrayLike = 1.0, m: Arra
         Hult, Zachariah and Stoica (2023), Diagnostic Tool for Out-of-Sample Model Evaluation, Theorems 1 and
         2. arXiv:2206.10982
     """
+    inputs.check_aligned({"n": n, "rank": rank, "beta": beta, "m": m}, {})
     n, k, (beta, m) = _as_counts(n, "n"), _as_counts(rank, "rank"), ranks.as_future(beta, m)
     ndim = len(inputs.broadcast_shape(n=n, rank=k, beta=beta, m=m))
     n, k = inputs.with_ndim(n, ndim), inputs.with_ndim(k, ndim)

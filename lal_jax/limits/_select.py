@@ -44,6 +44,7 @@ class NamedSelection:
         return iter((self.index, self.limit, self.limits))
 
 
+@inputs.reads_in_place
 @programs.keeps_sharding(reduces=True)
 def select(
     losses: ArrayLike | Mapping[Any, ArrayLike],
@@ -64,7 +65,8 @@ def select(
 
     The best of many candidates was probably lucky, so its plain limit would be too low. No candidate may have
     learnt from these examples. One whose losses hold NaN, such as a diverged model, shows as NaN and is never
-    picked. A tie goes to the least mean loss. If no limit is finite, a warning says so.
+    picked. With "split" only the half that picks can rule it out: a NaN in the other counts as infinite. A
+    tie goes to the least mean loss. If no limit is finite, a warning says so.
 
     With $p$ the pick among H, and `limit` $Q_h(alpha)$ for candidate h, "bonferroni" gives $Q_p(alpha / H)$.
 
@@ -101,7 +103,7 @@ def select(
         - For "tail_mean": the proof is ours, in docs/methods.md.
     """
     inputs.check_option(correction, ranks.CorrectionName, "correction")
-    if correction == "split" and key is None:
+    if correction == "split" and key is None and clusters is None:
         raise TypeError('correction="split" needs key=, such as jax.random.key(0), to draw the halves.')
     if clusters is not None:
         if groups is not None:
@@ -127,9 +129,7 @@ def select(
     if len(grid) > 1:
         mask = None if sample.mask is None else jnp.broadcast_to(sample.mask, (*grid, n)).reshape(-1, n)
         sample = Sample(sample.losses.reshape(math.prod(grid), n), mask)
-    inputs.check_aligned(
-        {"losses": next(iter(losses.values())) if isinstance(losses, Mapping) else losses, "groups": groups}
-    )
+    inputs.check_aligned({"losses": losses, "where": where, "groups": groups})
     sample, ranking = sample.grouped(groups, n_groups), _as_ranking(by, losses, tuple(grid), correction)
     if (
         groups is not None
@@ -163,6 +163,7 @@ def _as_ranking(
         if set(named) != set(losses):
             raise ValueError(f"by must name the candidates {list(losses)}, but names {list(named)}.")
         by = [named[name] for name in losses]
+    inputs.check_aligned({"losses": losses, "by": by})
     scores = inputs.as_floats(inputs.as_array(by, "by"), "by")
     if scores.shape != shape:
         raise ValueError(f"by must have one score for each candidate, shape {shape}; got {scores.shape}.")
@@ -175,7 +176,7 @@ def _select_clustered(
     count = len(sample.losses)
     corrected, plain = (bounds.clustered_limits(sample, grouping, levels, h) for h in (count, 1))
     selection = ranks.select_by(corrected, plain, sample, by)
-    bounds.warn_if_too_few_clusters(selection.limit, levels, count)
+    bounds.warn_if_too_few_clusters(selection.limit, grouping, levels, count)
     return selection
 
 

@@ -49,6 +49,7 @@ def weighted_limit(
         Tibshirani et al. (2019), Conformal Prediction Under Covariate Shift. arXiv:1904.06019
     """
     inputs.check_aligned({"losses": losses, "weights": weights, "where": where}, {})
+    inputs.check_aligned({"losses": losses, "test_weight": test_weight})
     sample = ranks.as_sample(losses, axis=axis, where=where, upper=upper)
     weights, batch = inputs.as_array(weights, "weights"), sample.losses.ndim - 1
     if weights.shape == sample.losses.shape[-1:]:

@@ -153,7 +153,8 @@ def _as_settings(alpha: ArrayLike, method: Method, given: dict[str, Any], lag: i
 @inputs.when_concrete
 def _warn_if_always_infinite(alpha: AnyArray, decay: AnyArray, window: int) -> None:
     if _rules.has_room(alpha, 1 + np.sum(float(decay) ** np.arange(1, window + 1))) < 1:
+        other_cure = ", or a decay nearer 1" if decay < 1 else ""
         inputs.warn(
             f"The limit at alpha = {alpha:g} is infinite, for want of data: the window's weights must sum "
-            f"to at least {1 / alpha - 1:.4g}. Pass a longer window, or a decay nearer 1."
+            f"to at least {1 / alpha - 1:.4g}. Pass a longer window{other_cure}."
         )

@@ -36,6 +36,7 @@ def table(grid: PyTree, /, **columns: PyTree) -> Any:
         1       sgd   0.25
     """
     grid = rows_as_columns(grid)
+    inputs.check_leaves_aligned({"grid": grid, **columns})
     points = as_points(grid, "grid")
     results = {name: as_points(column, name) for name, column in columns.items()}
     for name, result in results.items():
@@ -65,6 +66,7 @@ def group(grid: PyTree, results: PyTree, *, over: str | Sequence[str] = "seed") 
         ([1, 2], [[10, 11], [20, 21]])
     """
     grid = rows_as_columns(grid)
+    inputs.check_aligned({"grid": grid, "results": results})
     points, over = as_points(grid, "grid"), [over] if isinstance(over, str) else list(over)
     columns = points.whole()
     if not isinstance(columns, dict) or not set(over) < set(columns):

@@ -33,8 +33,9 @@ def risk(
         certificate: From `lal.risk.certify`. By default it is made with that function's defaults.
         ax: The axes to draw on. By default, a new figure's.
     """
+    inputs.check_aligned({"thresholds": thresholds, "losses": losses})
     x = np.asarray(inputs.as_array(thresholds, "thresholds"), float)
-    bounds = np.asarray(limits.mean_limit(losses, alpha, upper=upper))
+    bounds = np.asarray(limits.mean_limit(losses, alpha, upper=upper, axis=(-1,)))
     certified = np.asarray((certificate or certify(losses, target, alpha, upper=upper)).certified)
     if x.ndim != 1 or not x.shape == bounds.shape == certified.shape:
         raise ValueError(

@@ -20,6 +20,7 @@ def power(n2: ArrayLike, powers: ArrayLike, *, k: ArrayLike, ax: Axes | None = N
         k: The values of k.
         ax: The axes to draw on. By default, a new figure's.
     """
+    inputs.check_aligned({"n2": n2, "powers": powers})
     n2 = np.ravel(inputs.as_array(n2, "n2"))
     powers = np.asarray(inputs.as_array(powers, "powers"))
     k = np.ravel(inputs.as_array(k, "k"))

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from lal_jax import limits
+from lal_jax._core import inputs
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.plot._marks import add_legend, axes_or_new
 
@@ -29,9 +30,9 @@ def band(
         upper: A known bound on the loss.
         ax: The axes to draw on. By default, a new figure's.
     """
-    joint = limits.band(losses, alpha, beta_range=beta_range, upper=upper)
-    if joint.limit.ndim != 1 or joint.limit.size == 1:
+    if len(shape := inputs.as_array(losses, "losses").shape) != 1 or shape == (0,):
         raise ValueError("losses must be (n,), and not empty, to draw their band.")
+    joint = limits.band(losses, alpha, beta_range=beta_range, upper=upper)
     ax, betas = axes_or_new(ax), np.linspace(*beta_range, 401)[1:]
     lines = {
         "band: all betas at once": np.asarray(joint.at(betas)),

@@ -60,7 +60,7 @@ def sweep(
         pick = limits.index if pick is None else pick
         leading = np.shape(limits.limits)[: np.ndim(limits.limits) - np.ndim(limits.index)]
         limits = np.reshape(limits.limits, (-1, *np.shape(limits.index)))
-    inputs.check_aligned({"values": values, "limits": limits})
+    inputs.check_leaves_aligned({"values": values, "limits": limits})
     limits, columns = np.asarray(inputs.as_array(limits, "limits"), float), _columns(values, by)
     if len(leading) > 1:  # as from `group`, whose order is not the flat grid's
         if len(columns[0].places) != leading[0]:

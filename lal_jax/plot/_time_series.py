@@ -23,7 +23,7 @@ def stream(
         times: Numbers or dates for the horizontal axis. By default the losses are counted from 1.
         ax: The axes to draw on.
     """
-    inputs.check_aligned({"losses": losses, "limits": limits})
+    inputs.check_aligned({"losses": losses, "limits": limits, "times": times})
     y, limit = (
         np.asarray(inputs.as_array(*named), float) for named in ((losses, "losses"), (limits, "limits"))
     )

@@ -95,6 +95,7 @@ def intervals(low: ArrayLike, high: ArrayLike, truth: ArrayLike, *, ax: Axes | N
         ax: The axes to draw on. By default, a new figure's.
     """
     given = {"low": low, "high": high, "truth": truth}
+    inputs.check_aligned(given)
     arrays = [np.asarray(inputs.as_array(x, name), float) for name, x in given.items()]
     if max(x.ndim for x in arrays) != 1 or len({x.size for x in arrays if x.ndim}) > 1:
         raise ValueError(

@@ -80,7 +80,7 @@ def cross_validate(
         )
     if folds.labels.shape[-1] != len(arrays[0]):
         raise ValueError(f"folds was made for {folds.labels.shape[-1]} rows, but data has {len(arrays[0])}.")
-    inputs.check_aligned({"the folds' groups": vars(folds).get("_rows"), "data": data[0]})
+    inputs.check_aligned({"the folds' groups": vars(folds).get("_rows"), "data": data})
     size = None if batch_size is None else inputs.as_size(batch_size, "batch_size")
 
     def losses_of(train: jax.Array, *data: jax.Array) -> AnyArray:

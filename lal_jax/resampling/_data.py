@@ -38,7 +38,7 @@ def as_data(
     if paired:
         inputs.check_aligned({f"data[{i}]": x for i, x in enumerate(data)})
     for other in () if paired else data[1:]:
-        inputs.check_columns("one sample", data[0], "another", other)
+        inputs.check_columns("one sample", data[0], "another", other, alike=False)
     for array in () if allow_nan else arrays:
         inputs.require_no_nan(array, "data")
     return tuple(

@@ -157,6 +157,7 @@ def paired_test(
     inputs.check_option(alternative, Alternative, "alternative")
     a, b, present = inputs.as_paired_scores(scores_a, scores_b, where)
     if clusters is not None:
+        inputs.check_aligned({"scores_b": scores_b, "where": where, "clusters": clusters})
         table, real, ndim = cluster_table(clusters, present, scores_a, a.shape)
         a, b = (x.reshape(-1, *x.shape[ndim:])[table[real]] for x in (a, b))
     elif present is not None and a.ndim == 1:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lal_jax._core import inputs, programs
+from lal_jax._core import inputs, numerics, programs, ranks
 from lal_jax._core.inputs import AnyArray, ArrayLike
 from lal_jax.parallel import Estimate
 
@@ -51,10 +51,11 @@ def performance(
         arXiv:1712.03198
     """
     given = {"estimate": estimate, "truth": truth, "standard_error": standard_error, "low": low, "high": high}
-    inputs.check_aligned({name: x for name, x in given.items() if name != "truth"})
+    inputs.check_aligned(given)
     arrays = {name: inputs.as_array(x, name) for name, x in given.items() if x is not None}
     if not (shape := arrays["estimate"].shape) or not shape[-1]:
         raise ValueError(f"estimate must have one value for each run along its last axis, got shape {shape}.")
+    ranks.warn_if_transposed(estimate, shape, -1, "estimate", has_axis=False)
     if 0 < arrays["truth"].ndim < len(shape):
         arrays["truth"] = arrays["truth"][..., None]
     for name, array in arrays.items():
@@ -102,8 +103,14 @@ def _measures(
     def mean(x: AnyArray) -> AnyArray:
         return xp.where(used, x, 0).sum(axis=-1, keepdims=True) / n
 
+    def squared(x: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The squares in a unit that keeps them in range, and that unit."""
+        unit = numerics.largest_magnitude(xp.where(used, x, 0), -1)
+        return xp.square(x / unit), unit
+
     def error(x: AnyArray) -> AnyArray:
-        return xp.where((n == 1) | xp.isinf(mean(x)), np.inf, xp.sqrt(mean(xp.square(x - mean(x))) / (n - 1)))
+        squares, unit = squared(x - mean(x))
+        return xp.where((n == 1) | xp.isinf(mean(x)), np.inf, unit * xp.sqrt(mean(squares) / (n - 1)))
 
     def over(x: AnyArray, divisor: AnyArray) -> AnyArray:
         return xp.where(x == 0, 0, x / xp.where(x == 0, 1, divisor))
@@ -115,21 +122,19 @@ def _measures(
         return share, xp.sqrt(share * (1 - share) / n)
 
     miss = runs["estimate"] - runs["truth"]
-    squares = xp.square(miss - mean(miss))
+    squares, unit = squared(miss - mean(miss))
     spread = xp.sqrt(mean(squares) * n / (n - 1))
     found = {
         "bias": (mean(miss), error(miss)),
-        "empirical_se": (spread, over(error(squares), 2 * spread)),
+        "empirical_se": (unit * spread, unit * over(error(squares), 2 * spread)),
         "mse": (mean(xp.square(miss)), error(xp.square(miss))),
     }
     if "standard_error" in runs:
-        variances = xp.square(runs["standard_error"])
+        variances, model_unit = squared(runs["standard_error"])
         model = xp.sqrt(mean(variances))
-        found["model_se"] = model, over(error(variances), 2 * model)
-        found["model_se_error"] = (
-            model / spread - 1,
-            model / spread * error(variances / model**2 - squares / spread**2) / 2,
-        )
+        ratio = (model_unit * model) / (unit * spread)
+        found["model_se"] = model_unit * model, model_unit * over(error(variances), 2 * model)
+        found["model_se_error"] = ratio - 1, ratio * error(variances / model**2 - squares / spread**2) / 2
     if "low" in runs or "high" in runs:
         found |= {
             "coverage": covering(runs["truth"]),

@@ -31,9 +31,12 @@ class Rule(NamedTuple):
     @property
     def code(self) -> int:
         """The correction and the ranking as one number, for a state to store."""
-        return ranks.CORRECTIONS.index(self.correction) + len(ranks.CORRECTIONS) * get_args(RankBy).index(
-            self.by
-        )
+        ranking = get_args(RankBy).index(self.by)
+        return ranks.CORRECTIONS.index(self.correction) + len(ranks.CORRECTIONS) * ranking
+
+    @staticmethod
+    def ranking_in(code: int) -> RankBy:
+        return get_args(RankBy)[code // len(ranks.CORRECTIONS)]
 
 
 class Comparator(NamedTuple):
@@ -103,22 +106,22 @@ class History(NamedTuple):
         self, new: Evaluation, rule: Rule, step: jax.typing.ArrayLike, due: jax.typing.ArrayLike = True
     ) -> tuple[History, jax.Array]:
         """The history with this evaluation if it is `due`, and whether that is the best so far."""
-        return _add(self, new, rule.patience, rule.min_delta, rule.by == "limit", step, due)
+        return _add(self, new, rule.patience, rule.min_delta, rule.by, step, due)
 
 
-@jax.jit
+@jax.jit(static_argnames="by")
 def _add(
     history: History,
     new: Evaluation,
     patience: int,
     min_delta: float,
-    by_limit: jax.Array,
+    by: RankBy,
     step: jax.typing.ArrayLike,
     due: jax.Array,
 ) -> tuple[History, jax.Array]:
     index, total, judge = history.evaluations, len(history.steps), history.judge
     taken = due & (index < total)
-    beats, best = _compare(new, judge.best, min_delta, by_limit)
+    beats, best = _compare(new, judge.best, min_delta, by)
     better = taken & beats
     best_index = jnp.where(better, index, history.best_index)
     slot = taken & (jnp.arange(total, dtype=jnp.int32) == index)
@@ -134,16 +137,15 @@ def _add(
     ), better
 
 
-def _compare(
-    new: Evaluation, best: Priority, min_delta: float, by_limit: jax.Array
-) -> tuple[jax.Array, Priority]:
+def _compare(new: Evaluation, best: Priority, min_delta: float, by: RankBy) -> tuple[jax.Array, Priority]:
     """Whether the new evaluation wins, and the winner's priority with its note."""
     (tier, value), (mean, margin, _, rests_on_few) = new.priority, new.doubt
     best_tier, best_key, is_poor = _packing.unpacked(best.tier)
     low, key, high = (ranks.key_of(x) for x in (mean - margin, mean, mean + margin))
     wins_tie = (value == best.value) & (ranks.key_of(mean + min_delta) < best_key) & (tier < 3)
     wins = (tier < best_tier) | ((tier == best_tier) & ((value < best.value - min_delta) | wins_tie))
-    suspect = by_limit & rests_on_few & (tier < 3) & (best_key > 0)
+    may_mislead = rests_on_few if by == "limit" else by == "score"
+    suspect = may_mislead & (tier < 3) & (best_key > 0)
     still_poor = (suspect & (low > best_key)) | (is_poor & (key >= best_key))
     now_poor = (suspect & (high < best_key)) | is_poor
     winner = Priority(_packing.with_note(tier, _packing.best_note(key, still_poor)), value)

@@ -92,6 +92,9 @@ class LimitMetric(nnx.Metric):
         sample = ranks.as_sample(kwargs[self.argname], axis=None, where=mask, name=self.argname)
         updated = self.buffer.update(sample.losses, sample.mask)
         if self.n_groups is not None:
+            inputs.check_aligned(
+                {self.argname: kwargs[self.argname], "mask": mask, "groups": kwargs.get("groups")}
+            )
             labels = self._labels(
                 kwargs.get("groups"), inputs.as_present(kwargs[self.argname], self.argname)[0].shape, sample
             )

@@ -13,10 +13,10 @@ import optax
 from flax import nnx
 
 from lal_jax._core import inputs, ranks, results
-from lal_jax._core.inputs import PyTree
+from lal_jax._core.inputs import AnyArray, PyTree
 from lal_jax._core.ranks import Priority
 from lal_jax.training import _packing
-from lal_jax.training._evaluations import Comparator, History
+from lal_jax.training._evaluations import Comparator, History, Rule
 from lal_jax.training._monitor import MonitorState
 from lal_jax.training._resuming import noted_comparator
 from lal_jax.training._states import Ties, copy_of, mend
@@ -84,7 +84,9 @@ def report(optimizer_state: PyTree) -> MonitorReport:
     history, best, ties = _only_hook(optimizer_state)
     with jax.debug_nans(False):
         seen, followed, is_poor = _read(history)
-    _warn_if_worthless(history, seen.best_limit, is_poor)
+    tracker_code = _tracker_code(optimizer_state)
+    _warn_if_worthless(history, seen.best_limit, tracker_code is not None)
+    _warn_if_poor(is_poor, tracker_code)
     result = seen._replace(best_params=copy_of(best))
     mend(result.best_params, ties)
     if inputs.is_concrete(followed):
@@ -93,29 +95,43 @@ def report(optimizer_state: PyTree) -> MonitorReport:
 
 
 @inputs.when_concrete
-def _warn_if_worthless(history: History, best_limit: jax.Array, is_poor: jax.Array) -> None:
+def _warn_if_worthless(history: History, best_limit: jax.Array, is_tracker: bool) -> None:
     evaluations = np.asarray(history.evaluations)
     found = np.asarray(history.best_index) >= 0
     total = history.steps.shape[-1]
     if evaluations.size and np.all(evaluations == 0):
-        inputs.warn(
-            "No evaluation was recorded, so best_params are still the initial ones. update returns a new "
-            "state, as in tracker = tracker.update(...), and a monitor waits for `every` steps."
-        )
+        if is_tracker:
+            cause = "update returns a new state, as in tracker = tracker.update(...)."
+        else:
+            cause = "A monitor waits for `every` steps, and update returns a new state."
+        inputs.warn(f"No evaluation was recorded, so best_params are still the initial ones. {cause}")
     if np.any(evaluations > total):
         inputs.warn(f"Evaluations beyond max_evaluations = {total} were refused and left out.")
     if np.isposinf(np.asarray(best_limit)[found]).any():
         inputs.warn(
-            "No limit is finite for the best state, or for one of its groups, so that has no guarantee. Use "
-            'more held-out examples or fewer evaluations. Of the corrections, "split" often needs the fewest.'
-        )
-    if np.any(np.asarray(is_poor)):
-        inputs.warn(
-            "The best state has a clearly larger mean loss than another evaluation had. Only a few of the "
-            'largest losses decided it. Start with by="mean": the limit keeps its guarantee.'
+            "No limit is finite for the best state, or for one of its groups, so that has no guarantee. "
+            "There are too few held-out examples, or too many of its losses are infinite."
         )
     if np.all(~found & (evaluations > 0)):
         inputs.warn("Every evaluation's losses or score held NaN, so best_params are still the initial ones.")
+
+
+@inputs.when_concrete
+def _warn_if_poor(is_poor: jax.Array, rule_code: AnyArray | None) -> None:
+    if not np.any(np.asarray(is_poor)):
+        return
+    if rule_code is not None and Rule.ranking_in(int(np.ravel(rule_code)[0])) == "score":
+        cause = "The lowest score wins, so if higher is better, as for accuracy, negate the score."
+    else:
+        cause = 'Only a few of the largest losses decided it. Start with by="mean": the guarantee stays.'
+    inputs.warn(f"The best state has a clearly larger mean loss than another evaluation had. {cause}")
+
+
+def _tracker_code(tree: PyTree) -> AnyArray | None:
+    """The code of its tracker's rule, or None if it holds a monitor."""
+    for node in filter(_is_tracker, jax.tree.leaves(tree, is_leaf=_is_tracker)):
+        return (node.settings if isinstance(node, Tracker) else node["settings"])["correction"]
+    return None
 
 
 def latest(optimizer_state: PyTree) -> dict[str, int | float]:

@@ -198,6 +198,7 @@ class Tracker:
                 "Stop when should_stop is set, or start with a larger max_evaluations."
             )
         self._check_groups(losses, groups)
+        inputs.check_aligned({"losses": losses, "where": where, "groups": groups})
         sample, rule = as_evaluation(losses, where, "losses"), self._rule()
         step = history.evaluations + 1 if step is None else _as_step(step)
         history, better = history.add(
@@ -237,7 +238,8 @@ class Tracker:
         sample = sample.grouped(groups, count)
         tier = self.history.judge.best.tier
         if not inputs.is_concrete(tier) or _packing.unpacked(tier)[0] > 0:
-            ranks.warn_if_too_few(sample.counts(), rule.levels, self.correction, len(self.history.steps))
+            total, offered = len(self.history.steps), ranks.corrections_for(self.by)
+            ranks.warn_if_too_few(sample.counts(), rule.levels, self.correction, total, offered)
         return self.history.assess(
             sample._replace(losses=self._nan_if_changed(sample.losses, rule)), rule, score
         )
@@ -255,7 +257,6 @@ class Tracker:
             raise TypeError(
                 "groups cannot go with a LossBuffer, which moves its losses. Pass an array, and where=."
             )
-        inputs.check_aligned({"losses": losses, "groups": groups})
 
     def _as_score(self, score: ArrayLike | None) -> AnyArray | None:
         if (score is None) == (self.by == "score"):

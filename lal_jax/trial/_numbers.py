@@ -32,6 +32,7 @@ def as_number(value: object, name: str) -> AnyArray:
 
 def elementwise(function: Callable[..., jax.Array], *options: bool, **arguments: ArrayLike) -> jax.Array:
     """`function(*options, **arguments)`, a function of scalars, broadcast; NaN where a value is invalid."""
+    inputs.check_aligned(arguments, {})
     arrays = {name: as_number(value, name) for name, value in arguments.items()}
     inputs.broadcast_shape(**arrays)
     return _elementwise(

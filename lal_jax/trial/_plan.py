@@ -62,7 +62,8 @@ def plan(
         Drysdale (2020), Running a statistical trial for a machine learning regression model.
     """
     if (k is None) == (bound is None):
-        raise TypeError("Pass either k, in standard errors, or bound, in the metric's units, but not both.")
+        only_one = "" if k is None else ", but not both"
+        raise TypeError(f"Pass either k, in standard errors, or bound, in the metric's units{only_one}.")
     alpha, power = (
         inputs.as_scalar(as_number(x, name), name) for x, name in ((alpha, "alpha"), (power, "power"))
     )

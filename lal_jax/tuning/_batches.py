@@ -186,6 +186,7 @@ def _as_own_arrays(batch: PyTree, name: str = "batch") -> Any:
             raise TypeError("A batch cannot hold typed keys. Yield jax.random.key_data(key) instead.")
         return np.array(programs.to_host(inputs.as_argument(leaf, name + jax.tree_util.keystr(path))))
 
+    inputs.check_leaves_aligned({name: batch})
     return jax.tree.map_with_path(own, batch)
 
 

@@ -48,7 +48,7 @@ def test_zeros_and_ones_and_equal_scores():
 
 
 def test_scores_go_by_name_and_by_shape():
-    named = {"b": BASE, "a": 2 * BASE}
+    named = {"b": BASE, "a": 1.1 * BASE}
     assert lal.select(named, 0.5, by={"a": 0, "b": 1}).name == "a"
     assert lal.select(named, 0.5, by=pd.Series({"a": 0, "b": 1})).name == "a"
     assert lal.select(np.ones((2, 2, 9)), [0.5, 0.6], by=[[3, 2], [0, 1]]).index.tolist() == [2, 2]

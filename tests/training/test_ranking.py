@@ -94,7 +94,9 @@ def test_a_score_ranks(transform):
     tracker = Tracker.start(-1, 0.4, max_evaluations=4, by="score")
     for index, score in enumerate([0.3, 0.1, np.nan, 0.2]):
         tracker = transform(Tracker.update)(tracker, RAMP * (9 - index), index, score=score)
-    assert (report(tracker).best_params, report(tracker).best_limit) == (1, 720)
+    with pytest.warns(lal.UsageWarning, match="negate the score"):
+        best = report(tracker)
+    assert (best.best_params, best.best_limit) == (1, 720)
 
 
 def test_mistakes_are_named():

@@ -133,6 +133,7 @@ def as_bounded(
         raise ValueError("With clusters, their labels say which axes hold the examples. Leave out axis.")
     else:
         sample, grouping = as_clustered(losses, clusters, max_size, upper=upper, **options)
+    inputs.check_aligned({options.get("name", "losses"): losses, "lower": lower, "upper": upper})
     lower = inputs.as_floats(lower, "lower", rounding="down")
     inputs.require_finite(lower, "lower")
     inputs.check_broadcasts_to(lower, sample.losses.shape[:-1], "lower")

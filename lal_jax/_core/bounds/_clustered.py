@@ -43,6 +43,7 @@ def as_clustered(
 ) -> tuple[Sample, Grouping]:
     """The options are those of `as_sample`."""
     name = options.get("name", "losses")
+    inputs.check_aligned({"where": options.get("where"), "clusters": clusters}, {})
     found = inputs.as_clusters(clusters, losses, inputs.as_present(losses, name)[0].shape, name)
     sample = as_sample(losses, axis=tuple(range(-found.ndim, 0)), **options)
     if max_size is not None:
@@ -168,16 +169,26 @@ def _limits(
 
 
 @inputs.when_concrete
-def warn_if_too_few_clusters(limits: jax.Array, levels: Levels, candidates: int = 1) -> None:
+def warn_if_too_few_clusters(
+    limits: jax.Array, grouping: Grouping, levels: Levels, candidates: int = 1
+) -> None:
     if not limits.size or (np.asarray(limits) < np.inf).any():
         return
     alpha, beta = float(np.max(levels.alpha)) / candidates, float(np.min(levels.beta))
     if np.all(levels.m == 1):
-        cure = f"these levels need at least {math.ceil(1 / alpha - 1 - 1e-9):,} clusters"
+        needed = math.ceil(1 / alpha - 1 - 1e-9)
     elif beta < 1:
-        cure = f"these levels need at least {math.ceil(math.log(alpha) / math.log(beta)):,} clusters"
+        needed = math.ceil(math.log(alpha) / math.log(beta))
     else:
-        cure = "no number of them bounds all future losses, so pass a beta below 1"
-    inputs.warn(
-        f"Every limit is infinite, for want of clusters: {cure}, and more if they are smaller than max_size."
-    )
+        inputs.warn(
+            "Every limit is infinite: no number of clusters bounds all future losses. Pass a beta below 1."
+        )
+        return
+    if grouping.max_size is not None:
+        cause = f"for want of clusters: these levels need at least {needed:,} clusters, and more if they are "
+        cause += "smaller than max_size"
+    elif len(np.unique(grouping.codes)) < needed:
+        cause = f"for want of clusters: these levels need at least {needed:,} clusters"
+    else:
+        cause = "as too many losses are infinite or masked"
+    inputs.warn(f"Every limit is infinite, {cause}.")

@@ -4,11 +4,10 @@ from lal_jax._core.inputs._alignment import (
     check_aligned,
     check_columns,
     check_fitted_columns,
-    labels_by_axis,
     remember_columns,
     remember_rows,
 )
-from lal_jax._core.inputs._arguments import as_argument, as_key, as_rows, as_shared
+from lal_jax._core.inputs._arguments import as_argument, as_key, as_rows, as_shared, check_leaves_aligned
 from lal_jax._core.inputs._arrays import (
     Rounding,
     as_array,
@@ -52,6 +51,8 @@ from lal_jax._core.inputs._checks import (
 )
 from lal_jax._core.inputs._clusters import Clusters, as_clusters
 from lal_jax._core.inputs._folds import Folds
+from lal_jax._core.inputs._labels import labels_by_axis
+from lal_jax._core.inputs._ownership import owned, reads_in_place
 from lal_jax._core.inputs._pairs import as_paired_scores
 from lal_jax._core.inputs._shapes import (
     as_axes,

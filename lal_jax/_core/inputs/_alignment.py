@@ -4,51 +4,23 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
-import jax
 import numpy as np
 
 from lal_jax._core.inputs._checks import warn
+from lal_jax._core.inputs._labels import Labels, columns_of
 
 T = TypeVar("T")
-
-
-class Labels(NamedTuple):
-    """The labels of a container's axes, under "index", "columns" or an xarray dimension's name."""
-
-    along: dict[Any, np.ndarray]
-    dims: tuple[Any, ...] = ()
-
-    @staticmethod
-    def of(value: Any) -> Labels | None:
-        if value is None or isinstance(value, np.ndarray | jax.Array | list | tuple | int | float):
-            return None
-        if isinstance(value, dict):
-            return Labels(**value) if set(value) == set(Labels._fields) else None
-        if hasattr(value, "dims") and hasattr(value, "indexes"):  # xarray
-            along = {dim: np.asarray(value.indexes[dim]) for dim in value.dims if dim in value.indexes}
-            return Labels(along, tuple(value.dims))
-        axes = {axis: getattr(value, axis, None) for axis in ("index", "columns")}
-        along = {axis: np.asarray(x) for axis, x in axes.items() if x is not None and not callable(x)}
-        return Labels(along) if along else None
-
-
-def labels_by_axis(value: Any) -> list[Any] | None:
-    """The labels along each axis of a frame, a Series or the like, or else 0, 1, ... None if it has none."""
-    labels = Labels.of(value)
-    if labels is None or not labels.along:
-        return None
-    axes = labels.dims or ("index", "columns")
-    return [labels.along.get(axis, np.arange(n)) for axis, n in zip(axes, np.shape(value), strict=False)]
 
 
 def check_aligned(named: Mapping[str, Any], own_axes: Mapping[str, int] | None = None) -> None:
     """Warn if two containers hold the same labels in different orders.
 
     They line up along their first axes, or, given `own_axes`, broadcast but for that many last axes each.
+    The containers in a list or a dict take part too.
     """
-    found = [(name, labels) for name, value in named.items() if (labels := Labels.of(value))]
+    found = [entry for name, value in named.items() for entry in _labelled(name, value)]
     for i, (name, labels) in enumerate(found):
         for other_name, other in found[: min(i, 8)]:  # in a long list, the first few stand for all
             ends = None if own_axes is None else (own_axes.get(other_name, 0), own_axes.get(name, 0))
@@ -57,9 +29,27 @@ def check_aligned(named: Mapping[str, Any], own_axes: Mapping[str, int] | None =
                 return
 
 
-def check_columns(name: str, value: object, other_name: str, other: object) -> None:
-    """As `check_aligned`, for two samples whose rows do not belong together."""
-    _compare_columns(name, columns_of(value), other_name, columns_of(other))
+def _labelled(name: str, value: object) -> list[tuple[str, Labels]]:
+    """The labels of a container, or of the first labelled one in a list or a dict.
+
+    Those items are compared with each other where they are read, and their axes may yet be stacked.
+    """
+    if labels := Labels.of(value):
+        return [(name, labels)]
+    if isinstance(value, list | tuple):
+        value = dict(enumerate(value[:8]))
+    for key, item in value.items() if isinstance(value, Mapping) else ():
+        if labels := Labels.of(item):
+            return [(f"{name}[{key!r}]", Labels(labels.along))]
+    return []
+
+
+def check_columns(name: str, value: object, other_name: str, other: object, *, alike: bool = True) -> None:
+    """As `check_aligned`, for two tables whose rows do not belong together.
+
+    If they are `alike`, each column stands for the same quantity in both, so its names must agree.
+    """
+    _compare_columns(name, columns_of(value), other_name, columns_of(other), alike=alike)
 
 
 def remember_columns(result: T, value: object) -> T:
@@ -78,22 +68,32 @@ def remember_rows(result: T, value: object) -> T:
 
 def check_fitted_columns(result: object, value: object, name: str) -> None:
     if (fitted := vars(result).get("_columns")) is not None:
-        _compare_columns("the fitted data", np.asarray(fitted), name, columns_of(value, of_one_row=True))
-
-
-def columns_of(value: object, *, of_one_row: bool = False) -> np.ndarray | None:
-    if (labels := Labels.of(value)) is None:
-        return None
-    if labels.dims:
-        return labels.along.get(labels.dims[-1]) if len(labels.dims) > 1 or of_one_row else None
-    return labels.along.get("columns", labels.along.get("index") if of_one_row else None)
+        columns = columns_of(value, of_one_row=len(fitted) > 1)
+        _compare_columns("the fitted data", np.fromiter(fitted, object), name, columns, alike=True)
 
 
 def _compare_columns(
-    name: str, columns: np.ndarray | None, other_name: str, other: np.ndarray | None
+    name: str, columns: np.ndarray | None, other_name: str, other: np.ndarray | None, *, alike: bool
 ) -> None:
-    if columns is not None and other is not None and _is_reordering(columns, other):
+    if columns is None or other is None:
+        return
+    if _is_reordering(columns, other):
         _report(name, other_name, "columns")
+    elif alike and (place := _first_other_name(columns, other)) is not None:
+        warn(
+            f"Column {place} is '{columns[place]}' in {name} and '{other[place]}' in {other_name}, but "
+            "columns are matched by position. Give both the same columns, as with reindex(columns=..., "
+            "fill_value=0) for dummies, or pass a plain array if position is meant."
+        )
+
+
+def _first_other_name(a: np.ndarray, b: np.ndarray) -> int | None:
+    """Columns 0, 1, ... have no names, and another number of columns is an error of shape."""
+    first, second = (list(map(str, x.tolist())) for x in (a, b))
+    unnamed = list(map(str, range(len(first))))
+    if len(first) != len(second) or unnamed in (first, second):
+        return None
+    return next((place for place, name in enumerate(first) if name != second[place]), None)
 
 
 def _report(name: str, other_name: str, what: str) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -45,7 +44,7 @@ def as_argument(leaf: object, name: str) -> AnyArray:
 
 def as_shared(tree: PyTree) -> Any:
     """The extra arguments of a user's function. Python numbers stay as they are, and so weakly typed."""
-    _check_leaves_aligned(tree, "shared")
+    check_leaves_aligned({"shared": tree})
     return jax.tree.map(lambda x: as_argument(x, "shared") if hasattr(x, "shape") else x, tree)
 
 
@@ -55,14 +54,11 @@ def as_rows(tree: PyTree, name: str, *, narrow: bool = True) -> tuple[Any, int]:
     Unless `narrow`, 64-bit arrays stay as they are, for work that is not compiled.
     """
 
-    def is_numbers(node: object) -> bool:
-        return isinstance(node, list | range) and all(np.isscalar(x) or isinstance(x, list) for x in node)
-
     def convert(leaf: object) -> AnyArray:
         return as_argument(leaf, name) if narrow or isinstance(leaf, jax.Array) else as_array(leaf, name)
 
-    _check_leaves_aligned(tree, name, is_numbers)
-    rows = jax.tree.map(convert, tree, is_leaf=is_numbers)
+    check_leaves_aligned({name: tree})
+    rows = jax.tree.map(convert, tree, is_leaf=_is_numbers)
     shapes = [leaf.shape for leaf in jax.tree.leaves(rows)]
     if not shapes or () in shapes or len({shape[0] for shape in shapes}) != 1 or shapes[0][0] == 0:
         raise ValueError(
@@ -71,8 +67,15 @@ def as_rows(tree: PyTree, name: str, *, narrow: bool = True) -> tuple[Any, int]:
     return rows, shapes[0][0]
 
 
-def _check_leaves_aligned(tree: PyTree, name: str, is_leaf: Callable[[object], bool] | None = None) -> None:
-    leaves = jax.tree.leaves_with_path(tree, is_leaf=is_leaf)
-    check_aligned(
-        {name + jax.tree_util.keystr(path): x for path, x in leaves if not isinstance(x, jax.Array)}
-    )
+def check_leaves_aligned(arguments: dict[str, PyTree]) -> None:
+    """As `check_aligned`, for all the containers in these pytrees."""
+    named = {
+        name + jax.tree_util.keystr(path): leaf
+        for name, tree in arguments.items()
+        for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=_is_numbers)
+    }
+    check_aligned(named)
+
+
+def _is_numbers(node: object) -> bool:
+    return isinstance(node, list | range) and all(np.isscalar(x) or isinstance(x, list) for x in node)

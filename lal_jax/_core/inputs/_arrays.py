@@ -5,6 +5,7 @@ Other libraries' containers are known by their attributes, so none of those libr
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias, cast
 
@@ -15,6 +16,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from lal_jax._core.inputs._alignment import check_aligned
 from lal_jax._core.inputs._checks import is_concrete, warn
+from lal_jax._core.inputs._labels import columns_of, place_of
+from lal_jax._core.inputs._ownership import taken
 from lal_jax._core.inputs._types import AnyArray, SameArray
 
 Rounding: TypeAlias = Literal["nearest", "up", "down"]
@@ -64,22 +67,35 @@ def as_present(value: object, name: str) -> tuple[AnyArray, np.ndarray | None]:
         array = jnp.asarray(jax.tree.map(lambda x: as_array(x, name) if is_container(x) else x, value))
     else:
         array, present = to_numpy(value, name)
-        array = _as_numbers(array, name, type(value).__name__) if array.dtype == object else array
+        array = _as_numbers(array, name, value) if array.dtype == object else array
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
-        raise TypeError(f"{name} must hold real numbers, but its dtype is {array.dtype}.")
-    return replicated(array), present
+        cell = _first_that_is_no_number(np.asarray(array), value) if has_text(array) else None
+        raise TypeError(f"{name} must hold real numbers, but {cell or f'its dtype is {array.dtype}'}.")
+    return taken(array) if isinstance(array, np.ndarray) else replicated(array), present
 
 
-def _as_numbers(objects: np.ndarray, name: str, kind: str) -> np.ndarray:
+def _as_numbers(objects: np.ndarray, name: str, given: object) -> np.ndarray:
     try:
         numbers = np.array([np.nan if is_missing(x) else x for x in objects.flat], float).reshape(
             objects.shape
         )
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must hold real numbers, got a {kind} that does not.") from None
+        cell = _first_that_is_no_number(objects, given) or f"it is a {type(given).__name__}"
+        raise TypeError(f"{name} must hold real numbers, but {cell}.") from None
     if has_text(objects):
         warn(f"{name} holds text, which was read as numbers. Convert it yourself if that is meant.")
     return numbers
+
+
+def _first_that_is_no_number(entries: np.ndarray, given: object) -> str | None:
+    if entries.ndim == 0 and not has_text(entries):
+        return None
+    for index, entry in np.ndenumerate(entries.astype(object)):
+        try:
+            is_missing(entry) or float(entry)
+        except (TypeError, ValueError):
+            return f"it has {reprlib.repr(entry)}{place_of(index, entries.shape, given)}"
+    return None
 
 
 def to_numpy(value: Any, name: str) -> tuple[np.ndarray, np.ndarray | None]:
@@ -135,14 +151,19 @@ def is_frame(value: object) -> bool:
     return not isinstance(value, np.ndarray | jax.Array) and hasattr(value, "columns")
 
 
-def has_text(array: np.ndarray) -> bool:
+def has_text(array: AnyArray) -> bool:
+    if not isinstance(array, np.ndarray):
+        return False
     return array.dtype.kind in "UST" or (
         array.dtype == object and any(isinstance(x, str | bytes) for x in array.flat)
     )
 
 
-def as_floats(value: object, name: str, *, rounding: Rounding = "nearest") -> AnyArray:
-    """An array of float32, or of float64 in x64 mode. `rounding` is the safe side for this argument."""
+def as_floats(value: object, name: str, *, rounding: Rounding = "nearest", given: object = None) -> AnyArray:
+    """An array of float32, or of float64 in x64 mode. `rounding` is the safe side for this argument.
+
+    Messages use its labels, or those of the container that it was `given` in.
+    """
     array = as_array(value, name)
     if jnp.issubdtype(array.dtype, jnp.floating):
         dtype = np.dtype(np.float32) if array.dtype.itemsize <= 4 else default_float()
@@ -151,7 +172,7 @@ def as_floats(value: object, name: str, *, rounding: Rounding = "nearest") -> An
     if array.dtype == dtype:
         return array
     if isinstance(array, np.ndarray):
-        return _narrow_on_host(array, dtype, name, rounding)
+        return _narrow_on_host(array, dtype, name, rounding, value if given is None else given)
     converted = array.astype(dtype)
     if rounding == "nearest" or not jnp.issubdtype(array.dtype, jnp.integer):
         return converted
@@ -160,16 +181,19 @@ def as_floats(value: object, name: str, *, rounding: Rounding = "nearest") -> An
     return jnp.where(wrong_side, jnp.nextafter(converted, toward), converted)
 
 
-def _narrow_on_host(array: np.ndarray, dtype: np.dtype, name: str, rounding: Rounding) -> np.ndarray:
+def _narrow_on_host(
+    array: np.ndarray, dtype: np.dtype, name: str, rounding: Rounding, given: object
+) -> np.ndarray:
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
         narrow = array.astype(dtype)
         if np.isinf(narrow).any() and (overflowed := np.isinf(narrow) & np.isfinite(array)).any():
+            index = tuple(np.argwhere(overflowed)[0].tolist())
             raise ValueError(
-                f"{name} holds {array[overflowed].flat[0]:g}, which overflows {dtype}. "
-                "Rescale it, or set JAX_ENABLE_X64=1."
+                f"{name} holds {array[index]:g}{place_of(index, array.shape, given)}, which overflows "
+                f"{dtype}. Rescale it, or set JAX_ENABLE_X64=1."
             )
         if rounding == "nearest":
-            _warn_if_merged(array, narrow, name)
+            _warn_if_merged(array, narrow, name, given)
         if rounding == "nearest" or array.dtype.itemsize < 4:
             return narrow
         sign = 1 if rounding == "up" else -1
@@ -181,14 +205,17 @@ def _narrow_on_host(array: np.ndarray, dtype: np.dtype, name: str, rounding: Rou
         return np.where((sign * narrow > 0) & (sign * narrow < tiny), sign * tiny, narrow)
 
 
-def _warn_if_merged(array: np.ndarray, narrow: np.ndarray, name: str) -> None:
+def _warn_if_merged(array: np.ndarray, narrow: np.ndarray, name: str, given: object) -> None:
     """A column far from the origin, such as time stamps, can lose all its detail to rounding."""
     if array.ndim == 0 or len(array) < 2 or array.dtype.itemsize <= narrow.dtype.itemsize:
         return
     low, high = (extreme(array, axis=0).astype(float) for extreme in (np.min, np.max))
     span, step = high - low, np.abs(high) * np.finfo(narrow.dtype).eps
     coarse = (span > 1e-6 * step) & (span < 100 * step)
-    if coarse.any() and np.any(coarse & (narrow != array)):
+    if coarse.any() and (merged := coarse & (narrow != array).any(axis=0)).any():
+        if array.ndim == 2:
+            columns, place = columns_of(given), int(np.argmax(merged))
+            name = f"Column {place if columns is None else repr(columns.tolist()[place])} of {name}"
         warn(
             f"{name} varies too little for its size, so its values merge in {narrow.dtype}. "
             "Subtract an offset first, or set JAX_ENABLE_X64=1."

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from lal_jax._core.inputs._alignment import columns_of
 from lal_jax._core.inputs._arrays import as_array, has_text, is_missing, to_numpy
 from lal_jax._core.inputs._checks import is_concrete, warn
+from lal_jax._core.inputs._labels import columns_of
 from lal_jax._core.inputs._types import AnyArray, LabelsLike
 
 _PRINTED_GAPS = frozenset({"nan", "NaN", "NaT", "<NA>"})  # as astype(str) writes missing values

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core import programs
+from lal_jax._core.inputs._labels import place_of
 from lal_jax._core.inputs._types import AnyArray, PyTree
 
 P = ParamSpec("P")
@@ -97,8 +98,12 @@ def require(
     message: str,
     *arrays: jax.typing.ArrayLike | None,
     where: AnyArray | None = None,
+    given: object = None,
 ) -> None:
-    """Raise unless `test` holds at every unmasked entry. The error shows the first array's offender."""
+    """Raise unless `test` holds at every unmasked entry.
+
+    The error shows the first array's offender, by the labels of the container that it was `given` in.
+    """
     if not is_concrete(*arrays, where):
         return
     host = [np.asarray(array) for array in arrays]
@@ -108,22 +113,22 @@ def require(
         passed = passed | ~np.asarray(where)
     if not passed.all():
         index = tuple(int(i) for i in np.argwhere(~passed)[0])
-        place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
+        place = place_of(index, passed.shape, given)
         raise ValueError(f"{message} Got {np.broadcast_to(host[0], passed.shape)[index]!s}{place}.")
 
 
-def require_no_nan(array: AnyArray, name: str, where: AnyArray | None = None) -> None:
+def require_no_nan(array: AnyArray, name: str, where: AnyArray | None = None, given: object = None) -> None:
     message = f"{name} must not hold NaN or missing values: fix them, or leave those entries out."
     if _passes_on_devices(lambda x: x == x, array, where):
         return
-    require(lambda x: x == x, message, array, where=where)
+    require(lambda x: x == x, message, array, where=where, given=given)
 
 
-def require_finite(array: AnyArray, name: str, where: AnyArray | None = None) -> None:
+def require_finite(array: AnyArray, name: str, where: AnyArray | None = None, given: object = None) -> None:
     message = f"{name} must be finite, with no NaN or missing values: fix them, or leave those rows out."
     if _passes_on_devices(jnp.isfinite, array, where):
         return
-    require(np.isfinite, message, array, where=where)
+    require(np.isfinite, message, array, where=where, given=given)
 
 
 def _passes_on_devices(test: Callable[[Any], Any], array: AnyArray, where: AnyArray | None) -> bool:
@@ -148,9 +153,7 @@ def check_unbatched(single: bool, plural: str) -> None:
 
 def as_scalar(array: AnyArray, name: str) -> AnyArray:
     if array.shape != ():
-        raise ValueError(
-            f"{name} must be a single number, got shape {array.shape}. Use jax.vmap for several."
-        )
+        raise ValueError(f"{name} must be a single number, got shape {array.shape}.")
     return array
 
 

@@ -29,6 +29,10 @@ def as_clusters(clusters: LabelsLike, data: object, shape: tuple[int, ...], name
     """From labels of any kind that broadcast to the data's last axes, or "rows" for padded data."""
     advice = 'Pass a label for each example, or clusters="rows" for a padded (clusters, members) array.'
     if clusters is None or isinstance(clusters, str):
+        if clusters == "rows":
+            advice = (
+                '"rows" needs a padded (clusters, members) array. Otherwise pass a label for each example.'
+            )
         if clusters != "rows" or len(shape) < 2:
             raise ValueError(f"clusters is {clusters!r}, and {name} has shape {shape}. {advice}")
         return Clusters(np.repeat(np.arange(shape[-2], dtype=np.int32), shape[-1]), shape[-2], 2)

@@ -31,5 +31,12 @@ from lal_jax._core.programs._platform import (
     pure_xla,
     stop_gradient,
 )
-from lal_jax._core.programs._sharding import by_shards, is_spread, keeps_sharding, to_host, varying_together
+from lal_jax._core.programs._sharding import (
+    arrays_in,
+    by_shards,
+    is_spread,
+    keeps_sharding,
+    to_host,
+    varying_together,
+)
 from lal_jax._core.programs._storing import as_traced, from_stored, to_stored, trace_for_later

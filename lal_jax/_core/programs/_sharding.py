@@ -60,7 +60,7 @@ def keeps_sharding(*, reduces: bool | None = False) -> Callable[[Callable[P, R]]
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
-            first = next(filter(_is_explicitly_sharded, _arrays_in((args, tuple(kwargs.values())))), None)
+            first = next(filter(_is_explicitly_sharded, arrays_in((args, tuple(kwargs.values())))), None)
             if first is None:
                 return function(*args, **kwargs)
             axis = None if reduces is None else kwargs.get("axis", -1) if reduces else ()
@@ -77,21 +77,23 @@ def keeps_sharding(*, reduces: bool | None = False) -> Callable[[Callable[P, R]]
     return decorate
 
 
-def _arrays_in(tree: object) -> list[jax.Array]:
-    """It leaves long lists of numbers unread, and dicts unsorted."""
+def arrays_in(tree: object) -> list[jax.Array]:
+    """The JAX arrays in it. It leaves long lists of numbers unread, and dicts unsorted."""
     if isinstance(tree, np.ndarray | float | int | str | None):
         return []
     if isinstance(tree, jax.Array):
         return [tree]
     if isinstance(tree, list | tuple | dict):
         items = list(tree.values()) if isinstance(tree, dict) else tree[:64]
-        return [array for item in items for array in _arrays_in(item)]
+        return [array for item in items for array in arrays_in(item)]
+    if dataclasses.is_dataclass(tree) and not isinstance(tree, type):
+        return arrays_in([getattr(tree, field.name) for field in dataclasses.fields(tree)])
     return [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
 
 
 def _map_arrays(function: Callable[[jax.Array], Any], tree: Any) -> Any:
     """Results keep what they remember beside their fields, and dicts keep their order."""
-    if not _arrays_in(tree):
+    if not arrays_in(tree):
         return tree
     if isinstance(tree, jax.Array):
         return function(tree)

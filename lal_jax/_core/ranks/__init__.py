@@ -7,6 +7,7 @@ from lal_jax._core.ranks._corrections import (
     Correction,
     CorrectionName,
     as_seed,
+    corrections_for,
     warn_if_too_few,
 )
 from lal_jax._core.ranks._groups import Groups, as_groups, as_indices, group_names

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
@@ -56,9 +57,8 @@ class Correction(NamedTuple):
         cut, picking = self.cut, sample
         if self.name == "split":
             picking, rest = self.halves(sample)
-            limits, lead = nan_together(
-                *(limit_of(half, levels, candidates=parts) for half in (rest, picking))
-            )
+            lead = limit_of(picking, levels, candidates=parts)
+            limits = _limits_of_other_half(rest, lead, levels, parts)
         elif self.name == "bonferroni":
             limits = lead = limit_of(sample, levels, candidates=self.candidates * parts)
         else:
@@ -75,6 +75,32 @@ class Correction(NamedTuple):
         picks = inputs.with_ndim(_sides(self.seed, sample.losses.shape[-1]), sample.losses.ndim)
         used = inputs.fetched(sample.used())
         return sample._replace(mask=picks & used), sample._replace(mask=~picks & used)
+
+
+def _limits_of_other_half(rest: Sample, lead: jax.Array, levels: Levels, parts: int) -> jax.Array:
+    """A NaN here counts as an infinite loss. To rule its row out would let this half steer the pick."""
+    losses, replaced = _nan_as_infinite(rest, lead)
+    message = (
+        "Some losses are NaN in the half that gives the limit, and none in the half that picks. They count "
+        "as infinite, since that half may not steer the pick."
+    )
+    inputs.warn_if(np.any, message, replaced)
+    return nan_together(limit_of(rest._replace(losses=losses), levels, candidates=parts), lead)[0]
+
+
+@native.on_host_or_jit
+def _nan_as_infinite(rest: Sample, lead: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The new losses, and the rows that this changes, apart from those that the picking half rules out."""
+    xp = programs.array_module(rest, lead)
+    is_nan = xp.isnan(rest.losses)
+    ruled_out = xp.isnan(lead).any(axis=tuple(range(is_nan.ndim - 1, lead.ndim)))
+    return xp.where(is_nan, np.inf, rest.losses), (is_nan & rest.used()).any(axis=-1) & ~ruled_out
+
+
+def corrections_for(by: object) -> tuple[CorrectionName, ...]:
+    """Those that can go with this ranking."""
+    is_rule = isinstance(by, str) and by != "score"
+    return tuple(name for name in CORRECTIONS if is_rule or name != "split")
 
 
 def as_seed(key: Key | None, correction: CorrectionName) -> jax.Array | None:
@@ -101,11 +127,15 @@ def _paired_coins(seed: jax.Array, pairs: int) -> jax.Array:
 
 @inputs.when_concrete
 def warn_if_too_few(
-    counts: AnyArray, levels: Levels, name: CorrectionName, candidates: int, held_out: bool = True
+    counts: AnyArray,
+    levels: Levels,
+    name: CorrectionName,
+    candidates: int,
+    offered: Sequence[CorrectionName] = CORRECTIONS,
 ) -> bool:
     """Warn if so many losses give no candidate a finite limit at some level, and say whether that was so.
 
-    `counts` is a number, or has one for each group.
+    `counts` is a number, or has one for each group. The warning may advise the `offered` corrections.
     """
     n, parts = np.min(counts), np.size(counts)
     for alpha, beta, m in np.broadcast(*levels[:3]):
@@ -113,7 +143,7 @@ def warn_if_too_few(
         if _is_enough(name, int(n), *level):
             continue
         if level[1].finite or level[1].above:
-            sizes = {other: _least_size(other, *level) for other in (CORRECTIONS if held_out else [name])}
+            sizes = {other: _least_size(other, *level) for other in (*offered, name)}
             own = sizes.pop(name)
             cure = f"alpha = {float(alpha):g} needs n >= {own:,}."
             cure += "".join(
@@ -124,8 +154,8 @@ def warn_if_too_few(
         group = f" in the smallest of {parts:,} groups" if parts > 1 else ""
         inputs.warn(
             f"No limit is finite for a pick among {candidates:,} candidates from n = {int(n):,} "
-            f'losses{group}: {cure} The pick has no guarantee. With by="limit" it follows the uncorrected '
-            "limit instead, or the largest loss if that is infinite too."
+            f"losses{group}: {cure} The pick has no guarantee. In place of an infinite limit, the "
+            "uncorrected one ranks a candidate, or its largest loss if that is infinite too."
         )
         return True
     return False

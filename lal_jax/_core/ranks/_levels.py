@@ -24,7 +24,7 @@ Scalar: TypeAlias = np.floating | Fraction  # one entry of an array of levels
 def _as_level(value: ArrayLike, name: str) -> AnyArray:
     if isinstance(value, Fraction):
         return np.asarray(value)
-    level = inputs.as_array(value, name)
+    level = inputs.owned(inputs.as_array(value, name))  # hooks keep their levels
     if level.dtype == bool:
         raise TypeError(f"{name} must be a number, got a boolean.")
     return inputs.fetched(level)
@@ -55,10 +55,11 @@ def as_m(value: ArrayLike) -> AnyArray:
 
 
 def as_future(beta: ArrayLike, m: ArrayLike) -> tuple[AnyArray, AnyArray]:
+    inputs.check_aligned({"beta": beta, "m": m}, {})
     beta, m = as_beta(beta), as_m(m)
     message = (
         "beta has no effect with m = 1, since one loss either stays under the limit or does not. "
-        "Pass m, the number of future losses, or m=math.inf for all of them."
+        "Say with m how many future losses are meant, such as m=math.inf for all of them."
     )
     if not (isinstance(beta, np.ndarray) and (beta == 1).all()):
         inputs.warn_if(lambda m: m.size and (m == 1).all(), message, m)

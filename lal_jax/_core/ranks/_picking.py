@@ -10,7 +10,7 @@ from jax import lax
 
 from lal_jax._core import inputs, native, programs, results
 from lal_jax._core.inputs import AnyArray
-from lal_jax._core.ranks._corrections import Correction, warn_if_too_few
+from lal_jax._core.ranks._corrections import Correction, corrections_for, warn_if_too_few
 from lal_jax._core.ranks._means import KEY_BITS, Doubt, doubt_of, key_of, mean_of
 from lal_jax._core.ranks._priority import Priority, RuleName, largest_loss, only_if, ranked, scored
 from lal_jax._core.ranks._ranks import Levels
@@ -41,6 +41,7 @@ def select_by(limits: jax.Array, plain: jax.Array, sample: Sample, by: RuleName 
         priority = ranked(*lax.stop_gradient((limits if by == "limit" else plain, plain, largest)))
     else:
         priority = scored(mean_of(sample) if isinstance(by, str) else by, limits)
+    _warn_if_reversed(by, sample, limits)
     return _pick(limits, priority, sample)
 
 
@@ -53,10 +54,11 @@ def select_of(
     held_out: bool = True,
 ) -> Selection:
     """Pick among the rows of a sample. Rows with NaN count toward the correction but are never picked."""
+    offered = corrections_for(by) if held_out else ()
     assessed = correction.apply(sample, levels, by)
     selection = _pick(assessed.limits, assessed.priority, assessed.picking)
     if _is_unbounded(selection.limit) and not warn_if_too_few(
-        sample.counts().max(axis=0), levels, *correction[:2], held_out
+        sample.counts().max(axis=0), levels, *correction[:2], offered
     ):
         inputs.warn(
             "No limit is finite for the pick, as too many of its losses are infinite or masked. It has no "
@@ -64,6 +66,7 @@ def select_of(
         )
     if held_out and isinstance(by, str) and by == "limit":
         _warn_if_poor(selection.index, assessed.picking, assessed.lead)
+    _warn_if_reversed(by, assessed.picking, assessed.lead)
     return selection
 
 
@@ -107,16 +110,9 @@ def _warn_if_poor(index: jax.Array, sample: Sample, limits: jax.Array) -> None:
     means, picks, bounds = np.asarray(mean_of(sample)), np.asarray(index), np.asarray(limits)
     rival = int(np.argmin(np.where(np.isnan(bounds).reshape(len(means), -1).any(axis=1), np.inf, means)))
 
-    def doubt(row: int, level: int) -> Doubt:
-        losses, mask = jax.tree.map(lambda x: inputs.fetched(x)[min(row, len(x) - 1)], sample[:2])
-        one = sample._replace(losses=losses, mask=mask)
-        return jax.device_get(
-            doubt_of(one, np.reshape(bounds[row], (*one.batch, -1))[..., level], one.counts())
-        )
-
     for level, pick in enumerate(picks.ravel().tolist()):
         gap = float(means[pick]) - float(means[rival])
-        doubts = (doubt(row, level) for row in (pick, rival))
+        doubts = (_doubt_in_row(sample, bounds, row, level) for row in (pick, rival))
         if gap > 0 and all(one.rests_on_few and one.above <= _FEW and gap > one.margin for one in doubts):
             inputs.warn(
                 f"The pick, candidate {pick}, has a mean loss of {means[pick]:.3g}, and candidate {rival} "
@@ -124,3 +120,29 @@ def _warn_if_poor(index: jax.Array, sample: Sample, limits: jax.Array) -> None:
                 'by="mean" or by="quantile": the limit keeps its guarantee.'
             )
             return
+
+
+@inputs.when_concrete
+def _warn_if_reversed(scores: RuleName | AnyArray, sample: Sample, limits: jax.Array) -> None:
+    """A score such as accuracy, for which higher is better, picks the worst candidate."""
+    if isinstance(scores, str):
+        return
+    is_valid = ~np.isnan(np.asarray(limits)).reshape(len(scores), -1).any(axis=1)
+    valid_scores = np.where(is_valid, np.asarray(scores), np.nan)
+    if np.isnan(valid_scores).all():
+        return
+    pick, last = int(np.nanargmin(valid_scores)), int(np.nanargmax(valid_scores))
+    own, other = (_doubt_in_row(sample, np.asarray(limits), row, 0) for row in (pick, last))
+    if float(own.mean) - float(other.mean) > max(own.margin, other.margin):
+        inputs.warn(
+            f"The lowest score picked candidate {pick}, with a mean loss of {own.mean:.3g}. Candidate "
+            f"{last}, with the highest score, has {other.mean:.3g}. If higher is better, as for accuracy, "
+            "negate the scores."
+        )
+
+
+def _doubt_in_row(sample: Sample, limits: np.ndarray, row: int, level: int) -> Doubt:
+    losses, mask = jax.tree.map(lambda x: inputs.fetched(x)[min(row, len(x) - 1)], sample[:2])
+    one = sample._replace(losses=losses, mask=mask)
+    limit = np.reshape(limits[row], (*one.batch, -1))[..., level]
+    return jax.device_get(doubt_of(one, limit, one.counts()))

@@ -58,6 +58,7 @@ def as_levels(alpha: ArrayLike, beta: ArrayLike = 1.0, m: ArrayLike = 1) -> Leve
     levels: tuple[Any, ...] = alpha, beta, m
     if all(type(level) in (float, int) for level in levels) and (beta == 1 or m != 1):
         return _remembered_levels(*levels)  # plain numbers that cause no warning
+    inputs.check_aligned({"alpha": alpha, "beta": beta, "m": m}, {})
     return _checked_levels(alpha, beta, m)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -88,7 +88,7 @@ class Sample(NamedTuple):
 def as_sample(
     losses: ArrayLike,
     *,
-    axis: Axis = -1,
+    axis: Axis | Literal["last"] = "last",
     where: ArrayLike | None = None,
     upper: ArrayLike = math.inf,
     name: str = "losses",
@@ -99,8 +99,10 @@ def as_sample(
 ) -> Sample:
     """If the caller is not `maskable`, it reads no mask, so a NumPy masked array is refused.
 
-    `candidates` says that it compares the rows.
+    `candidates` says that it compares the rows. A caller that has no `axis` argument leaves that out.
     """
+    has_axis = not isinstance(axis, str)
+    axis = -1 if isinstance(axis, str) else axis
     values, present = inputs.as_present(losses, name) if maskable else (inputs.as_array(losses, name), None)
     if values.ndim == 0:
         raise ValueError(
@@ -110,16 +112,16 @@ def as_sample(
     if candidates and axis in (-1, (-1,)):
         warn_if_examples_in_rows(losses, values.shape, name)
     else:
-        warn_if_transposed(losses, values.shape, axis, name)
+        warn_if_transposed(losses, values.shape, axis, name, has_axis=has_axis)
     rounding: inputs.Rounding = "down" if negated else "up"
     mask = None
     if where is not None or present is not None:
         inputs.check_aligned({name: losses, "where": where}, {})
         values, mask = _masked(values, where, present, rounding)
-    values = inputs.as_floats(values, name, rounding=rounding)
+    values = inputs.as_floats(values, name, rounding=rounding, given=losses)
     values = -values if negated else values
     if not allow_nan:
-        inputs.require_no_nan(values, name, mask)
+        inputs.require_no_nan(values, name, mask, losses)
     if not isinstance(axis, int) or axis != -1:
         shape, axes = values.shape, inputs.as_axes(axis, values.shape, name)
         values, mask = jax.tree.map(lambda x: inputs.examples_last(x, axes, shape), (values, mask))
@@ -141,15 +143,22 @@ def _masked(
     return jnp.where(valid, inputs.as_floats(values, "losses", rounding=rounding), jnp.nan), mask | ~valid
 
 
-def warn_if_transposed(losses: ArrayLike, shape: tuple[int, ...], axis: Axis, name: str) -> None:
+def warn_if_transposed(
+    losses: ArrayLike, shape: tuple[int, ...], axis: Axis, name: str, *, has_axis: bool = True
+) -> None:
     if len(shape) < 2 or not isinstance(axis, int) or axis != -1:
         return
     if (shape[-1] == 1 and math.prod(shape) > 1) or (inputs.is_frame(losses) and shape[0] > shape[1]):
+        if has_axis:
+            advice = (
+                f"If its rows are the examples, pass axis=0. If this is meant, pass axis={len(shape) - 1}."
+            )
+        else:
+            advice = "If its rows are the examples, transpose or ravel it."
+            advice += " If this is meant, pass a plain array." if shape[-1] > 1 else ""
         inputs.warn(
             f"{name} has shape {shape}, and examples lie along the last axis, so each row was taken for a "
-            f"sample of {shape[-1]}. If its rows are the examples, transpose or ravel it. "
-            f"If this is meant, pass a plain array. Where there is an axis argument, axis=0 or "
-            f"axis={len(shape) - 1} says which you mean."
+            f"sample of {shape[-1]}. {advice}"
         )
 
 
@@ -160,8 +169,8 @@ def warn_if_examples_in_rows(losses: object, shape: tuple[int, ...], name: str, 
     if shape[0] > shape[1] and (shape[1] < few or shape[0] >= 10 * shape[1] or inputs.is_frame(losses)):
         inputs.warn(
             f"{name} has shape {shape}, so it was taken for {shape[0]:,} candidates with {shape[1]:,} "
-            "examples each. If its rows are the examples, transpose it, or pass a frame as dict(frame). If "
-            "this is meant, pass a list of the rows."
+            "examples each. If its rows are the examples, transpose it. If this is meant, pass a list of "
+            "the rows."
         )
 
 

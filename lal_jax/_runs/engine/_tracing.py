@@ -84,10 +84,14 @@ def warn_of_idle_axes(unused: dict[grids.Family, PyTree]) -> None:
                 varied.add(axis)
     if idle := sorted(varied - read):
         what = f"The axis {' and the axis '.join(map(repr, idle))}" if any(idle) else "The point"
-        inputs.warn(
-            f"{what} had no effect on the results. If your function draws from NumPy, it drew once, when it "
-            'was compiled: draw from jax.random.key(point["seed"]) instead.'
-        )
+        if "seed" in idle:
+            advice = (
+                "If your function draws from NumPy, it drew once, when it was compiled. Draw from a JAX key "
+            )
+            advice += "that depends on the seed."
+        else:
+            advice = "Check that your function reads it, and draws nothing from NumPy."
+        inputs.warn(f"{what} had no effect on the results. {advice}")
 
 
 def _varies(column: AnyArray) -> bool:

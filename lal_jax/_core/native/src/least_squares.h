@@ -2,6 +2,7 @@
 // float32 would. least_squares/_solution.py has the reference, and takes over where this gives up.
 #pragma once
 
+#include <cfloat>
 #include <cmath>
 #include <vector>
 
@@ -47,10 +48,11 @@ class LeastSquares {
 
     Table map = inverse_root(gram), units(width_);
     double squares = intercept, usual = 0, offset = centre_[d_];
+    double least_precise = sizes[d_] > 0 ? 2 * FLT_MIN / FLT_EPSILON : 0;  // less loses digits to underflow
     for (Size j = 0; j < d_; ++j) {
       double coef = -map[j * width_ + d_];
       for (Size k = j; k < d_; ++k) squares += gram[j * width_ + j] * std::pow(map[j * width_ + k], 2);
-      out.coef[j] = coef, usual += sizes[j] * std::abs(coef), offset -= centre_[j] * coef;
+      out.coef[j] = coef, usual += sizes[j] * max(std::abs(coef), least_precise), offset -= centre_[j] * coef;
       units[j] = sizes[j] > 0 ? 1 / sizes[j] : 1;
     }
     if (intercept) out.coef[d_] = offset;
