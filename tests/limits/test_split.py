@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -89,6 +89,7 @@ def test_the_best_step_and_the_stop_of_a_jitted_monitor(gives_the_limit, edited)
 @pytest.mark.guarantee
 @settings(max_examples=8)
 @given(edits(), RULES)
+@example(np.full_like(LOSSES, np.nan), "quantile")
 def test_the_rungs_and_the_winner_of_tune(gives_the_limit, edited, by):
     def decide(losses):
         best = lal.tune(
