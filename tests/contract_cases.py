@@ -137,7 +137,7 @@ CASES = {
         refuses_nan=False,
     ),
     "select, split": Case(
-        lambda x, a: lal.select(x, a, correction="split", key=KEY).limits,
+        lambda x, a: lal.select(x, a, correction="split", key=jax.random.key(1)).limits,  # the first picks
         (data(4, 24), ALPHA),
         refuses_nan=False,
     ),

@@ -62,7 +62,9 @@ class IntervalRule:
         inputs.check_aligned(
             {"prediction": prediction, "high": high, "scale": scale, "groups": groups, "weights": weights}
         )
-        inputs.check_fitted_columns(self, prediction, "prediction")
+        for name, table in {"prediction": prediction, "high": high, "scale": scale}.items():
+            has_own = f"_columns_of_{name}" in vars(self)  # otherwise only the order of y's can tell
+            inputs.check_fitted_columns(self, table, name, f"_of_{name}" if has_own else "", alike=has_own)
         low, high = ranks.as_range(prediction, high)
         examples = low.shape[: low.ndim - len(self.outputs)]
         if examples + self.outputs != low.shape:
@@ -199,7 +201,9 @@ def _fit(
     rule = IntervalRule(
         threshold, room, groups is not None, scale is not None, high is not None, outputs, names
     )
-    return inputs.remember_columns(inputs.remember_columns(rule, y), low)
+    for name, table in {"prediction": low, "high": high, "scale": scale}.items():
+        inputs.remember_columns(rule, table, f"_of_{name}")
+    return inputs.remember_columns(rule, y)
 
 
 @jax.jit(static_argnames="example_ndim")

@@ -25,7 +25,7 @@ def as_points(points: ArrayLike) -> AnyArray:
         inputs.warn(
             f"points has shape {array.shape}, which is one point. Each row is a point: is it transposed?"
         )
-    inputs.require_finite(array, "points")
+    inputs.require_finite(array, "points", given=points)
     return array.reshape(len(array), -1)
 
 
@@ -35,7 +35,7 @@ def as_queries(queries: ArrayLike, model: Any) -> AnyArray:
     inputs.check_unbatched(points.ndim == 2, "models")
     inputs.check_fitted_columns(model, queries, "queries")
     array, d = inputs.as_floats(queries, "queries"), points.shape[1]
-    inputs.require_finite(array, "queries")
+    inputs.require_finite(array, "queries", given=queries)
     if d == 1 and (array.ndim < 2 or array.shape[-1] != 1):
         array = array[..., None]
     if array.shape[-1:] != (d,):

@@ -87,7 +87,7 @@ def model_confidence_set(
     inputs.check_size(len(values), "the number of models", "Each row of losses is a model: is it transposed?")
     programs.check_fits(16 * count * len(values), "The resampled means", "Pass fewer n_resamples.")
     ranks.warn_if_examples_in_rows(losses, values.shape, "losses", few=len(values))
-    inputs.require_finite(values, "losses")
+    inputs.require_finite(values, "losses", given=losses)
     values = values.astype(float) if isinstance(values, np.ndarray) else inputs.as_floats(values, "losses")
     # Measured from the best and from the next best, close models are not drowned by a diverged or noisy one.
     ranked = values[values.mean(axis=1).argsort()]

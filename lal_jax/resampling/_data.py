@@ -39,8 +39,8 @@ def as_data(
         inputs.check_aligned({f"data[{i}]": x for i, x in enumerate(data)})
     for other in () if paired else data[1:]:
         inputs.check_columns("one sample", data[0], "another", other, alike=False)
-    for array in () if allow_nan else arrays:
-        inputs.require_no_nan(array, "data")
+    for array, given in () if allow_nan else zip(arrays, data, strict=True):
+        inputs.require_no_nan(array, "data", given=given)
     return tuple(
         inputs.as_floats(x, "data") if jnp.issubdtype(x.dtype, jnp.floating) else inputs.as_rows(x, "data")[0]
         for x in arrays

@@ -73,7 +73,9 @@ def score(**kinds: Kind) -> Callable[[Callable[P, jax.Array]], Callable[P, jax.A
             _warn_if_one_forecast_each(arrays, kinds, size)
             for name, array in arrays.items():
                 message = f"{name} must {kinds[name].demand}, with no NaN or missing values."
-                inputs.require(lambda x, name=name: kinds[name].holds(x, size), message, array)
+                inputs.require(
+                    lambda x, name=name: kinds[name].holds(x, size), message, array, given=given[name]
+                )
             arrays = {name: inputs.with_ndim(x, ndim + kinds[name].event_ndim) for name, x in arrays.items()}
             floats = [inputs.as_floats(x, name) for name, x in _recentred(arrays, kinds).items()]
             return compiled(dict(zip(arrays, inputs.common_dtype(*floats), strict=True)), size, **options)

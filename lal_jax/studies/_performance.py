@@ -67,7 +67,9 @@ def performance(
 
     if programs.array_module(arrays) is np:  # a small bias beside a large truth needs all of float64
         with np.errstate(all="ignore"):
-            measures, n_nan = jax.device_put(_measures(arrays, np.float64))
+            wide = _measures(arrays, np.float64)
+            measures, n_nan = jax.device_put(wide)
+        _warn_if_out_of_range(wide[0])
     else:
         floats = {name: inputs.replicated(inputs.as_floats(x, name)) for name, x in arrays.items()}
         measures, n_nan = _jitted_measures(floats, inputs.default_float())
@@ -77,6 +79,17 @@ def performance(
         for name in _ORDER
         if name in measures
     }
+
+
+def _warn_if_out_of_range(measures: dict[str, tuple[AnyArray, AnyArray]]) -> None:
+    info = np.finfo(inputs.default_float())
+    for name, (value, _) in measures.items():
+        size = np.abs(value)
+        if np.any(((size > 0) & (size < info.tiny)) | ((size > info.max) & (size < np.inf))):
+            inputs.warn(
+                f"The {name} is out of the range of {info.dtype}. Rescale the estimates and the truth."
+            )
+            return
 
 
 _ORDER = (

@@ -46,13 +46,22 @@ def test_other_columns_at_a_query_are_told(name):
         pl.DataFrame(VALUES, OTHER),
         xr.DataArray(VALUES, {"town": OTHER}, ["row", "town"]),
         pd.Series(VALUES[0], OTHER),
+        [pd.Series(VALUES[0], OTHER)],
         pd.DataFrame(VALUES, columns=[1, 2, 5]),
     ],
-    ids=["polars", "xarray", "one row", "numbers"],
+    ids=["polars", "xarray", "one row", "a list of rows", "numbers"],
 )
 def test_other_columns_in_any_container(query):
     with pytest.warns(lal.UsageWarning, match="Column 0 is 'bath'"):
         ls.fit(pd.DataFrame(VALUES, columns=FITTED), Y).predict(query)
+
+
+def test_each_table_of_an_interval_is_compared_with_its_own():
+    y, scale = (pd.DataFrame(x, columns=FITTED) for x in (VALUES[::-1], VALUES + 1))
+    rule = conformal.fit_intervals(y, VALUES, 0.5, scale=scale.add_suffix("_sd"))
+    rule.predict(y.add_suffix("_hat"), scale=scale.add_suffix("_sd"))
+    with pytest.warns(lal.UsageWarning, match="scale have the same columns in different orders"):
+        rule.predict(VALUES, scale=scale.add_suffix("_sd").iloc[:, ::-1])
 
 
 def test_performance_of_a_frame_with_runs_in_rows():
@@ -164,7 +173,15 @@ def test_a_cell_that_is_no_number_is_named(losses, place):
 
 
 @pytest.mark.parametrize("cell", [np.nan, 1e300])
-@pytest.mark.parametrize("call", [lambda x: ls.fit(x, Y), lambda x: lal.limit(x, 0.5, axis=0)])
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: ls.fit(x, Y),
+        lambda x: lal.limit(x, 0.5, axis=0),
+        lambda x: density.fit(x, 1.0),
+        lambda x: conformal.fit_intervals(x, VALUES, 0.5),
+    ],
+)
 def test_a_missing_or_huge_cell_is_named(call, cell):
     frame = pd.DataFrame(VALUES.copy(), range(100, 160), FITTED)
     frame.loc[107, "hull"] = cell

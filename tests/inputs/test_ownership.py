@@ -42,6 +42,7 @@ KEEPERS = {
     ),
     "plan": (lambda x: trial.plan(KEY, jnp.mean, x, k=1.0, n_resamples=100), (X,), lambda plan: plan),
     "grid": (lambda x: lal.grid(a=x), (X,), lambda grid: grid),
+    "static": (lambda x: lal.static([x, x + 1]), (X,), lambda axis: axis.tolist()),
     "adaptive limit": (online.AdaptiveLimit.start, (np.float32(0.2),), lambda state: state.update(X).limit),
     "tracker": (
         lambda state: lal.training.Tracker.start(state, 0.5, max_evaluations=2).update(X, state),

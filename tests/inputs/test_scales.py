@@ -44,3 +44,14 @@ def test_performance_scales_with_its_input(power):
     for name in set(plain) - {"mse"}:
         unit = 2.0**power if name in ("bias", "empirical_se", "model_se", "width") else 1
         np.testing.assert_allclose(np.array(scaled[name][:2], float) / unit, plain[name][:2], rtol=1e-5)
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_a_measure_that_is_out_of_range_is_told(scale):
+    with pytest.warns(lal.UsageWarning, match="mse is out of the range of float32"):
+        lal.performance(X[:, 0].astype(float) * scale, 0.0)
+
+
+def test_data_that_underflow_are_told():
+    with pytest.warns(lal.UsageWarning, match="values merge in float32"):
+        lal.density.fit_neighbors(X.astype(float) * 1e-50, 5)

@@ -181,3 +181,12 @@ def test_invalid_traced_levels_give_rank_zero():
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_the_slope_of_miscoverage_in_beta():
+    slope = jax.grad(lambda beta, m: lal.miscoverage(50, 45, beta=beta, m=m))
+    exact = (
+        lal.miscoverage(50, 45, beta=0.8001, m=math.inf) - lal.miscoverage(50, 45, beta=0.7999, m=math.inf)
+    ) / 2e-4
+    assert float(slope(0.8, math.inf)) == pytest.approx(exact, rel=1e-3)
+    assert slope(0.83, 10.0) == 0

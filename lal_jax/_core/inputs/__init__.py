@@ -51,7 +51,7 @@ from lal_jax._core.inputs._checks import (
 )
 from lal_jax._core.inputs._clusters import Clusters, as_clusters
 from lal_jax._core.inputs._folds import Folds
-from lal_jax._core.inputs._labels import labels_by_axis
+from lal_jax._core.inputs._labels import columns_of, labels_by_axis
 from lal_jax._core.inputs._ownership import owned, reads_in_place
 from lal_jax._core.inputs._pairs import as_paired_scores
 from lal_jax._core.inputs._shapes import (

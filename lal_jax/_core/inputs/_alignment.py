@@ -44,18 +44,26 @@ def _labelled(name: str, value: object) -> list[tuple[str, Labels]]:
     return []
 
 
-def check_columns(name: str, value: object, other_name: str, other: object, *, alike: bool = True) -> None:
+def check_columns(
+    name: str, value: object, other_name: str, other: object, *, alike: bool = True, of_one_row: bool = False
+) -> None:
     """As `check_aligned`, for two tables whose rows do not belong together.
 
-    If they are `alike`, each column stands for the same quantity in both, so its names must agree.
+    If they are `alike`, each column stands for the same quantity in both, so its names must agree. The
+    other may be a Series that holds one row.
     """
-    _compare_columns(name, columns_of(value), other_name, columns_of(other), alike=alike)
+    _compare_columns(
+        name, columns_of(value), other_name, columns_of(other, of_one_row=of_one_row), alike=alike
+    )
 
 
-def remember_columns(result: T, value: object) -> T:
-    """Note the columns that a result was fitted on. They are no part of its pytree, which `jit` compares."""
+def remember_columns(result: T, value: object, role: str = "") -> T:
+    """Note the columns that a result was fitted on. They are no part of its pytree, which `jit` compares.
+
+    A result with several tables gives each a `role`.
+    """
     if (columns := columns_of(value)) is not None:
-        vars(result)["_columns"] = columns.tolist()
+        vars(result)[f"_columns{role}"] = columns.tolist()
     return result
 
 
@@ -66,10 +74,12 @@ def remember_rows(result: T, value: object) -> T:
     return result
 
 
-def check_fitted_columns(result: object, value: object, name: str) -> None:
-    if (fitted := vars(result).get("_columns")) is not None:
+def check_fitted_columns(
+    result: object, value: object, name: str, role: str = "", *, alike: bool = True
+) -> None:
+    if (fitted := vars(result).get(f"_columns{role}")) is not None:
         columns = columns_of(value, of_one_row=len(fitted) > 1)
-        _compare_columns("the fitted data", np.fromiter(fitted, object), name, columns, alike=True)
+        _compare_columns("the fitted data", np.fromiter(fitted, object), name, columns, alike=alike)
 
 
 def _compare_columns(
@@ -80,10 +90,12 @@ def _compare_columns(
     if _is_reordering(columns, other):
         _report(name, other_name, "columns")
     elif alike and (place := _first_other_name(columns, other)) is not None:
+        is_partly_shared = not set(map(str, columns)).isdisjoint(map(str, other))
+        example = ", as with reindex(columns=..., fill_value=0) for dummies" if is_partly_shared else ""
         warn(
             f"Column {place} is '{columns[place]}' in {name} and '{other[place]}' in {other_name}, but "
-            "columns are matched by position. Give both the same columns, as with reindex(columns=..., "
-            "fill_value=0) for dummies, or pass a plain array if position is meant."
+            f"columns are matched by position. Give both the same columns{example}, or pass a plain array "
+            "if position is meant."
         )
 
 

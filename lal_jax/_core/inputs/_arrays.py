@@ -212,13 +212,14 @@ def _warn_if_merged(array: np.ndarray, narrow: np.ndarray, name: str, given: obj
     low, high = (extreme(array, axis=0).astype(float) for extreme in (np.min, np.max))
     span, step = high - low, np.abs(high) * np.finfo(narrow.dtype).eps
     coarse = (span > 1e-6 * step) & (span < 100 * step)
+    coarse |= (span > 0) & (np.maximum(-low, high) < np.finfo(narrow.dtype).tiny)
     if coarse.any() and (merged := coarse & (narrow != array).any(axis=0)).any():
         if array.ndim == 2:
             columns, place = columns_of(given), int(np.argmax(merged))
             name = f"Column {place if columns is None else repr(columns.tolist()[place])} of {name}"
         warn(
-            f"{name} varies too little for its size, so its values merge in {narrow.dtype}. "
-            "Subtract an offset first, or set JAX_ENABLE_X64=1."
+            f"{name} varies too little, so its values merge in {narrow.dtype}. "
+            "Subtract an offset or rescale it first, or set JAX_ENABLE_X64=1."
         )
 
 

@@ -38,6 +38,8 @@ def labels_by_axis(value: Any) -> list[Any] | None:
 
 
 def columns_of(value: object, *, of_one_row: bool = False) -> np.ndarray | None:
+    if isinstance(value, list | tuple) and value:  # of rows, which are compared with each other when stacked
+        return columns_of(value[0], of_one_row=True)
     if (labels := Labels.of(value)) is None:
         return None
     if labels.dims:

@@ -29,8 +29,8 @@ def as_range(low: ArrayLike, high: ArrayLike | None = None, name: str = "predict
     """The floats on either side of a prediction, or of a pair of quantiles."""
     named = [(low, name)] * 2 if high is None else [(low, "low"), (high, "high")]
     ends = [inputs.as_floats(*named[0], rounding="down"), inputs.as_floats(*named[1], rounding="up")]
-    for end, (_, own_name) in zip(ends, named, strict=True):
-        inputs.require_finite(end, own_name)
+    for end, (given, own_name) in zip(ends, named, strict=True):
+        inputs.require_finite(end, own_name, given=given)
     if ends[0].shape != ends[1].shape:
         raise ValueError(f"low and high must have one shape, got {ends[0].shape} and {ends[1].shape}.")
     return ends

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import inputs
+from lal_jax._core import inputs, numerics
 from lal_jax._core.inputs import AnyArray, ArrayLike
 from lal_jax._core.ranks import _host_ranks as host
 from lal_jax._core.ranks import _traced_ranks as traced
@@ -101,7 +101,17 @@ def miscoverage_at(
             lambda n, k, b, m: host.miscoverage(int(n), int(k), host.future_of(b, m)), float, n, k, beta, m
         )
     size = None if _is_next_loss(m) else _table_size(n, size)
-    return _device_miscoverage(n, k, *device_future(beta, m), size)
+    chance = _device_miscoverage(n, k, *device_future(beta, m), size)
+    return chance if inputs.is_concrete(beta) else _with_slope_in_beta(chance, n, k, beta, m)
+
+
+@jax.jit
+def _with_slope_in_beta(chance: jax.Array, *arrays: jax.Array) -> jax.Array:
+    """For m = inf the chance is a Beta distribution function of beta. For any other m it moves in steps."""
+    n, k, beta, m = (inputs.with_ndim(x.astype(chance.dtype), chance.ndim) for x in arrays)
+    density = jax.scipy.stats.beta.pdf(*jax.lax.stop_gradient((beta, k, n + 1 - k)))
+    slope = jnp.where((m == jnp.inf) & (k >= 1) & (k <= n), density, 0)
+    return numerics.with_derivative_of(chance, jnp.broadcast_to(slope * beta, chance.shape))
 
 
 def miscoverage_table(n: AnyArray, beta: AnyArray, m: AnyArray, size: int) -> AnyArray:

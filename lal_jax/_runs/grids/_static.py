@@ -77,7 +77,7 @@ def static(values: Iterable[Any]) -> Static:
     """
     if isinstance(values, str | bytes | Mapping | set | frozenset) or not isinstance(values, Iterable):
         raise TypeError(f"A static axis must be a list of values in some order, got {values!r}.")
-    items = listed(values)
+    items = [item.copy() if isinstance(item, np.ndarray) else item for item in listed(values)]
     if not items:
         raise ValueError("A static axis must hold at least 1 value.")
     code_of: dict[Hashable, int] = {}
