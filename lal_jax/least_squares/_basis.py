@@ -10,16 +10,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from lal_jax._core import numerics, programs
+
+GAP = 64  # the rank is sure only if the kept singular values are so many times the noise
 
 
 class Basis(NamedTuple):
     vectors: jax.Array  # (rows, k): orthonormal, or zero beyond the rank
     to_coef: jax.Array  # (d, k): from coordinates in the basis to the shortest coefficients
     rank: jax.Array
-    condition: jax.Array  # of X with columns of length 1
+    condition: jax.Array  # of X with columns of length 1; inf if rounding leaves the rank in doubt
 
 
 def basis_of(x: jax.Array, column_sizes: jax.Array) -> Basis:
@@ -56,9 +59,15 @@ def noise_level(x: jax.Array) -> float:
     return float(jnp.finfo(x.dtype).eps) * (16 + len(x) ** 0.5 / 4)
 
 
+def last_digit(d: int, dtype: np.dtype) -> float:
+    """How long rounding alone can make a combination of d dependent columns of length 1."""
+    return float(jnp.finfo(dtype).eps) * (2 + d**0.5 / 8)
+
+
 @numerics.looped_on_cpu
 def _by_reflections(x: jax.Array, scale: jax.Array) -> Basis:
-    triangle = jnp.linalg.qr(jnp.where(jnp.isfinite(x), x, 0), mode="r")
+    x = jnp.where(jnp.isfinite(x), x, 0)
+    triangle = jnp.linalg.qr(x, mode="r")
     lengths = jnp.linalg.norm(triangle, axis=0)
     lengths = jnp.where(lengths > 0, lengths, 1)
     _, singular, rows = jnp.linalg.svd(triangle / lengths[None], full_matrices=False)
@@ -66,7 +75,17 @@ def _by_reflections(x: jax.Array, scale: jax.Array) -> Basis:
     inverse = jnp.where(kept, 1 / singular, 0)
     to_rough = rows.T * inverse[None] / lengths[:, None]
     to_coef = _shortest(to_rough / scale[:, None], rows.T, kept, lengths * scale, noise_level(x))
-    return Basis(to_rough, to_coef, kept.sum(), jnp.linalg.norm(inverse))
+    condition = jnp.linalg.norm(inverse)
+    to_dropped = jnp.where(kept[None], 0, rows.T / lengths[:, None])
+    has_gap = GAP * noise_level(x) * condition < 1
+    is_sure = kept.all() | (has_gap & _are_zero(numerics.matmul(x, to_dropped), numerics.matmul(x, to_rough)))
+    return Basis(to_rough, to_coef, kept.sum(), jnp.where(is_sure, condition, jnp.inf))
+
+
+def _are_zero(dropped: jax.Array, kept: jax.Array) -> jax.Array:
+    """Whether the dropped combinations vanish to the last digit, apart from the factorisation's error."""
+    rest = dropped - numerics.matmul(kept, numerics.matmul(kept.T, dropped))
+    return (jnp.linalg.norm(rest, axis=0) <= last_digit(rest.shape[1], rest.dtype)).all()
 
 
 def _shortest(

@@ -5,12 +5,15 @@ Let H be a point's block of the hat matrix and r its residual. Both costs are |r
     eq. (3):   f(h) = 6 / (1 - h)                              if H's largest eigenvalue is below 1/7,
     eq. (15):  f(h) = (2c + 3 + c h) / (2 - 3h - c h^2)        if it is below sqrt(2) - 1,
 
-where c = 3 + 2 gamma, and gamma is h / (1 - h) at that eigenvalue.
+where c = 3 + 2 gamma, and gamma is h / (1 - h) at that eigenvalue. If the columns are dependent, the
+eigenvalue counts as at least 1 / n, as it does under a vanishing ridge penalty.
 """
 
 from __future__ import annotations
 
+import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +21,19 @@ import jax.numpy as jnp
 from lal_jax._core import inputs, numerics, ranks, results
 from lal_jax._core.inputs import ArrayLike
 from lal_jax._core.ranks import Curve
+from lal_jax.least_squares import _kernel
 from lal_jax.least_squares import _small_matrices as blocks
-from lal_jax.least_squares._problem import Problem, as_problem, predict
-from lal_jax.least_squares._rounding import Rounding, limit_for_user, rounding_of, warn_unless_trusted
-from lal_jax.least_squares._solution import Solution, solve
+from lal_jax.least_squares._problem import Problem, as_problem, for_each_column, predict
+from lal_jax.least_squares._projection import project
+from lal_jax.least_squares._rounding import Sizes, is_below, rounding_of
+from lal_jax.least_squares._warnings import Call, limit_for_user, warn_unless_trusted
 
 
 @results.pytree
 class Fit:
     """A least-squares fit, with costs that bound the next one.
+
+    With x of `(n, d)` and y of `(n, p)`, each array has a row for each column of y.
 
     Attributes:
         coef: The coefficients. The last `n_intercepts` are intercepts.
@@ -34,10 +41,11 @@ class Fit:
         modified_costs: The same with the margins that restore the guarantee. Masked rows have `inf`.
         tight_costs: The same with smaller margins, which restore it too.
         rank: The rank of x.
-        trusted: False if the rank is deficient, which makes the margins infinite, or if rounding may move a
-            limit by more than 0.1%, which widens them.
+        trusted: False if rounding may move a limit by more than 0.1%, which widens the margins, or leaves
+            the rank in doubt, which makes them infinite.
         where: The rows that were used, or None for all.
         n_intercepts: The number of intercepts.
+        by_column: Whether each column of y has a fit of its own.
     """
 
     coef: jax.Array
@@ -48,6 +56,7 @@ class Fit:
     trusted: jax.Array
     where: jax.Array | None
     n_intercepts: int = results.static_field(default=0)
+    by_column: bool = results.static_field(default=False)
 
     def predict(self, x: ArrayLike) -> jax.Array:
         """Apply the fit, intercept included.
@@ -56,7 +65,7 @@ class Fit:
             x: New rows, shaped like the fitted ones.
 
         Returns:
-            The fitted values.
+            The fitted values, shaped like y.
         """
         return predict(self, x)
 
@@ -100,10 +109,12 @@ def fit(x: ArrayLike, y: ArrayLike, *, where: ArrayLike | None = None, intercept
 
     The k-th smallest of these bounds the next squared error with probability at least $k / (n + 1)$. So does
     that of the tight costs, which are never larger, and are finite for $h_i < sqrt(2) - 1$.
+    Dependent columns, such as a full set of dummies beside an intercept, get the shortest coefficients and
+    keep the guarantee.
 
     Args:
-        x: `(n, d)`, or `(n, p, d)` for p outputs.
-        y: `(n,)`, or `(n, p)`.
+        x: `(n, d)`, or `(n, p, d)` for p outputs that share the coefficients and one cost.
+        y: `(n,)`, or `(n, p)`. With x of `(n, d)`, each column gets its own fit and limit.
         where: `(n,)`; marks the rows to use.
         intercept: Whether to add one for each output, at the end of `coef`.
 
@@ -120,34 +131,90 @@ def fit(x: ArrayLike, y: ArrayLike, *, where: ArrayLike | None = None, intercept
         4. doi:10.1111/rssb.12219
     """
     problem = as_problem(x, y, where)
-    result = _with_margins(solve(problem, bool(intercept)), problem, bool(intercept))
-    warn_unless_trusted(result.trusted, problem.x.dtype, intercept, "add a penalty with ridge_path")
+    result = _fit(problem, bool(intercept), _kernel.is_sure_to_run_on_cpu(problem))
+    warn_unless_trusted(result.trusted, problem, Call(x, bool(intercept), "add a penalty with tune"))
     return inputs.remember_columns(result, x)
 
 
-@jax.jit(static_argnames="intercept")
-def _with_margins(solved: Solution, problem: Problem, intercept: bool) -> Fit:
-    (n, outputs), (d,), dtype = problem.y.shape, solved.coef.shape, solved.costs.dtype
-    count = problem.n_used()
-    is_usable = (solved.rank == d) & jnp.isfinite(solved.coef).all()
-    leverage_error = jnp.finfo(dtype).eps * solved.condition
-    rounding = rounding_of(solved.costs, solved.terms, leverage_error, d / (count * outputs), count)
-    modified, tight = (
-        jnp.where(is_usable, rounding.widen(solved.costs, margin, solved.row_terms), jnp.inf)
-        for margin in _margins(solved, rounding, n * outputs)
+class _Solution(NamedTuple):
+    """With H a point's block of the hat matrix and r its residual, r' f(H) H r is left' f(hat) right."""
+
+    coef: jax.Array
+    costs: jax.Array
+    hat: jax.Array
+    left: jax.Array
+    right: jax.Array
+    rank: jax.Array
+    leverage_error: jax.Array
+    sizes: Sizes
+
+
+@jax.jit(static_argnames=("intercept", "on_cpu"))
+def _fit(problem: Problem, intercept: bool, on_cpu: bool) -> Fit:
+    forms = [functools.partial(form, intercept=intercept) for form in (_by_xla, _by_kernel)]
+    n_intercepts = problem.x.shape[1] * intercept
+
+    def one(own: Problem) -> Fit:
+        arrays = _kernel.by_either(*forms, own, on_cpu=on_cpu)
+        return Fit(*arrays, own.where, n_intercepts, problem.by_column)
+
+    return for_each_column(one, problem)
+
+
+_Arrays = tuple[jax.Array, jax.Array, jax.Array, jax.Array, jax.Array, jax.Array]  # the first of a Fit
+
+
+def _by_kernel(problem: Problem, intercept: bool) -> _Arrays:
+    solved = _kernel.solve(problem, jnp.zeros(1, problem.x.dtype), intercept, "leverages")
+    residuals, leverages = solved.residuals[0][:, None], solved.beside[0][:, None]
+    solution = _Solution(
+        solved.coef[0],
+        jnp.square(residuals[:, 0]),
+        leverages[:, None],
+        residuals,
+        leverages * residuals,
+        solved.rank,
+        solved.leverage_error[0],
+        solved.sizes,
     )
+    return _with_margins(solution, problem)
+
+
+def _by_xla(problem: Problem, intercept: bool) -> _Arrays:
+    problem = problem.masked()
+    fitted = project(problem, intercept)
+    residuals, vectors = fitted.residuals, fitted.basis.vectors.reshape(*problem.y.shape, -1)
+    if vectors.shape[1] <= vectors.shape[2]:
+        hat = blocks.gram(vectors)
+        left, right = residuals, blocks.apply(hat, residuals)
+    else:  # the same form, from the smaller matrices with the same eigenvalues
+        hat = blocks.gram(vectors.mT)
+        left = right = blocks.apply(vectors.mT, residuals)
+    costs, rank = jnp.square(residuals).sum(axis=1), fitted.basis.rank
+    solution = _Solution(fitted.coef, costs, hat, left, right, rank, fitted.leverage_error(), fitted.sizes)
+    return _with_margins(solution, problem)
+
+
+def _with_margins(solved: _Solution, problem: Problem) -> _Arrays:
+    count, valid = problem.n_used(), solved.sizes.are_finite()
+    mean_leverage = solved.rank.astype(count.dtype) / (count * problem.y.shape[1])
+    terms = solved.sizes.terms(solved.coef, problem.y)
+    rounding = rounding_of(solved.costs, terms, solved.leverage_error, mean_leverage, count)
+    modified, tight = (rounding.widen(solved.costs, margins) for margins in _margins(solved, problem))
     coef, costs, modified, tight = (
-        jnp.where(solved.valid, x, jnp.nan) for x in (solved.coef, solved.costs, modified, tight)
+        jnp.where(valid, x, jnp.nan) for x in (solved.coef, solved.costs, modified, tight)
     )
     costs, modified, tight = problem.finish(costs, 0), problem.finish(modified), problem.finish(tight)
-    trusted = solved.valid & rounding.trusted & is_usable
-    return Fit(coef, costs, modified, tight, solved.rank, trusted, problem.where, outputs * intercept)
+    return coef, costs, modified, tight, solved.rank, valid & rounding.trusted
 
 
-def _margins(solved: Solution, rounding: Rounding, rows: int) -> tuple[jax.Array, jax.Array]:
+def _margins(solved: _Solution, problem: Problem) -> tuple[jax.Array, jax.Array]:
     hat, left, right = solved.hat, solved.left, solved.right
-    leverage, one = blocks.largest_eigenvalue(hat), blocks.identity_like(hat)
-    has_modified, has_tight = (rounding.is_below(leverage, b, rows) for b in (1 / 7, math.sqrt(2) - 1))
+    floor = jnp.where(solved.rank < len(solved.coef), 1 / problem.n_used(), 0)
+    leverage, one = jnp.maximum(blocks.largest_eigenvalue(hat), floor), blocks.identity_like(hat)
+    has_modified, has_tight = (
+        is_below(leverage, bound, solved.leverage_error, problem.y) for bound in (1 / 7, math.sqrt(2) - 1)
+    )
     # Zeros in place of the blocks that go unused keep NaN out of the gradient.
     hat, leverage = jnp.where(has_tight[:, None, None], hat, 0), jnp.where(has_tight, leverage, 0)
 

@@ -18,7 +18,8 @@ def select(
 ) -> Selection:
     """Pick the fit with the least limit.
 
-    If `corrected`, each of the H limits is taken at $alpha / H$, so that all hold together.
+    If `corrected`, each of the H limits is taken at $alpha / H$, so that all hold together. That needs many
+    rows, so to choose a ridge penalty, use `tune`, which needs no correction.
 
     Args:
         candidates: A `RidgePath`, a list of fits to the same rows, or a batch of fits from `vmap`.
@@ -39,6 +40,9 @@ def select(
         For the limits: Carè, Garatti and Campi (2017), A Coverage Theory for Least Squares.
         doi:10.1111/rssb.12219
     """
+    fits = candidates if isinstance(candidates, Sequence) else [candidates]
+    if any(getattr(fit, "by_column", False) for fit in fits):
+        raise ValueError("candidates were fitted to several columns of y. Fit and select for one at a time.")
     if isinstance(candidates, RidgePath):
         sample = candidates._sample()
     elif isinstance(candidates, Fit):

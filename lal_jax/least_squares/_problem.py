@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import inputs, numerics, programs
+from lal_jax._core import inputs, numerics
 from lal_jax._core.inputs import AnyArray, ArrayLike
+
+T = TypeVar("T")
 
 
 class Problem(NamedTuple):
-    """x is (n, p, d), y is (n, p), and `where` is (n,) or None."""
+    """x is (n, p, d), y is (n, p), and `where` is (n,) or None. A y with c columns is (c, n, 1)."""
 
     x: jax.Array
     y: jax.Array
     where: jax.Array | None
+
+    @property
+    def by_column(self) -> bool:
+        return self.y.ndim == 3
 
     def n_used(self) -> jax.Array:
         return jnp.asarray(len(self.x) if self.where is None else self.where.sum(), self.x.dtype)
@@ -36,24 +41,6 @@ class Problem(NamedTuple):
         share = 1 / (jnp.maximum(self.n_used(), 1) * self.y.shape[1])
         x, y = jax.lax.stop_gradient((self.x, self.y))
         return jnp.sum(jnp.abs(x) * share, axis=(0, 1)), jnp.sum(jnp.abs(y) * share)
-
-    def term_sizes(self) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
-        """From coefficients to the size of a residual's terms: on average, and in each row."""
-        (x_sizes, y_size), (x, y) = self.sizes(), jax.lax.stop_gradient((self.x, self.y))
-        rows, units = x.reshape(y.size, -1), jnp.where(x_sizes > 0, x_sizes, 1)[None]
-
-        def largest(size: int) -> jax.Array:  # in blocks, since the CPU would copy all of x
-            return programs.map_slices(lambda block: jnp.max(jnp.abs(block) / units, axis=1), rows, size)
-
-        relative = programs.with_block_size(largest, programs.block_size(x.shape[2]), y.size).reshape(y.shape)
-        root, info = math.sqrt(y.shape[1]), jnp.finfo(y.dtype)
-        least_precise = jnp.where(y_size > 0, 2 * info.tiny / info.eps, 0)  # less loses digits to underflow
-
-        def terms(coef: jax.Array) -> tuple[jax.Array, jax.Array]:
-            usual = jnp.sum(x_sizes * jnp.maximum(jnp.abs(coef), least_precise))
-            return root * (y_size + usual), root * jnp.max(jnp.abs(y) + relative * usual, axis=1) / 2
-
-        return terms
 
     def centred(self) -> tuple[Problem, jax.Array, jax.Array]:
         """A masked problem less each output's means, and those. With an intercept it is the same fit."""
@@ -76,7 +63,7 @@ class Problem(NamedTuple):
         rows = jnp.ones(n, self.x.dtype) if self.where is None else self.where.astype(self.x.dtype)
         return rows[:, None, None] * jnp.eye(p, dtype=self.x.dtype)[None]
 
-    def finish(self, costs: jax.Array, masked_value: float = jnp.inf) -> jax.Array:
+    def finish(self, costs: jax.Array, masked_value: float | bool = jnp.inf) -> jax.Array:
         return costs if self.where is None else jnp.where(self.where, costs, masked_value)
 
 
@@ -94,19 +81,40 @@ def as_problem(x: ArrayLike, y: ArrayLike, where: ArrayLike | None) -> Problem:
         mask = jnp.broadcast_to(mask, x.shape[:1])
     x, y = inputs.common_dtype(_checked(x, "x", mask, given_x), _checked(y, "y", mask, given_y))
     mask = None if mask is None else inputs.owned(mask)  # the result keeps it
-    return Problem._make((x, y, mask) if x.ndim == 3 else (x[:, None], y[:, None], mask))
+    if x.ndim == 2:
+        x, y = x[:, None], y.T[..., None]
+    return Problem._make((x, y, mask))
+
+
+def as_table_problem(x: ArrayLike, y: ArrayLike, where: ArrayLike | None) -> Problem:
+    """For the methods whose point is one row of x."""
+    if getattr(x, "ndim", 2) == 3 or (problem := as_problem(x, y, where)).x.shape[1] > 1:
+        raise ValueError(f"x must be (n, d), with one row for each point; got {np.shape(x)}.")  # type: ignore[arg-type]
+    return problem
+
+
+def for_each_column(function: Callable[[Problem], T], problem: Problem, axis: int = 0) -> T:
+    """`function(problem)`, or its results for y's columns along a new axis. They share the work on x."""
+    if not problem.by_column:
+        return function(problem)
+    return jax.vmap(lambda y: function(problem._replace(y=y)), out_axes=axis)(problem.y)
+
+
+def as_penalties(value: ArrayLike, name: str) -> AnyArray:
+    penalties = inputs.owned(inputs.as_floats(value, name))  # the result may keep them
+    if penalties.ndim > 1 or penalties.size == 0:
+        raise ValueError(f"{name} must be one number or a vector of them, got shape {penalties.shape}.")
+    inputs.require(inputs.is_nonnegative, f"{name} must be finite and at least 0.", penalties)
+    return penalties
 
 
 def _check_shapes(x: tuple[int, ...], y: tuple[int, ...]) -> None:
-    if len(x) in (2, 3) and y == x[:-1] and 0 not in x:
+    has_columns = len(x) == len(y) == 2 and x[0] == y[0]
+    if len(x) in (2, 3) and (y == x[:-1] or has_columns) and 0 not in x + y:
         return
-    advice = ""
-    if len(x) == 1:
-        advice = " For one feature, pass x[:, None]."
-    elif len(x) == len(y) == 2 and x[0] == y[0]:
-        advice = " Fit each column of y on its own."
+    advice = " For one feature, pass x[:, None]." if len(x) == 1 else ""
     raise ValueError(
-        "x must be (n, d) with y (n,), or (n, p, d) with y (n, p), and not empty; "
+        "x must be (n, d) with y (n,) or (n, p), or (n, p, d) with y (n, p), and not empty; "
         f"got x {x} and y {y}.{advice}"
     )
 
@@ -118,7 +126,7 @@ def _checked(array: AnyArray, name: str, mask: AnyArray | None, given: object) -
 
 
 def predict(fitted: Any, x: ArrayLike) -> jax.Array:
-    """x coef plus any intercept, after the axes that `coef` has in front."""
+    """x coef plus any intercept, after the axes that `coef` has in front. That of y's columns comes last."""
     inputs.check_fitted_columns(fitted, x, "x")
     x, d = inputs.as_floats(x, "x"), fitted.coef.shape[-1] - fitted.n_intercepts
     ending = (d,) if fitted.n_intercepts <= 1 else (fitted.n_intercepts, d)
@@ -132,4 +140,5 @@ def predict(fitted: Any, x: ArrayLike) -> jax.Array:
         return values + (coef[d] if fitted.n_intercepts == 1 else inputs.with_ndim(coef[d:], values.ndim))
 
     rows = jax.vmap(one)(fitted.coef.reshape(-1, fitted.coef.shape[-1]))
-    return rows.reshape(fitted.coef.shape[:-1] + rows.shape[1:])
+    values = rows.reshape(fitted.coef.shape[:-1] + rows.shape[1:])
+    return jnp.moveaxis(values, fitted.coef.ndim - 2, -1) if fitted.by_column else values

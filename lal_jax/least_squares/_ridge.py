@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
+import functools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from lal_jax._core import inputs, numerics, programs, ranks, results
 from lal_jax._core.inputs import ArrayLike
 from lal_jax._core.ranks import Curve
-from lal_jax.least_squares._problem import Problem, as_problem, predict
-from lal_jax.least_squares._ridge_margins import Points, modified_margins, tight_margins
-from lal_jax.least_squares._rounding import limit_for_user, rounding_of, warn_unless_trusted
+from lal_jax.least_squares import _kernel
+from lal_jax.least_squares._problem import Problem, as_penalties, as_problem, for_each_column, predict
+from lal_jax.least_squares._ridge_margins import Points, as_margins, modified_margins, tight_margins
+from lal_jax.least_squares._rounding import Sizes, rounding_of
 from lal_jax.least_squares._spectrum import spectrum_of
+from lal_jax.least_squares._warnings import Call, limit_for_user, warn_unless_trusted
 
 
 @results.pytree
 class RidgePath:
     """Ridge fits, one for each penalty.
+
+    With x of `(n, d)` and y of `(n, p)`, each penalty's row holds one for each column of y.
 
     Attributes:
         penalties: The penalties, `(L,)`.
@@ -26,6 +33,7 @@ class RidgePath:
         trusted: For each, as in `Fit`.
         where: The rows that were used, or None for all.
         n_intercepts: The number of intercepts, at the end of each row of `coef`.
+        by_column: Whether each column of y has fits of its own.
     """
 
     penalties: jax.Array
@@ -34,6 +42,7 @@ class RidgePath:
     trusted: jax.Array
     where: jax.Array | None
     n_intercepts: int = results.static_field(default=0)
+    by_column: bool = results.static_field(default=False)
 
     def predict(self, x: ArrayLike) -> jax.Array:
         """Apply every fit, intercept included.
@@ -53,7 +62,7 @@ class RidgePath:
             alpha: The chance that the limit fails: 0.05 for 95% confidence.
 
         Returns:
-            A row for each penalty, in alpha's shape. To pick among them, use `select`.
+            A row for each penalty, in alpha's shape. To choose a penalty, use `tune`.
         """
         return limit_for_user(self._sample(), alpha, self.trusted)
 
@@ -62,8 +71,10 @@ class RidgePath:
         return ranks.curve_of(self._sample())
 
     def _sample(self) -> ranks.Sample:
-        shared = self.where is not None and self.where.ndim < self.modified_costs.ndim
-        return ranks.Sample(self.modified_costs, self.where[..., None, :] if shared else self.where)  # type: ignore[index]
+        if self.where is None:
+            return ranks.Sample(self.modified_costs)
+        shared_axes = range(self.where.ndim - 1, self.modified_costs.ndim - 1)
+        return ranks.Sample(self.modified_costs, jnp.expand_dims(self.where, tuple(shared_axes)))
 
 
 @inputs.reads_in_place
@@ -86,8 +97,8 @@ def ridge_path(
     respect to x needs distinct singular values.
 
     Args:
-        x: `(n, d)`, or `(n, p, d)` for p outputs.
-        y: `(n,)`, or `(n, p)`.
+        x: `(n, d)`, or `(n, p, d)` for p outputs that share the coefficients and one cost.
+        y: `(n,)`, or `(n, p)`. With x of `(n, d)`, each column gets its own fits and limits.
         penalties: `(L,)` or one number. They must not depend on the data.
         where: `(n,)`; marks the rows to use.
         intercept: Whether to add one, which is not penalised.
@@ -106,59 +117,95 @@ def ridge_path(
         - Carè, Garatti and Campi (2017), A Coverage Theory for Least Squares. doi:10.1111/rssb.12219
         - The extension to ridge is ours, in docs/methods.md.
     """
-    problem, penalties = as_problem(x, y, where), inputs.as_floats(penalties, "penalties")
-    if penalties.ndim > 1 or penalties.size == 0:
-        raise ValueError(f"penalties must be one number or a vector of them, got shape {penalties.shape}.")
-    inputs.require(inputs.is_nonnegative, "penalties must be finite and at least 0.", penalties)
-    path = _path(problem, inputs.owned(penalties.astype(problem.x.dtype)), bool(tight), bool(intercept))
-    warn_unless_trusted(path.trusted, problem.x.dtype, intercept, "raise the least penalty")
+    problem = as_problem(x, y, where)
+    penalties = as_penalties(penalties, "penalties").astype(problem.x.dtype, copy=False)
+    on_cpu = _kernel.is_sure_to_run_on_cpu(problem, penalties)
+    path = _path(problem, penalties, bool(tight), bool(intercept), on_cpu)
+    if inputs.is_concrete(path.trusted):
+        call = Call(x, bool(intercept), "raise the least penalty")
+        warn_unless_trusted(path.trusted, problem, call, np.min(penalties))
     return inputs.remember_columns(path, x)
 
 
-@jax.jit(static_argnames=("tight", "intercept"))
-def _path(problem: Problem, penalties: jax.Array, tight: bool, intercept: bool) -> RidgePath:
+_Rows = tuple[jax.Array, jax.Array, jax.Array]  # coefficients, modified costs, and whether they are trusted
+
+
+@jax.jit(static_argnames=("tight", "intercept", "on_cpu"))
+def _path(problem: Problem, penalties: jax.Array, tight: bool, intercept: bool, on_cpu: bool) -> RidgePath:
+    forms = [functools.partial(form, tight=tight, intercept=intercept) for form in (_by_xla, _by_kernel)]
+    rows = for_each_column(
+        lambda own: _kernel.by_either(*forms, own, penalties.ravel(), on_cpu=on_cpu), problem, axis=1
+    )
+    coef, modified, trusted = (a.reshape(penalties.shape + a.shape[1:]) for a in rows)
+    n_intercepts = problem.x.shape[1] * intercept
+    return RidgePath(penalties, coef, modified, trusted, problem.where, n_intercepts, problem.by_column)
+
+
+def _by_kernel(problem: Problem, penalties: jax.Array, tight: bool, intercept: bool) -> _Rows:
+    solved = _kernel.solve(problem, penalties, intercept, "tight margins" if tight else "modified margins")
+    widened = jax.vmap(functools.partial(_widened, problem, solved.sizes))
+    costs = jnp.square(solved.residuals)
+    return widened(penalties, solved.coef, costs, solved.beside, solved.leverage_error, solved.trace)
+
+
+def _by_xla(problem: Problem, penalties: jax.Array, tight: bool, intercept: bool) -> _Rows:
     given = problem = problem.masked()
     if intercept:  # centred columns are orthogonal to the intercept's, which so becomes one more eigenvector
         problem, x_mean, y_mean = given.centred()
-    (n, p, d), (x_sizes, y_size), count = problem.x.shape, problem.sizes(), problem.n_used()
-    x, term_sizes = problem.x.reshape(n * p, d), given.term_sizes()
-    factor, target, directions, eigenvalues, rotated, noise = spectrum_of(x, problem.y.ravel(), x_sizes)
-    least, free = eigenvalues.min() * (1 if len(eigenvalues) == d else 0), p * intercept
+    (n, p, d), (x_sizes, y_size), count = problem.x.shape, problem.sizes(), jnp.maximum(problem.n_used(), 1)
+    x, sizes, free = problem.x.reshape(n * p, d), Sizes.of(given), p * intercept
+    factor, target, directions, eigenvalues, rotated, noise, in_doubt = spectrum_of(
+        x, problem.y.ravel(), x_sizes
+    )
     rotated = jnp.concatenate([rotated.reshape(n, p, -1), given.ones()[..., :free]], axis=2)
-    all_eigenvalues = jnp.concatenate([eigenvalues, jnp.full(free, count)])
+    is_dropped = eigenvalues == 0
+    is_deficient = is_dropped.any() | (len(eigenvalues) < d)
 
-    def one_penalty(penalty: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        positive = eigenvalues + penalty > 0
-        inverse = jnp.where(positive, 1 / jnp.where(positive, eigenvalues + penalty, 1), 0)
+    def one_penalty(penalty: jax.Array) -> _Rows:
+        is_absent = is_dropped & (~in_doubt | (penalty == 0))
+        inverse = jnp.where(is_absent, 0, 1 / jnp.where(is_absent, 1, eigenvalues + penalty))
         coef = jnp.zeros(d, x.dtype)
         for _ in range(2):  # the second step takes back the decomposition's rounding
             slope = numerics.matmul(target - numerics.matmul(factor, coef), factor) - penalty * coef
             coef += numerics.matmul(directions, inverse * numerics.matmul(slope, directions))
         residuals = problem.y - numerics.matmul(coef, x.T).reshape(n, p)
-        costs = jnp.square(residuals).sum(axis=1)
-
         error = jnp.sqrt(jnp.sum(noise * lax.stop_gradient(inverse)))
-        terms, row_terms = term_sizes(coef)
-        terms += y_size * error**2 / jnp.finfo(x.dtype).eps
-        rounding = rounding_of(
-            costs, terms, error, (jnp.sum(eigenvalues * inverse) + free) / (count * p), count
-        )
+        error = jnp.where(in_doubt & (penalty == 0), jnp.inf, error)
 
-        mu = jnp.pad(jnp.full_like(eigenvalues, penalty / jnp.maximum(count, 1)), (0, free))
-        pull = mu * jnp.pad(numerics.matmul(coef, directions), (0, free))
-        points = Points(rotated, all_eigenvalues, mu, pull, residuals, count)
-        margins = (tight_margins if tight else modified_margins)(points, least, rounding)
-        margins = jnp.where(jnp.isnan(margins), jnp.inf, jnp.maximum(margins, 0))
+        whole = jnp.concatenate([inverse, jnp.full(free, 1 / count)])
+        shares = jnp.pad(penalty / count * inverse, (0, free))
+        floor = jnp.where(is_deficient, 1 / count, shares.max())
+        pull = jnp.pad(penalty / count * numerics.matmul(coef, directions), (0, free))
+        points = Points(rotated, residuals, whole, shares, floor, pull, error)
+        margins = tight_margins(points) if tight else modified_margins(points)
 
         if intercept:
             coef = jnp.concatenate([coef, y_mean - numerics.matmul(x_mean, coef)])
-        in_range = jnp.isfinite(coef).all() & (terms < jnp.inf)
-        modified = jnp.where(in_range, rounding.widen(costs, margins, row_terms), jnp.inf)
-        valid = jnp.isfinite(x_sizes).all() & jnp.isfinite(y_size) & inputs.is_nonnegative(penalty)
-        trusted = valid & in_range & rounding.trusted & (least + penalty > 0)
-        return jnp.where(valid, coef, jnp.nan), problem.finish(jnp.where(valid, modified, jnp.nan)), trusted
+        costs, trace = jnp.square(residuals).sum(axis=1), jnp.sum(eigenvalues * inverse) + free
+        drift = y_size * error**2 / jnp.finfo(x.dtype).eps
+        return _widened(given, sizes, penalty, coef, costs, margins, error, trace, drift)
 
     size = programs.block_size(n * p * max(p, d * (p > 1 or tight)), cpu_elements=1 << 22)
-    rows = programs.map_blocks(one_penalty, penalties.ravel(), size)
-    coef, modified, trusted = (a.reshape(penalties.shape + a.shape[1:]) for a in rows)
-    return RidgePath(penalties, coef, modified, trusted, problem.where, free)
+    return programs.map_blocks(one_penalty, penalties, size)
+
+
+def _widened(
+    problem: Problem,
+    sizes: Sizes,
+    penalty: jax.Array,
+    coef: jax.Array,
+    costs: jax.Array,
+    margins: jax.Array,
+    leverage_error: jax.Array,
+    trace: jax.Array,
+    drift: jax.Array | float = 0.0,
+) -> _Rows:
+    """One penalty's row. `drift` is what the decomposition's own rounding adds to a residual's terms."""
+    count, terms = problem.n_used(), sizes.terms(coef, problem.y)
+    terms = terms._replace(usual=terms.usual + drift)
+    rounding = rounding_of(costs, terms, leverage_error, trace / (count * problem.y.shape[1]), count)
+    valid = sizes.are_finite() & inputs.is_nonnegative(penalty)
+    coef, modified = (
+        jnp.where(valid, a, jnp.nan) for a in (coef, rounding.widen(costs, as_margins(margins)))
+    )
+    return coef, problem.finish(modified), valid & rounding.trusted

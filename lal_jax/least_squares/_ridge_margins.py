@@ -1,7 +1,8 @@
-"""Eqs. (3) and (15) for ridge regression; docs/methods.md has the proof.
+"""Eqs. (3) and (15) when each row has a share of a fixed quadratic penalty; docs/methods.md has the proof.
 
-With mu = penalty / n, point i pulls on the coefficients with g = mu coef - x_i' r_i. In the eigenvectors of
-X'X its margin is made of forms g' (D - x_i' x_i)^-1 g with a diagonal D, which Woodbury's identity solves.
+Point i pulls on the coefficients with g = pull - x_i' r_i. In coordinates that make X'X and the penalty
+diagonal, its margin is made of forms g' (D - x_i' x_i)^-1 g with a diagonal D. Woodbury's identity solves
+those.
 """
 
 from __future__ import annotations
@@ -15,23 +16,24 @@ from jax import lax
 
 from lal_jax._core import numerics
 from lal_jax.least_squares import _small_matrices as blocks
-from lal_jax.least_squares._rounding import Rounding
+from lal_jax.least_squares._rounding import is_below
+
+_MOST_STEPS = 30
 
 
 class Points(NamedTuple):
-    """One penalty's problem, in the eigenvectors of X'X."""
+    """One penalty's problem, in those coordinates. All but `rotated` and `residuals` are (k,) or numbers."""
 
     rotated: jax.Array  # (n, p, k)
-    eigenvalues: jax.Array
-    mu: jax.Array  # (k,): 0 for an intercept
-    pull: jax.Array  # mu coef
     residuals: jax.Array
-    n_used: jax.Array
+    whole: jax.Array  # the inverse of X'X plus the penalty
+    shares: jax.Array  # the leverages of one row's share of the penalty
+    floor: jax.Array  # the largest of those, or 1 / n if the columns are dependent
+    pull: jax.Array  # half the slope of that share, at the fit
+    error: jax.Array  # the relative error of a leverage
 
-    def inverse(self, shares: jax.Array) -> jax.Array:
-        """The inverse of X'X plus so many rows' shares of the penalty, or 0 where there is none."""
-        total = self.eigenvalues + shares * self.mu
-        return jnp.where(total > 0, 1 / jnp.where(total > 0, total, 1), 0)
+    def is_below(self, leverage: jax.Array, bound: float) -> jax.Array:
+        return is_below(leverage, bound, self.error, self.residuals)
 
     def hat(self, weights: jax.Array) -> jax.Array:
         """x_i diag(weights) x_i', for weights (k,) or (n, k)."""
@@ -52,53 +54,75 @@ class Points(NamedTuple):
             pulled = weights * self.pull[None]
             cross = jnp.sum(pulled[:, None] * self.rotated, axis=2)
         gap = self.residuals - cross
-        rows = gap * blocks.solve(blocks.identity_like(h) - h, blocks.apply(h, gap)) - cross * (
-            self.residuals + gap
-        )
+        magnified = blocks.solve(blocks.identity_like(h) - h, blocks.apply(h, gap))
+        rows = gap * magnified - cross * (self.residuals + gap)
         return numerics.matmul(pulled, self.pull) + rows.sum(axis=1)
 
 
-def modified_margins(points: Points, least: jax.Array, rounding: Rounding) -> jax.Array:
-    """Eq. (3): 6 g' (X'X + (n - 1) mu - x_i' x_i)^-1 g, if 7 x_i' x_i is below X'X + (n - 7) mu."""
-    leverage = blocks.largest_eigenvalue(points.hat(lax.stop_gradient(points.inverse(points.n_used - 7))))
-    finite = (least + (points.n_used - 7) * points.mu[0] > 0) & rounding.is_below(
-        leverage, 1 / 7, points.residuals.size
-    )
-    return jnp.where(finite, 6 * points.form(points.inverse(points.n_used - 1), finite), jnp.inf)
+def modified_margins(points: Points) -> jax.Array:
+    """Eq. (3): 6 g' (G - x_i' x_i)^-1 g, where G lacks one share. Its test takes 7 shares away."""
+    has_room = points.is_below(points.floor, 1 / 7)
+    shares = jnp.where(has_room, points.shares, 0)
+    leverage = blocks.largest_eigenvalue(points.hat(lax.stop_gradient(points.whole / (1 - 7 * shares))))
+    finite = has_room & points.is_below(leverage, 1 / 7)
+    return jnp.where(finite, 6 * points.form(points.whole / (1 - shares), finite), jnp.inf)
 
 
-def tight_margins(points: Points, least: jax.Array, rounding: Rounding) -> jax.Array:
+def tight_margins(points: Points) -> jax.Array:
     """Eq. (15). Its f(h), which `_fit` gives, is split into partial fractions, and each is one form."""
-    whole, mu = points.inverse(points.n_used), points.mu[0]
-    total = least + points.n_used * mu
-    floor = mu / jnp.where(total > 0, total, 1)  # the largest leverage of the penalty's rows alone
-    leverage = floor + _leverage_above_floor(points, whole, jnp.maximum(floor - points.mu * whole, 0))
-    finite = (total > 0) & rounding.is_below(leverage, math.sqrt(2) - 1, points.residuals.size)
+    leverage = points.floor + _leverage_above_floor(points)
+    finite = points.is_below(leverage, math.sqrt(2) - 1)
     leverage = jnp.where(finite, leverage, 0)
     c = 3 + 2 * leverage / (1 - leverage)
     gap = jnp.sqrt(9 + 8 * c)
 
     def fraction(root: jax.Array) -> jax.Array:
-        weights = whole[None] / (root[:, None] - jnp.where(finite[:, None], (points.mu * whole)[None], 0))
+        weights = points.whole[None] / (root[:, None] - jnp.where(finite[:, None], points.shares[None], 0))
         return (2 * c + 3 + c * root) / gap * points.form(weights, finite)
 
     return jnp.where(finite, fraction((gap - 3) / (2 * c)) - fraction(-(gap + 3) / (2 * c)), jnp.inf)
 
 
-def _leverage_above_floor(points: Points, whole: jax.Array, depths: jax.Array) -> jax.Array:
-    """The largest eigenvalue of a diagonal plus a low-rank matrix, less the diagonal's largest entry."""
+def as_margins(computed: jax.Array) -> jax.Array:
+    """Rounding may take a margin below 0, and overflow make it NaN."""
+    return jnp.where(jnp.isnan(computed), jnp.inf, jnp.maximum(computed, 0))
+
+
+def _leverage_above_floor(points: Points) -> jax.Array:
+    """The largest eigenvalue of a diagonal plus a low-rank matrix, less the floor: the root of t = image(t).
+
+    For scalar y, t - image(t) is convex, so Newton's steps from above stay above it, on the safe side.
+    """
+    fixed, info = lax.stop_gradient(points), jnp.finfo(points.whole.dtype)
+    plain = blocks.largest_eigenvalue(fixed.hat(fixed.whole)) + _above_zero(fixed)
+
+    def is_moving(state: tuple[int, jax.Array, jax.Array]) -> jax.Array:
+        steps, _, longest = state
+        return (steps < _MOST_STEPS) & (longest > info.eps**0.5 / 8)
+
+    def advance(state: tuple[int, jax.Array, jax.Array]) -> tuple[int, jax.Array, jax.Array]:
+        steps, t, _ = state
+        after = _newton_step(fixed, t, plain)
+        return steps + 1, after, jnp.nanmax(jnp.abs(after - t))
+
+    near = lax.while_loop(is_moving, advance, (0, plain, jnp.ones_like(plain[0])))[1]
+    return _newton_step(points, near, plain)  # this one carries the gradient
+
+
+def _newton_step(points: Points, t: jax.Array, plain: jax.Array) -> jax.Array:
+    depths = jnp.maximum(points.floor - points.shares, 0)[None]
 
     def image(t: jax.Array) -> jax.Array:
-        return blocks.largest_eigenvalue(points.hat(whole[None] * t[:, None] / (t[:, None] + depths[None])))
+        return blocks.largest_eigenvalue(points.hat(points.whole[None] * t[:, None] / (t[:, None] + depths)))
 
-    info = jnp.finfo(whole.dtype)
-    most = lax.stop_gradient(blocks.largest_eigenvalue(points.hat(whole))) + math.sqrt(info.tiny)
-    steps = info.nmant // 2 + 3
-    t = lax.stop_gradient(
-        numerics.bisect(lambda t: lax.stop_gradient(t - image(t)), jnp.zeros_like(most), most, steps)
-    )
-    # One Newton step doubles the digits, and carries the gradient.
     value, slope = jax.jvp(image, (t,), (jnp.ones_like(t),))
-    return jnp.maximum(
-        t - (t - value) / lax.stop_gradient(jnp.maximum(1 - slope, 1e-3)), t - 2 * most / 2**steps
-    )
+    t = jnp.maximum(t - (t - value) / lax.stop_gradient(jnp.maximum(1 - slope, 1e-3)), _above_zero(points))
+    if points.rotated.shape[1] == 1:
+        return t
+    # With more outputs a step may fall short. The slope of t / image(t) is at least 1 / plain.
+    shortfall = jnp.maximum(1 - t / jnp.maximum(image(t), _above_zero(points)), 0)
+    return t + lax.stop_gradient(plain * shortfall)
+
+
+def _above_zero(points: Points) -> float:
+    return float(jnp.finfo(points.whole.dtype).tiny) ** 0.25

@@ -21,10 +21,11 @@ class Spectrum(NamedTuple):
     eigenvalues: jax.Array
     rotated: jax.Array  # X directions
     noise: jax.Array  # the squared rounding error in each column of `rotated`
+    in_doubt: jax.Array  # whether the eigenvalues of 0 may be rounding's work
 
 
 def spectrum_of(x: jax.Array, y: jax.Array, x_sizes: jax.Array) -> Spectrum:
-    vectors, to_coef, rank, _ = basis_of(x, x_sizes)
+    vectors, to_coef, rank, condition = basis_of(x, x_sizes)
     factor, target = numerics.matmul(vectors.T, x), numerics.matmul(y, vectors)
     target += numerics.matmul(y - numerics.matmul(vectors, target), vectors)
     factor = jnp.where(jnp.isfinite(factor), factor, 0)
@@ -40,9 +41,7 @@ def spectrum_of(x: jax.Array, y: jax.Array, x_sizes: jax.Array) -> Spectrum:
     in_range = (singular == 0) | (jnp.abs(jnp.log2(singular)) < 0.45 * jnp.finfo(x.dtype).maxexp)
     eigenvalues = jnp.where(in_range, singular**2, jnp.nan)  # NaN makes the costs infinite and untrusted
     inherited = jnp.finfo(x.dtype).eps * jnp.linalg.norm(factor, axis=0)[:, None] * directions
-    noise = jnp.square(numerics.matmul(factor, directions) - scaled).sum(axis=0) + jnp.square(inherited).sum(
-        axis=0
-    )
-    return Spectrum(
-        factor, target, directions, eigenvalues, numerics.matmul(vectors, scaled), lax.stop_gradient(noise)
-    )
+    missed = numerics.matmul(factor, directions) - scaled
+    noise = lax.stop_gradient(jnp.square(missed).sum(axis=0) + jnp.square(inherited).sum(axis=0))
+    rotated = numerics.matmul(vectors, scaled)
+    return Spectrum(factor, target, directions, eigenvalues, rotated, noise, condition == jnp.inf)

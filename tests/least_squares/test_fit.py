@@ -107,7 +107,7 @@ def test_masked_rows_have_no_effect():
 @pytest.mark.sampled
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["copy", "sum", "zero", "wide", "square", "all zero"])
-def test_deficient_x_gives_infinite_costs_and_the_shortest_coefficients(kind):
+def test_deficient_x_gives_the_shortest_coefficients(kind, both_paths):
     x, y = draw(3, {"wide": (5, 9), "square": (5, 5)}.get(kind, (60, 4)))
     x = np.round(x * 8) * (kind != "all zero")
     x[:, 3] = {"copy": 4 * x[:, 0], "sum": x[:, 0] + x[:, 1], "zero": 0}.get(kind, x[:, 3])
@@ -115,7 +115,7 @@ def test_deficient_x_gives_infinite_costs_and_the_shortest_coefficients(kind):
     assert_costs(result.coef, coef)
     assert_costs(result.costs, costs)
     assert result.rank == np.linalg.matrix_rank(x)
-    assert np.isinf(result.tight_costs).all() and np.isinf(result.modified_costs).all()
+    assert np.isinf(result.tight_costs).all() == (kind in ("wide", "square"))
     assert_costs(ridge_path(x, y, 0.0).coef, coef)
 
 
@@ -183,7 +183,7 @@ def test_an_untrusted_fit_warns():
     ("call", "message"),
     [
         (lambda x, y: fit(y, x), "x must be"),
-        (lambda x, y: fit(x, y[:, None]), r"\(60, 3\) and y \(60, 1\)"),
+        (lambda x, y: fit(x, y[None]), r"\(60, 3\) and y \(1, 60\)"),
         (lambda x, y: fit(x[:0], y[:0]), "not empty"),
         (lambda x, y: fit(x, y + np.inf), "y must be finite"),
         (lambda x, y: ridge_path(x, y, [1.0, -1.0]), "penalties"),
@@ -263,9 +263,11 @@ def test_scale_alone_does_not_upset_the_ridge_path(d, power):
 
 def test_results_out_of_range_are_untrusted_and_never_too_low():
     x, y = draw(0, (60, 3))
+    with lal.pure_xla():  # the kernel's float64 has room for these squares
+        tiny = ridge_path(x * 1e-20, y, 0.0)
     for result, least in (
         (fit(x, y * 1e-22), 1e-44),
-        (ridge_path(x * 1e-20, y, 0.0), 9),
+        (tiny, 9),
         (ridge_path(x, y * 1e30, 1.0), 1e38),
     ):
         assert not result.trusted and float(result.limit(0.2)) > least

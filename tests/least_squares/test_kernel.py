@@ -56,4 +56,4 @@ def test_dependent_columns_get_the_shortest_coefficients(fit):
     x = np.random.default_rng(0).normal(size=(50, 2)).astype(np.float32)
     found = fit(np.column_stack([x, 2 * x[:, 0]]), 5 * x[:, 0] + x[:, 1])
     np.testing.assert_allclose(found.coef, [1, 1, 2], rtol=1e-5)
-    assert found.rank == 2 and np.isinf(found.modified_costs).all()
+    assert found.rank == 2 and np.isfinite(found.tight_costs).all()

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,34 +17,34 @@ from jax.interpreters import ad, batching, mlir
 from lal_jax._core import programs
 from lal_jax._core.native._library import has_kernels
 
+Batching: TypeAlias = Literal["loop", "rows", "broadcasts"]
+_VMAP_METHODS = {"loop": "sequential", "rows": "broadcast_all", "broadcasts": "expand_dims"}
+
 
 class _Forms(NamedTuple):
     xla: ClosedJaxpr
     kernel: ClosedJaxpr
-    batches: bool
 
 
 _choice = Primitive("on_cpu_or")
 _choice.multiple_results = True
 
 
-def on_cpu_or(
-    xla: Callable[..., Any], kernel: Callable[..., Any], *arrays: jax.Array, batches: bool = True
-) -> Any:
+def on_cpu_or(xla: Callable[..., Any], kernel: Callable[..., Any], *arrays: jax.Array) -> Any:
     """`kernel(*arrays)` when compiled for a CPU, and `xla(*arrays)` elsewhere.
 
-    Neither may close over a tracer. Unless the kernel `batches` well, `vmap` takes the XLA form too.
+    Neither may close over a tracer.
     """
     if not (_suits_kernels(arrays) and has_kernels()):
         return xla(*arrays)
     traced, results = jax.make_jaxpr(xla, return_shape=True)(*arrays)
-    outputs = _choice.bind(*arrays, forms=_Forms(traced, jax.make_jaxpr(kernel)(*arrays), batches))
+    outputs = _choice.bind(*arrays, forms=_Forms(traced, jax.make_jaxpr(kernel)(*arrays)))
     return jax.tree.unflatten(jax.tree.structure(results), outputs)
 
 
-def call(name: str, results: Any, *arrays: jax.Array, by_rows: bool = False, **options: Any) -> Any:
-    """A kernel that works `by_rows` takes a batch as more rows. For the others `vmap` is a loop."""
-    method = "broadcast_all" if by_rows else "sequential"
+def call(name: str, results: Any, *arrays: jax.Array, batching: Batching = "loop", **options: Any) -> Any:
+    """Under `vmap` a kernel runs in a "loop", takes the batch as more "rows", or "broadcasts" for itself."""
+    method = _VMAP_METHODS[batching]
     outputs = jax.ffi.ffi_call(f"lal_{name}", results, vmap_method=method)(*arrays, **options)
     return programs.varying_together(outputs, arrays)
 
@@ -70,13 +70,19 @@ def _lower(context: mlir.LoweringRuleContext, *operands: Any, forms: _Forms, on_
 
 
 def _batch(arrays: Sequence[jax.Array], axes: Sequence[int | None], *, forms: _Forms) -> Any:
-    batched_xla, batched_kernel = (jax.vmap(jaxpr_as_fun(form), tuple(axes)) for form in forms[:2])
-    outputs = on_cpu_or(batched_xla, batched_kernel, *arrays) if forms.batches else batched_xla(*arrays)
+    batched_xla, batched_kernel = (jax.vmap(jaxpr_as_fun(form), tuple(axes)) for form in forms)
+    outputs = on_cpu_or(batched_xla, batched_kernel, *arrays)
     return outputs, [0] * len(outputs)
 
 
 def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, forms: _Forms) -> Any:
-    return jax.jvp(jaxpr_as_fun(forms.xla), tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
+    """Only in the arrays that move. Another's derivative may not exist, and zero times NaN is NaN."""
+    moving = {place: tangent for place, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
+
+    def xla(moved: dict[int, Any]) -> Any:
+        return jaxpr_as_fun(forms.xla)(*(moved.get(place, x) for place, x in enumerate(primals)))
+
+    return jax.jvp(xla, ({place: primals[place] for place in moving},), (moving,))
 
 
 _choice.def_impl(_run)

@@ -30,7 +30,7 @@ def random_words(seeds: jax.Array, count: int, stream: int = 0) -> jax.Array:
             "random_words",
             jax.ShapeDtypeStruct(shape, np.uint32),
             seeds,
-            by_rows=True,
+            batching="rows",
             stream=np.int64(stream),
         )
 

@@ -22,6 +22,7 @@ _FLAGS = [
     "-O3",
     "-g0",
     "-ffp-contract=fast",
+    "-fno-math-errno",
     "-shared",
     "-fPIC",
     "-fvisibility=hidden",

@@ -51,5 +51,10 @@ def svd(matrix: jax.Array) -> tuple[jax.Array, ...]:
 
 
 @looped_on_cpu
+def eigh(matrix: jax.Array) -> tuple[jax.Array, ...]:
+    return tuple(jnp.linalg.eigh(matrix))
+
+
+@looped_on_cpu
 def top_eigenvalue(matrix: jax.Array) -> jax.Array:
     return jnp.linalg.eigvalsh(matrix)[-1]

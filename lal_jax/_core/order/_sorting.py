@@ -35,7 +35,7 @@ def _by_rows(
     name: str, xla: Callable[..., jax.Array], shape: tuple[int, ...], *arrays: jax.Array
 ) -> jax.Array:
     result = jax.ShapeDtypeStruct(shape, arrays[0].dtype)
-    return native.on_cpu_or(xla, functools.partial(native.call, name, result, by_rows=True), *arrays)
+    return native.on_cpu_or(xla, functools.partial(native.call, name, result, batching="rows"), *arrays)
 
 
 @jax.custom_jvp

@@ -1,6 +1,7 @@
 // The entry points: XLA's foreign function interface, and plain C for NumPy's arrays.
 #include <thread>
 
+#include "batch.h"
 #include "density.h"
 #include "least_squares.h"
 #include "neighbors.h"
@@ -101,14 +102,40 @@ ffi::Error ConformalCounts(ffi::ThreadPool threads, In queries, In points, In sc
   });
 }
 
-// `used` is empty if there is no mask.
-ffi::Error Solve(ffi::ThreadPool threads, In x, In y, In used, Out coef, Out residuals, Out leverages,
-                 Out row_terms, Out terms, Out condition, bool intercept) {
-  return run(threads, x, [&](const Pool& pool, auto) {
-    const bool* mask = used.element_count() ? data<bool>(used) : nullptr;
-    LeastSquares(pool, data<float>(x), data<float>(y), mask, rows(x), length(x))
-        .solve(intercept, {data<float>(*coef), data<float>(*residuals), data<float>(*leverages),
-                           data<float>(*row_terms), data<float>(*terms), data<float>(*condition)});
+// `used` is empty if there is no mask. The arrays' leading axes broadcast, and those of `rank` are all of them.
+ffi::Error Solve(ffi::ThreadPool threads, In x, In y, In used, In penalties, Out coef, Out residuals,
+                 Out beside, Out leverage_errors, Out traces, Out relative_sizes, Out sizes, Out rank,
+                 bool intercept, int64_t kind, double noise, double summing) {
+  return run(threads, *rank, [&](const Pool& pool, auto) {
+    size_t axes = rank->dimensions().size();
+    auto leading = [&](In array) { return Shape(array.dimensions().begin(), array.dimensions().begin() + axes); };
+    Shape all = leading(*rank), of_x = leading(x), of_y = leading(y), of_used = leading(used);
+    Shape of_penalties = leading(penalties);
+    std::vector<bool> moves_design(axes);
+    for (size_t axis = 0; axis < axes; ++axis) moves_design[axis] = of_x[axis] > 1 || of_used[axis] > 1;
+    Batch batch(all, moves_design);
+
+    Size n = length(y), d = length(x), count = length(*traces);
+    auto design = [&](Size i) {
+      const bool* mask = length(used) ? data<bool>(used) + batch.place(of_used, i, 0) * n : nullptr;
+      return Design{data<float>(x) + batch.place(of_x, i, 0) * n * d, mask};
+    };
+    auto response = [&](Size i, Size j) {
+      Size place = batch.place(all, i, j);
+      auto own = [&](Out& array, Size size) { return data<float>(*array) + place * size; };
+      return Response{data<float>(y) + batch.place(of_y, i, j) * n,
+                      data<float>(penalties) + batch.place(of_penalties, i, j) * count,
+                      own(coef, count * (d + intercept)),
+                      own(residuals, count * n),
+                      own(beside, count * n),
+                      own(leverage_errors, count),
+                      own(traces, count),
+                      own(relative_sizes, n),
+                      own(sizes, d + 1),
+                      data<int32_t>(*rank) + place};
+    };
+    Settings settings{n, d, count, intercept, Beside(kind), noise, summing};
+    least_squares(pool, settings, batch.outer, batch.inner, design, response);
   });
 }
 
@@ -129,6 +156,11 @@ ffi::Error ResampledSums(ffi::ThreadPool threads, In seeds, In values, Out out, 
 auto taking_one() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<In>(); }
 auto taking_two() { return taking_one().Arg<In>(); }
 auto taking_four() { return taking_two().Arg<In>().Arg<In>(); }
+
+template <class Binding>
+auto giving_four(Binding binding) {
+  return std::move(binding).template Ret<In>().template Ret<In>().template Ret<In>().template Ret<In>();
+}
 
 // For the plain entry points, which have no pool of XLA's. False means that memory ran out.
 template <class Work>
@@ -159,8 +191,11 @@ HANDLER(
     lal_conformal_counts, ConformalCounts,
     taking_four().Arg<In>().Ret<In>().Attr<bool>("compact").Attr<double>("constant").Attr<double>("slope"));
 HANDLER(lal_least_squares, Solve,
-        taking_two().Arg<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>().Ret<In>().Attr<bool>(
-            "intercept"));
+        giving_four(giving_four(taking_four()))
+            .Attr<bool>("intercept")
+            .Attr<int64_t>("kind")
+            .Attr<double>("noise")
+            .Attr<double>("summing"));
 HANDLER(lal_random_words, RandomWords, taking_one().Ret<In>().Attr<int64_t>("stream"));
 HANDLER(lal_resampled_sums, ResampledSums, taking_two().Ret<In>().Attr<bool>("replace"));
 
