@@ -37,6 +37,8 @@ WITH_KERNELS = {
     "cvar_limit", "density.estimate_volume", "density.fit", "density.fit_neighbors", "density.p_value",
     "density.log_volume", "density.tune", "density.volume",
     "least_squares.fit", "least_squares.fit, vector y",
+    "least_squares.fit, columns of y", "least_squares.interval", "least_squares.tune",
+    "least_squares.tune, default penalties",
     "least_squares.ridge_path", "least_squares.ridge_path, tight", "least_squares.select", "limit",
     "lower_limit", "monte_carlo", "online.detect_change", "online.detect_drift", "online.limit_sequence",
     "resampling.bootstrap", "resampling.bootstrap, any statistic", "resampling.bootstrap, blocks",

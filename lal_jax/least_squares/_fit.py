@@ -131,7 +131,7 @@ def fit(x: ArrayLike, y: ArrayLike, *, where: ArrayLike | None = None, intercept
         4. doi:10.1111/rssb.12219
     """
     problem = as_problem(x, y, where)
-    result = _fit(problem, bool(intercept), _kernel.is_sure_to_run_on_cpu(problem))
+    result = _fit(problem, bool(intercept))
     warn_unless_trusted(result.trusted, problem, Call(x, bool(intercept), "add a penalty with tune"))
     return inputs.remember_columns(result, x)
 
@@ -149,13 +149,13 @@ class _Solution(NamedTuple):
     sizes: Sizes
 
 
-@jax.jit(static_argnames=("intercept", "on_cpu"))
-def _fit(problem: Problem, intercept: bool, on_cpu: bool) -> Fit:
-    forms = [functools.partial(form, intercept=intercept) for form in (_by_xla, _by_kernel)]
+@jax.jit(static_argnames="intercept")
+def _fit(problem: Problem, intercept: bool) -> Fit:
+    xla, kernel = (functools.partial(form, intercept=intercept) for form in (_by_xla, _by_kernel))
     n_intercepts = problem.x.shape[1] * intercept
 
     def one(own: Problem) -> Fit:
-        arrays = _kernel.by_either(*forms, own, on_cpu=on_cpu)
+        arrays = _kernel.by_either(xla, kernel, own)
         return Fit(*arrays, own.where, n_intercepts, problem.by_column)
 
     return for_each_column(one, problem)

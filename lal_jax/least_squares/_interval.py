@@ -32,7 +32,7 @@ class Reference(NamedTuple):
     vectors: jax.Array  # (n, k)
     gaps: jax.Array  # 1 - h_i
     residuals: jax.Array  # (2, n): rounded down and up; inf for rows that are not compared
-    count: jax.Array
+    n_compared: jax.Array
     coef: jax.Array
     x_mean: jax.Array | None  # None without an intercept
     to_basis: jax.Array
@@ -86,16 +86,16 @@ class Reference(NamedTuple):
             crossings = jnp.where(
                 is_finite, stretch * jnp.where(is_finite, residuals[None], 0), residuals[None]
             )
-            return ranks.take_ranks(ranks.Sample(crossings), rank[None], self.count)
+            return ranks.take_ranks(ranks.Sample(crossings), rank[None], self.n_compared)
 
         prediction = numerics.matmul(design, self.coef)[:, None]
         terms = numerics.matmul(jnp.abs(design), jnp.abs(self.coef))[:, None]
         room = lax.stop_gradient(2 * eps * terms + self.fit_error * jnp.sqrt(h))
-        low = prediction + offset(self.residuals[0], self.count + 1 - k) - room
+        low = prediction + offset(self.residuals[0], self.n_compared + 1 - k) - room
         high = prediction + offset(self.residuals[1], k) + room
 
         is_outside = self._is_outside(*lax.stop_gradient((design, centred, z)))
-        is_whole = is_outside[:, None] | (k > self.count)[None] | jnp.isnan(low) | jnp.isnan(high)
+        is_whole = is_outside[:, None] | (k > self.n_compared)[None] | jnp.isnan(low) | jnp.isnan(high)
         is_valid = jnp.isfinite(x).all(axis=1, keepdims=True) & ~jnp.isnan(self.coef).any() & (k > 0)[None]
         low, high = jnp.where(is_whole, -jnp.inf, low), jnp.where(is_whole, jnp.inf, high)
         return jnp.where(is_valid, low, jnp.nan), jnp.where(is_valid, high, jnp.nan), is_outside
@@ -185,7 +185,7 @@ def interval_for_user(
     if queries.shape[-1:] != (d,):
         raise ValueError(f"{name} must end in the shape {(d,)}, as the fitted rows did; got {queries.shape}.")
     inputs.require_finite(queries, name, given=x)
-    count = inputs.with_ndim(inputs.fetched(reference.count).ravel()[0], len(levels.shape))
+    count = inputs.with_ndim(inputs.fetched(reference.n_compared).ravel()[0], len(levels.shape))
     k = ranks.limit_ranks(count, levels, candidates=2)
     k = k.astype(np.int32).ravel()
     low, high, is_outside = _ends(

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import native, programs
+from lal_jax._core import native
 from lal_jax.least_squares._basis import noise_level
 from lal_jax.least_squares._problem import Problem
 from lal_jax.least_squares._rounding import Sizes, summing_error
@@ -55,20 +55,11 @@ def solve(problem: Problem, penalties: jax.Array, intercept: bool, beside: Besid
     return Solved._make((*by_penalty, Sizes(sizes[:d], sizes[d], relative[:, None]), rank.astype(int)))
 
 
-def is_sure_to_run_on_cpu(*arrays: object) -> bool:
-    """Then XLA's form need not even be traced, which would be most of a first call."""
-    return native.is_for_host(arrays) and not programs.is_staging() and jax.default_backend() == "cpu"
-
-
-def by_either(
-    xla: Callable[..., T], kernel: Callable[..., T], problem: Problem, *arrays: jax.Array, on_cpu: bool
-) -> T:
+def by_either(xla: Callable[..., T], kernel: Callable[..., T], problem: Problem, *arrays: jax.Array) -> T:
     """`kernel(problem, *arrays)` where that serves, and otherwise `xla(problem, *arrays)`."""
     _, outputs, d = problem.x.shape
     if outputs > 1 or problem.x.dtype != np.float32 or d > _MOST_COLUMNS:
         return xla(problem, *arrays)
-    if on_cpu:
-        return kernel(problem, *arrays)
     marks = None if problem.where is None else problem.where.astype(jnp.int32)  # the choice takes no booleans
     leaves, structure = jax.tree.flatten((problem.x, problem.y, marks, arrays))
 

@@ -119,8 +119,7 @@ def ridge_path(
     """
     problem = as_problem(x, y, where)
     penalties = as_penalties(penalties, "penalties").astype(problem.x.dtype, copy=False)
-    on_cpu = _kernel.is_sure_to_run_on_cpu(problem, penalties)
-    path = _path(problem, penalties, bool(tight), bool(intercept), on_cpu)
+    path = _path(problem, penalties, bool(tight), bool(intercept))
     if inputs.is_concrete(path.trusted):
         call = Call(x, bool(intercept), "raise the least penalty")
         warn_unless_trusted(path.trusted, problem, call, np.min(penalties))
@@ -130,11 +129,13 @@ def ridge_path(
 _Rows = tuple[jax.Array, jax.Array, jax.Array]  # coefficients, modified costs, and whether they are trusted
 
 
-@jax.jit(static_argnames=("tight", "intercept", "on_cpu"))
-def _path(problem: Problem, penalties: jax.Array, tight: bool, intercept: bool, on_cpu: bool) -> RidgePath:
-    forms = [functools.partial(form, tight=tight, intercept=intercept) for form in (_by_xla, _by_kernel)]
+@jax.jit(static_argnames=("tight", "intercept"))
+def _path(problem: Problem, penalties: jax.Array, tight: bool, intercept: bool) -> RidgePath:
+    xla, kernel = (
+        functools.partial(form, tight=tight, intercept=intercept) for form in (_by_xla, _by_kernel)
+    )
     rows = for_each_column(
-        lambda own: _kernel.by_either(*forms, own, penalties.ravel(), on_cpu=on_cpu), problem, axis=1
+        lambda own: _kernel.by_either(xla, kernel, own, penalties.ravel()), problem, axis=1
     )
     coef, modified, trusted = (a.reshape(penalties.shape + a.shape[1:]) for a in rows)
     n_intercepts = problem.x.shape[1] * intercept

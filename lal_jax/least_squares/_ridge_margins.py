@@ -97,13 +97,14 @@ def _leverage_above_floor(points: Points) -> jax.Array:
     plain = blocks.largest_eigenvalue(fixed.hat(fixed.whole)) + _above_zero(fixed)
 
     def is_moving(state: tuple[int, jax.Array, jax.Array]) -> jax.Array:
-        steps, _, longest = state
-        return (steps < _MOST_STEPS) & (longest > info.eps**0.5 / 8)
+        steps, _, error = state
+        return (steps < _MOST_STEPS) & (error > info.eps**0.5 / 16)
 
     def advance(state: tuple[int, jax.Array, jax.Array]) -> tuple[int, jax.Array, jax.Array]:
         steps, t, _ = state
         after = _newton_step(fixed, t, plain)
-        return steps + 1, after, jnp.nanmax(jnp.abs(after - t))
+        error = jnp.square(after - t) / after  # about the most that such a step leaves
+        return steps + 1, after, jnp.nanmax(error)
 
     near = lax.while_loop(is_moving, advance, (0, plain, jnp.ones_like(plain[0])))[1]
     return _newton_step(points, near, plain)  # this one carries the gradient

@@ -1,6 +1,7 @@
 """Kernels inside compiled programs. Each has a form in XLA, which is its reference and its derivative.
 
-The choice between the two is a primitive, so that it is made only when the program is lowered.
+The choice between the two is a primitive, so that it is made only when the program is lowered. XLA's form
+is traced only if it is then needed, which spares a CPU most of a first call.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ _VMAP_METHODS = {"loop": "sequential", "rows": "broadcast_all", "broadcasts": "e
 
 
 class _Forms(NamedTuple):
-    xla: ClosedJaxpr
+    xla: Callable[..., list[jax.Array]]
     kernel: ClosedJaxpr
 
 
@@ -37,8 +38,14 @@ def on_cpu_or(xla: Callable[..., Any], kernel: Callable[..., Any], *arrays: jax.
     """
     if not (_suits_kernels(arrays) and has_kernels()):
         return xla(*arrays)
-    traced, results = jax.make_jaxpr(xla, return_shape=True)(*arrays)
-    outputs = _choice.bind(*arrays, forms=_Forms(traced, jax.make_jaxpr(kernel)(*arrays)))
+    traced, results = jax.make_jaxpr(kernel, return_shape=True)(*arrays)
+    x64 = jax.config.values["jax_enable_x64"]
+
+    def later(*arrays: jax.Array) -> list[jax.Array]:
+        with jax.enable_x64(x64):
+            return jax.tree.leaves(xla(*arrays))
+
+    outputs = _choice.bind(*arrays, forms=_Forms(later, traced))
     return jax.tree.unflatten(jax.tree.structure(results), outputs)
 
 
@@ -65,12 +72,15 @@ def _run(*arrays: jax.Array, forms: _Forms) -> Any:
 def _lower(context: mlir.LoweringRuleContext, *operands: Any, forms: _Forms, on_cpu: bool) -> Any:
     """An exported program must run where the kernels are not installed."""
     exporting = getattr(getattr(context.module_context, "lowering_parameters", None), "for_export", False)
-    form = forms.kernel if on_cpu and (programs.export_stays_here() or not exporting) else forms.xla
-    return mlir.lower_fun(jaxpr_as_fun(form), multiple_results=True)(context, *operands)
+    takes_kernel = on_cpu and (programs.export_stays_here() or not exporting)
+    form = jaxpr_as_fun(forms.kernel) if takes_kernel else forms.xla
+    return mlir.lower_fun(form, multiple_results=True)(context, *operands)
 
 
 def _batch(arrays: Sequence[jax.Array], axes: Sequence[int | None], *, forms: _Forms) -> Any:
-    batched_xla, batched_kernel = (jax.vmap(jaxpr_as_fun(form), tuple(axes)) for form in forms)
+    batched_xla, batched_kernel = (
+        jax.vmap(form, tuple(axes)) for form in (forms.xla, jaxpr_as_fun(forms.kernel))
+    )
     outputs = on_cpu_or(batched_xla, batched_kernel, *arrays)
     return outputs, [0] * len(outputs)
 
@@ -80,13 +90,13 @@ def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, forms: _F
     moving = {place: tangent for place, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
 
     def xla(moved: dict[int, Any]) -> Any:
-        return jaxpr_as_fun(forms.xla)(*(moved.get(place, x) for place, x in enumerate(primals)))
+        return forms.xla(*(moved.get(place, x) for place, x in enumerate(primals)))
 
     return jax.jvp(xla, ({place: primals[place] for place in moving},), (moving,))
 
 
 _choice.def_impl(_run)
-_choice.def_abstract_eval(lambda *_, forms: forms.xla.out_avals)
+_choice.def_abstract_eval(lambda *_, forms: forms.kernel.out_avals)
 mlir.register_lowering(_choice, functools.partial(_lower, on_cpu=False))
 mlir.register_lowering(_choice, functools.partial(_lower, on_cpu=True), platform="cpu")
 batching.primitive_batchers[_choice] = _batch

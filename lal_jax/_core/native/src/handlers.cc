@@ -102,13 +102,16 @@ ffi::Error ConformalCounts(ffi::ThreadPool threads, In queries, In points, In sc
   });
 }
 
-// `used` is empty if there is no mask. The arrays' leading axes broadcast, and those of `rank` are all of them.
+// `used` is empty if there is no mask. The arrays' leading axes broadcast, and those of `rank` are all of
+// them.
 ffi::Error Solve(ffi::ThreadPool threads, In x, In y, In used, In penalties, Out coef, Out residuals,
                  Out beside, Out leverage_errors, Out traces, Out relative_sizes, Out sizes, Out rank,
                  bool intercept, int64_t kind, double noise, double summing) {
   return run(threads, *rank, [&](const Pool& pool, auto) {
     size_t axes = rank->dimensions().size();
-    auto leading = [&](In array) { return Shape(array.dimensions().begin(), array.dimensions().begin() + axes); };
+    auto leading = [&](In array) {
+      return Shape(array.dimensions().begin(), array.dimensions().begin() + axes);
+    };
     Shape all = leading(*rank), of_x = leading(x), of_y = leading(y), of_used = leading(used);
     Shape of_penalties = leading(penalties);
     std::vector<bool> moves_design(axes);

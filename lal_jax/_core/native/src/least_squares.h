@@ -144,7 +144,8 @@ class Solver {
     const Response& response = responses[r];
     Size rank = basis_.rank, width = basis_.width, place = r * settings_.penalties + l;
     Direction* directions = directions_.data() + place * (rank + settings_.intercept);
-    double penalty = response.penalties[l], one_row = 1.0 / max<Size>(count_, 1), *coef = &coef_[place * width];
+    double penalty = response.penalties[l], one_row = 1.0 / max<Size>(count_, 1),
+           *coef = &coef_[place * width];
     double trace = settings_.intercept, condition = settings_.intercept, floor = rank < d_ ? one_row : 0;
     for (Size k = 0; k < rank; ++k) {
       double whole = 1 / (basis_.eigenvalues[k] + penalty), kept = basis_.eigenvalues[k] * whole;
@@ -160,40 +161,39 @@ class Solver {
 
     float* out = response.coef + l * (d_ + settings_.intercept);
     double offset = centre_[d_ + r];
-    for (Size j = 0; j < d_; ++j) out[basis_.columns[j]] = coef[j], offset -= centre_[basis_.columns[j]] * coef[j];
+    for (Size j = 0; j < d_; ++j)
+      out[basis_.columns[j]] = coef[j], offset -= centre_[basis_.columns[j]] * coef[j];
     if (settings_.intercept) out[d_] = offset;
   }
 
-  // Here a vector holds several rows. `room` has x, its coordinates in the basis, and four rows of results.
+  // Here a vector holds several rows. `room` has x, its coordinates in the basis, and three more rows.
   void finish_block(Table& room, Size first) {
     Size count = min(kBlock, settings_.n - first), padded = round_up(count, 4 * kWide);
     Size directions = is_path() ? round_up(basis_.rank + 1, kTall) : 0;
-    room.resize((d_ + directions + 4) * kPitch + 3 * directions);
+    room.resize((d_ + directions + 3) * kPitch);
     double *x = room.data(), *coordinates = x + d_ * kPitch, *relative = coordinates + directions * kPitch;
-    double *y = relative + kPitch, *residuals = y + kPitch, *beside = residuals + kPitch;
+    double *y = relative + kPitch, *leverages = y + kPitch;
     read_columns(first, padded, x, relative);
     if (is_path()) {
       rotate(x, padded, coordinates);
     } else if (is_new_) {
-      find_leverages(x, padded, beside);
-      std::copy_n(beside, count, solved_.beside + first);
+      find_leverages(x, padded, leverages);
+      copy_narrowed(leverages, count, solved_.beside + first);
     }
+    auto margins = settings_.beside == Beside::kTightMargins ? tight_margins : modified_margins;
     for (Size r = 0; r < Size(responses.size()); ++r) {
       const Response& response = responses[r];
-      std::copy_n(relative, count, response.relative_sizes + first);
+      copy_narrowed(relative, count, response.relative_sizes + first);
       read_response(first, count, r, y);
-      for (Size l = 0; l < settings_.penalties; ++l) {
-        Size place = r * settings_.penalties + l, start = l * settings_.n + first;
-        std::copy_n(y, padded, residuals);
-        if (is_path()) {
-          auto margins = settings_.beside == Beside::kTightMargins ? tight_margins : modified_margins;
-          margins(penalties_[place], {coordinates, count, residuals, beside}, beside + kPitch);
-          std::copy_n(beside, count, response.beside + start);
-        } else {
-          subtract_fit(x, padded, &coef_[place * basis_.width], residuals);
-          if (response.beside != solved_.beside) std::copy_n(solved_.beside + first, count, response.beside + first);
-        }
-        std::copy_n(residuals, count, response.residuals + start);
+      if (is_path()) {
+        for (Size l = 0, start = first; l < settings_.penalties; ++l, start += settings_.n)
+          margins(penalties_[r * settings_.penalties + l],
+                  {coordinates, y, count, response.residuals + start, response.beside + start});
+      } else {
+        subtract_fit(x, padded, &coef_[r * basis_.width], y);
+        copy_narrowed(y, count, response.residuals + first);
+        if (response.beside != solved_.beside)
+          std::copy_n(solved_.beside + first, count, response.beside + first);
       }
     }
   }
@@ -259,7 +259,8 @@ class Solver {
         Strided map{&basis_.to_basis[k * basis_.width], basis_.width, 1};
         auto tile = product<kTall, 2>(map, x + i, kPitch, basis_.rank);
 #pragma GCC unroll 8
-        for (Size t = 0; t < 2 * kTall; ++t) store(coordinates + (k + t / 2) * kPitch + i + t % 2 * kWide, tile[t]);
+        for (Size t = 0; t < 2 * kTall; ++t)
+          store(coordinates + (k + t / 2) * kPitch + i + t % 2 * kWide, tile[t]);
       }
     std::fill_n(coordinates + basis_.rank * kPitch, count, std::sqrt(intercept_leverage()));
   }

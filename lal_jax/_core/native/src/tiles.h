@@ -21,6 +21,17 @@ inline Doubles load_widened(const float* source) {
   return __builtin_convertvector(values, Doubles);
 }
 
+// Writes no more than `count` values.
+inline void store_narrowed(float* target, Doubles values, Size count) {
+  Floats narrow = __builtin_convertvector(values, Floats);
+  if (__builtin_expect(count >= kWide, 1)) return void(std::memcpy(target, &narrow, sizeof narrow));
+  for (Size lane = 0; lane < count; ++lane) target[lane] = narrow[lane];
+}
+
+inline void copy_narrowed(const double* source, Size count, float* target) {
+  for (Size i = 0; i < count; i += kWide) store_narrowed(target + i, load(source + i), count - i);
+}
+
 inline void add_to(double* target, Doubles values) { store(target, load(target) + values); }
 
 inline Doubles square_root(Doubles values) {
