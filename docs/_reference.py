@@ -14,7 +14,7 @@ JOBS = {
     "training.monitor training.MonitorState training LossBuffer",
     "Limits and curves": "limit curve Curve exceedance rank miscoverage min_calibration_size lower_limit "
     "two_sided_limits band Band cluster_limit weighted_limit",
-    "Modified costs": "least_squares.fit least_squares.Fit least_squares.ridge_path least_squares",
+    "Modified costs": "least_squares.tune least_squares.interval least_squares.fit least_squares",
     "Kernel sets": "density.fit density.tune density.KernelModel density.fit_neighbors density",
     "Means and risks": "mean_limit cvar_limit risk.certify risk.Certificate risk",
     "Streams": "online.detect_drift online",

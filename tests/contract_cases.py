@@ -42,7 +42,7 @@ def measured(estimates):
 
 def tuned_ridge(x, y, penalties, where):
     fit = ls.tune(KEY, x, y, penalties, where=where, intercept=True)
-    return fit.limit(0.5), fit.interval(x[:4], 0.5)
+    return fit.limit(0.5), fit.interval(x, 0.5)
 
 
 def limit_at(alpha, losses):
@@ -174,12 +174,14 @@ CASES = {
     "least_squares.ridge_path": Case(
         lambda x, y, p: ls.ridge_path(x, y, p).limit(0.5), (data(24, 2), X, data(3))
     ),
-    "least_squares.fit, columns of y": Case(lambda y, x: ls.fit(x, y).limit(0.5), (POINTS[::-1] / 2, POINTS)),
+    "least_squares.fit, columns of y": Case(
+        lambda y, x: ls.fit(x, y).limit(0.5), (np.c_[X, X[::-1]], POINTS)
+    ),
     "least_squares.interval": Case(
         lambda x, y, q, a, p, w: ls.interval(x, y, q, a, penalty=p, where=w, intercept=True),
-        (POINTS, X, POINTS[:8] / 2, ALPHA, np.float32(2), MASK),
+        (POINTS, X + 9, POINTS[:8] / 2, ALPHA, np.float32(2), MASK),
     ),
-    "least_squares.tune": Case(tuned_ridge, (POINTS, X, np.float32([0.5, 64]), MASK)),
+    "least_squares.tune": Case(tuned_ridge, (POINTS, X + 9, np.float32([0.5, 64]), MASK)),
     "least_squares.tune, default penalties": Case(lambda x, y: ls.tune(KEY, x, y).limit(0.5), (POINTS, X)),
     "least_squares.select": Case(
         lambda y, x: ls.select(ls.ridge_path(x, y, [1.0, 50.0]), 0.8).limits, (X, data(24, 2))

@@ -64,7 +64,7 @@ def leave_one_out_errors(scaled: Problem, penalties: jax.Array, intercept: bool)
     targets = numerics.matmul(y, vectors)
 
     # Both are written as the plain fit's plus what the penalty adds, which keeps their digits near 0.
-    plain_gaps = 1 - jnp.square(vectors).sum(axis=1) - intercept / jnp.maximum(problem.n_used(), 1)
+    plain_gaps = 1 - jnp.square(vectors).sum(axis=1) - int(intercept) / jnp.maximum(problem.n_used(), 1)
     is_interpolated = plain_gaps < 8 * noise_level(x)
     plain_gaps = jnp.where(is_interpolated, 0, plain_gaps)
     plain_residuals = jnp.where(is_interpolated, 0, y - numerics.matmul(vectors, targets))
