@@ -10,7 +10,7 @@ JOBS = {
     "Tuning": "tune Search select Selection NamedSelection sweep "
     "grid random_grid join static Static table group",
     "Validating": "check_coverage CoverageCheck study Study performance monte_carlo Estimate",
-    "Watching training": "training.Tracker training.latest training.report training.MonitorReport "
+    "Watching training": "watch training.Tracker training.latest training.report training.MonitorReport "
     "training.monitor training.MonitorState training LossBuffer",
     "Limits and curves": "limit curve Curve exceedance rank miscoverage min_calibration_size lower_limit "
     "two_sided_limits band Band cluster_limit weighted_limit",

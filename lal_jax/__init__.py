@@ -1,7 +1,6 @@
 """How bad can a model's next losses be? Limits with finite-sample guarantees, in JAX."""
 
 import importlib
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 from lal_jax import _old_paths
@@ -56,6 +55,7 @@ if TYPE_CHECKING:
     from lal_jax import scores as scores
     from lal_jax import training as training
     from lal_jax import trial as trial
+    from lal_jax.training import watch
 
 __version__ = "0.4.0"
 __all__ = [
@@ -96,10 +96,11 @@ __all__ = [
     "table",
     "tune",
     "two_sided_limits",
+    "watch",
     "weighted_limit",
 ]
 
-# These load on first use, which keeps flax, optax and matplotlib out of `import lal_jax`.
+# These and `watch` load on first use, which keeps flax, optax and matplotlib out of `import lal_jax`.
 _SUBPACKAGES = (
     "conformal",
     "density",
@@ -116,9 +117,11 @@ _SUBPACKAGES = (
 _old_paths.register()
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> object:
     if name in _SUBPACKAGES:
         return importlib.import_module(f"{__name__}.{name}")
+    if name == "watch":
+        return importlib.import_module(f"{__name__}.training").watch
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -72,6 +72,11 @@ def tracked(losses):
     return lal.training.report(tracker.update(losses, 1.0)).limits
 
 
+def watched(losses):
+    tracker = lal.watch(0.0, 0.5, max_evaluations=2).update(losses, 1.0).update(losses[::-1], 2.0)
+    return tracker.scores, lal.training.report(tracker).limits
+
+
 def resampled(statistic, x):
     return resampling.bootstrap(KEY, statistic, x, n_resamples=99)
 
@@ -147,6 +152,7 @@ CASES = {
         refuses_nan=False,
     ),
     "training.Tracker": Case(tracked, (X,), False, refuses_nan=False),
+    "watch": Case(watched, (X,), False, refuses_nan=False),
     "grid": Case(lambda x: lal.grid(a=x, b=[1.0, 2.0])["a"], (X,), takes_data=False, refuses_nan=False),
     "group": Case(
         lambda x: lal.group({"a": LABELS, "seed": LABELS}, x)[1], (X,), takes_data=False, refuses_nan=False
@@ -434,4 +440,4 @@ REFUSALS = {
     **dict.fromkeys(["risk.certify", "risk.certify, split"], "p_values have no gradient"),
 }
 # A training hook holds its limits constant, so that watching a model cannot change its training.
-HELD_CONSTANT = ["training.Tracker", "training.monitor"]
+HELD_CONSTANT = ["training.Tracker", "training.monitor", "watch"]

@@ -28,7 +28,7 @@ QUICK = {
 # One function of each main package. `.ci/run --full` and the GitHub workflow take all.
 SLOW = QUICK | {
     "conformal.fit_label_sets", "density.fit", "least_squares.fit", "mean_limit", "monte_carlo",
-    "resampling.bootstrap", "scores.crps_normal", "training.Tracker", "online.track",
+    "resampling.bootstrap", "scores.crps_normal", "training.Tracker", "online.track", "watch",
 }  # fmt: skip
 WITH_KERNELS = {
     "LossBuffer", "band", "check_coverage", "cluster_limit", "conformal.fit_intervals",
@@ -46,7 +46,7 @@ WITH_KERNELS = {
     "resampling.residual_bootstrap", "risk.certify", "scores.crps_ensemble", "scores.threshold_crps",
     "select", "select, split", "select, tail mean", "sweep", "training.Tracker", "training.monitor",
     "training.smooth_quantile",
-    "trial.evaluate", "trial.plan", "two_sided_limits", "weighted_limit",
+    "trial.evaluate", "trial.plan", "two_sided_limits", "watch", "weighted_limit",
 }  # fmt: skip
 
 

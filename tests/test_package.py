@@ -41,6 +41,8 @@ import lal_jax
 assert not {"flax", "optax", "matplotlib", "pandas", "scipy.stats"} & set(sys.modules)
 assert not jax._src.xla_bridge.backends_are_initialized()
 assert all(jax.config.values[name] == value for name, value in options.items())
+assert "watch" in dir(lal_jax) and "flax" not in sys.modules
+assert isinstance(lal_jax.watch(0.0, 0.1), lal_jax.training.Tracker)
 """)
 
 

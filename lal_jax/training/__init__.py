@@ -7,6 +7,7 @@ from lal_jax.training._per_example import per_example_losses
 from lal_jax.training._report import MonitorReport, latest, report
 from lal_jax.training._smooth_quantile import smooth_quantile
 from lal_jax.training._tracker import Tracker
+from lal_jax.training._watch import watch as watch  # public as lal.watch
 
 vars(_monitor)["MonitorReport"] = MonitorReport  # where pickles of format 1 look for it
 

@@ -21,6 +21,7 @@ from lal_jax.training._monitor import MonitorState
 from lal_jax.training._resuming import noted_comparator
 from lal_jax.training._states import Ties, copy_of, mend
 from lal_jax.training._tracker import Tracker
+from lal_jax.training._watch import ScoringTracker
 
 _HARMFUL_WRAPPERS = {
     optax.MultiStepsState: "MultiSteps, which evaluates on every micro-step and discards most results",
@@ -28,6 +29,16 @@ _HARMFUL_WRAPPERS = {
     optax.contrib.SAMState: "sam, which blends or wipes its state",
     optax.MaskedState: "partition or masked, which hide some of the parameters",
 }
+_TRACKER_FIELDS = {"history", "best_state", "settings"}
+
+
+class _Hook(NamedTuple):
+    """What is read from a tracker or a monitor, in whatever form it was stored."""
+
+    history: History
+    best_state: Any
+    ties: Ties
+    scores: AnyArray | None
 
 
 class _Fields(NamedTuple):
@@ -56,9 +67,9 @@ class MonitorReport(_Fields):
         should_stop: Whether patience or the evaluations have run out.
     """
 
-    _followed: jax.Array | None = (
-        None  # for the plot: what ranked a tracker's steps where limits are infinite
-    )
+    # For the plot. They are no fields, since users unpack the tuple.
+    _scores: jax.Array | None = None  # those that a tracker from `watch` stores
+    _followed: jax.Array | None = None  # what ranked any tracker's steps, where limits are infinite
 
     def _shown(self) -> dict[str, Any]:
         rows = self._asdict()
@@ -81,7 +92,7 @@ def report(optimizer_state: PyTree) -> MonitorReport:
     Returns:
         A `MonitorReport`.
     """
-    history, best, ties = _only_hook(optimizer_state)
+    history, best, ties, scores = _only_hook(optimizer_state)
     with jax.debug_nans(False):
         seen, followed, is_poor = _read(history)
     tracker_code = _tracker_code(optimizer_state)
@@ -91,6 +102,7 @@ def report(optimizer_state: PyTree) -> MonitorReport:
     mend(result.best_params, ties)
     if inputs.is_concrete(followed):
         result._followed = followed
+        result._scores = copy_of(scores)
     return result
 
 
@@ -143,14 +155,15 @@ def latest(optimizer_state: PyTree) -> dict[str, int | float]:
     Returns:
         A dict of `step`, `limit`, `evaluations`, `best_step`, `best_limit` and `should_stop`, which is 0 or
         1. Before the first evaluation the steps are 0 and the limits `inf`, which strict JSON lacks. With
-        groups the limits are the worst group's, and `limit/0`, `limit/1`, ... give each one's.
+        groups the limits are the worst group's, and `limit/0`, `limit/1`, ... give each one's. A tracker
+        from `lal.watch` adds `score` and `best_score`, which are `inf` until there is one.
 
     Examples:
         >>> tracker = lal.training.Tracker.start(0.0, 0.1, max_evaluations=1)
         >>> lal.training.latest(tracker.update(jnp.arange(1, 20), 1.0, step=5))
         {'step': 5, 'limit': 18.0, 'evaluations': 1, 'best_step': 5, 'best_limit': 18.0, 'should_stop': 1}
     """
-    history = _only_hook(optimizer_state)[0]
+    history, _, _, scores = _only_hook(optimizer_state)
     inputs.check_unbatched(history.steps.ndim == 1, "runs")
     inputs.require_concrete(
         "latest gives Python numbers, so call it outside jit. Inside, use report.", history.limits
@@ -167,6 +180,17 @@ def latest(optimizer_state: PyTree) -> dict[str, int | float]:
         "best_limit": float(seen.best_limit.max()),
         "should_stop": int(seen.should_stop),
         **{f"limit/{group}": value for group, value in enumerate(limit.tolist() if limit.ndim else ())},
+        **_logged_scores(scores, count, int(history.best_index)),
+    }
+
+
+def _logged_scores(scores: AnyArray | None, count: int, best_index: int) -> dict[str, float]:
+    if scores is None:
+        return {}
+    scores = np.asarray(scores)
+    return {
+        "score": float(scores[count - 1]) if count else np.inf,
+        "best_score": float(scores[best_index]) if best_index >= 0 else np.inf,
     }
 
 
@@ -194,7 +218,7 @@ def _read(history: History) -> tuple[MonitorReport, jax.Array, jax.Array]:
     return seen, _packing.followed_in(history.limits), _packing.unpacked(judge.best.tier)[2]
 
 
-def _only_hook(tree: PyTree) -> tuple[History, Any, Ties]:
+def _only_hook(tree: PyTree) -> _Hook:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: _is_tracker(node) or _is_monitor(node))
     found = [node for node in nodes if _is_tracker(node) or _is_monitor(node)]
     if len(found) != 1:
@@ -203,6 +227,7 @@ def _only_hook(tree: PyTree) -> tuple[History, Any, Ties]:
             "add lal.training.monitor to optax.chain, or pass the part of the state that holds one."
         )
     ties: Ties = ()
+    scores = None
     if _is_monitor(found[0]):
         _warn_if_wrapped(tree)
         history, best = MonitorState(**_arrays(found[0]))._history()
@@ -210,9 +235,12 @@ def _only_hook(tree: PyTree) -> tuple[History, Any, Ties]:
         tracker._check_settings()
         tracker = dataclasses.replace(tracker, history=History(**_arrays(tracker.history)))
         history, best, ties = tracker._history(), tracker.best_state, tracker.ties
+        scores = tracker.scores if isinstance(tracker, ScoringTracker) else None
     else:
         history, best = History(**_arrays(tracker["history"])), _without_boxes(tracker["best_state"])
-    return history._replace(judge=history.judge and _only_best(history.judge)), best, ties
+        scores = tracker.get("scores")
+    history = history._replace(judge=history.judge and _only_best(history.judge))
+    return _Hook(history, best, ties, scores)
 
 
 def _only_best(judge: Any) -> Comparator:
@@ -233,9 +261,9 @@ def _warn_if_wrapped(tree: PyTree) -> None:
 
 
 def _is_tracker(node: object) -> bool:
-    return isinstance(node, Tracker) or (
-        isinstance(node, Mapping) and set(node) == {"history", "best_state", "settings"}
-    )
+    if isinstance(node, Mapping):
+        return set(node) - {"scores"} == _TRACKER_FIELDS
+    return isinstance(node, Tracker)
 
 
 def _is_monitor(node: object) -> bool:

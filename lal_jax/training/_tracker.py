@@ -33,6 +33,8 @@ from lal_jax.training._states import Ties, beside, copy_of, ties_in
 class Tracker:
     """Keeps the best state that it has seen, with a limit that allows for the picking. Read it with `report`.
 
+    `lal.watch` starts one that suits most training. `start` offers the other rules.
+
     Examples:
         >>> tracker = lal.training.Tracker.start({"w": 0.0}, 0.1, max_evaluations=3)
         >>> for w in (3.0, 1.0, 2.0):
@@ -131,6 +133,17 @@ class Tracker:
             history.evaluations, history.best_index, self.patience, history.steps.shape[-1]
         )
 
+    @property
+    def score(self) -> jax.Array:
+        """The latest mean loss of the picking half, for a tracker from `lal.watch`. It may steer training.
+
+        With groups it is the worst group's. It is `inf` before the first evaluation, and NaN if that half
+        held a NaN.
+        """
+        raise AttributeError(
+            "This tracker stores no scores. For a score that may steer training, start it with lal.watch."
+        )
+
     def resumed(self, *, patience: int | None = None, max_evaluations: int | None = None) -> Tracker:
         """The same tracker, allowed to go on for longer.
 
@@ -201,13 +214,26 @@ class Tracker:
         inputs.check_aligned({"losses": losses, "where": where, "groups": groups})
         sample, rule = as_evaluation(losses, where, "losses"), self._rule()
         step = history.evaluations + 1 if step is None else _as_step(step)
-        history, better = history.add(
-            self._evaluated(sample, groups, rule, self._as_score(score)), rule, step
-        )
+        evaluation = self._evaluated(sample, groups, rule, self._as_score(score))
+        history, better = history.add(evaluation, rule, step)
         if self.on_host:
             inputs.require_concrete("A tracker with on_host=True cannot be updated under jit.", better)
         best_state = keep_if(better, state, self.best_state, on_host=self.on_host)
-        return dataclasses.replace(self, history=history, best_state=best_state)
+        return dataclasses.replace(self._with_score_of(evaluation), history=history, best_state=best_state)
+
+    def _with_score_of(self, evaluation: Evaluation) -> Tracker:
+        """Only a tracker from `watch` has room for it."""
+        return self
+
+    def _offered_corrections(self) -> tuple[ranks.CorrectionName, ...]:
+        """Those that a warning may advise."""
+        return ranks.corrections_for(self.by)
+
+    def _report(self) -> Any:
+        """The report without the weights, for `plot`, which may not import this package."""
+        from lal_jax.training._report import report  # that module imports this one
+
+        return report(dataclasses.replace(self, best_state=None, ties=()))
 
     def _shown(self) -> dict[str, Any]:
         levels = {name: self.settings[name] for name in ("alpha", "beta", "m")}
@@ -238,7 +264,7 @@ class Tracker:
         sample = sample.grouped(groups, count)
         tier = self.history.judge.best.tier
         if not inputs.is_concrete(tier) or _packing.unpacked(tier)[0] > 0:
-            total, offered = len(self.history.steps), ranks.corrections_for(self.by)
+            total, offered = len(self.history.steps), self._offered_corrections()
             ranks.warn_if_too_few(sample.counts(), rule.levels, self.correction, total, offered)
         return self.history.assess(
             sample._replace(losses=self._nan_if_changed(sample.losses, rule)), rule, score
