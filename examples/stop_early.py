@@ -30,9 +30,7 @@ def train(manager, stop_after):
     """Start or resume. The tracker is saved beside the model and the optimizer."""
     model = CNN(nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, optax.adam(0.02), wrt=nnx.Param)
-    tracker = lal.training.Tracker.start(
-        nnx.state(model), 0.1, max_evaluations=EPOCHS, patience=10, by="mean", correction="tail_mean"
-    )
+    tracker = lal.watch(nnx.state(model), 0.1, patience=10)
     done = manager.latest_step() or 0
     if done:
         target = {"training": nnx.state((model, optimizer)), "tracker": tracker}
@@ -47,7 +45,7 @@ def train(manager, stop_after):
         for rows in np.random.default_rng(epoch).permutation(len(labels)).reshape(-1, 50):
             train_step(model, optimizer, images[rows], labels[rows])
         tracker = tracker.update(evaluate(model, *held_out), nnx.state(model), step=epoch)
-        print("epoch {step}: limit {limit:.3f}, best {best_limit:.3f}".format(**lal.training.latest(tracker)))
+        print("epoch {step}: score {score:.3f}, limit {limit:.3f}".format(**lal.training.latest(tracker)))
         state = {"training": nnx.state((model, optimizer)), "tracker": tracker}
         manager.save(epoch, args=ocp.args.StandardSave(state))
     manager.wait_until_finished()
