@@ -21,7 +21,7 @@ from lal_jax._core.inputs import AnyArray, ArrayLike
 from lal_jax._core.ranks import Interval
 from lal_jax.least_squares._basis import noise_level
 from lal_jax.least_squares._problem import Problem, as_penalties, as_table_problem, for_each_column
-from lal_jax.least_squares._projection import Projection, project, root_of
+from lal_jax.least_squares._projection import Projection, project
 from lal_jax.least_squares._rounding import Rounding, rounding_of
 from lal_jax.least_squares._warnings import Call, warn_unless_trusted
 
@@ -36,8 +36,8 @@ class Reference(NamedTuple):
     coef: jax.Array
     x_mean: jax.Array | None  # None without an intercept
     to_basis: jax.Array
-    from_basis: jax.Array
-    span_error: jax.Array  # relative; inf if the rows span everything
+    nulls: jax.Array  # the coefficients that give 0 for every row in the span
+    span_errors: jax.Array  # how far from 0 they may take a unit in each column
     fit_error: jax.Array  # of a prediction whose leverage is 1
 
     @staticmethod
@@ -52,6 +52,7 @@ class Reference(NamedTuple):
         room = lax.stop_gradient(rounding.residual + jnp.abs(residuals) * 4 * error / gaps)
         room = jnp.where(is_known & (room < jnp.inf), room, jnp.inf)
         residuals = jnp.where(room < jnp.inf, residuals, 0)
+        lengths = numerics.euclidean_norm(lax.stop_gradient(fitted.design), 0)
         return Reference(
             vectors,
             gaps,
@@ -60,8 +61,8 @@ class Reference(NamedTuple):
             jnp.where(fitted.sizes.are_finite(), fitted.coef, jnp.nan),
             fitted.x_mean,
             basis.to_coef,
-            lax.stop_gradient(numerics.matmul(basis.vectors.T, fitted.design)),
-            jnp.where(basis.rank < len(fitted.coef), 16 * error, jnp.inf),
+            basis.nulls,
+            16 * error / jnp.where(lengths > 0, lengths, jnp.inf),
             2 * jnp.linalg.norm(rounding.residual) * (basis.rank / n).astype(error.dtype) ** 0.5,
         )
 
@@ -94,16 +95,16 @@ class Reference(NamedTuple):
         low = prediction + offset(self.residuals[0], self.n_compared + 1 - k) - room
         high = prediction + offset(self.residuals[1], k) + room
 
-        is_outside = self._is_outside(*lax.stop_gradient((design, centred, z)))
+        is_outside = self._is_outside(*lax.stop_gradient((design, centred)))
         is_whole = is_outside[:, None] | (k > self.n_compared)[None] | jnp.isnan(low) | jnp.isnan(high)
         is_valid = jnp.isfinite(x).all(axis=1, keepdims=True) & ~jnp.isnan(self.coef).any() & (k > 0)[None]
         low, high = jnp.where(is_whole, -jnp.inf, low), jnp.where(is_whole, jnp.inf, high)
         return jnp.where(is_valid, low, jnp.nan), jnp.where(is_valid, high, jnp.nan), is_outside
 
-    def _is_outside(self, design: jax.Array, centred: jax.Array, z: jax.Array) -> jax.Array:
-        missed = jnp.abs(centred - numerics.matmul(z, self.from_basis))
-        reach = numerics.euclidean_norm(z, 1)[:, None] * numerics.euclidean_norm(self.from_basis, 0)[None]
-        return (missed > self.span_error * reach + 2 * jnp.finfo(z.dtype).eps * jnp.abs(design)).any(axis=1)
+    def _is_outside(self, design: jax.Array, centred: jax.Array) -> jax.Array:
+        own_rounding = 4 * jnp.finfo(design.dtype).eps * numerics.matmul(jnp.abs(design), jnp.abs(self.nulls))
+        room = numerics.matmul(jnp.abs(centred), self.span_errors)[:, None] + own_rounding
+        return (jnp.abs(numerics.matmul(centred, self.nulls)) > room).any(axis=1)
 
 
 def interval(
@@ -132,7 +133,8 @@ def interval(
         y: `(n,)`, or `(n, p)` for an interval for each column.
         x_new: `(..., d)`.
         alpha: The chance that an interval misses: 0.05 for 95% confidence.
-        penalty: A ridge penalty, which must not depend on the data. To choose one, use `tune`.
+        penalty: A ridge penalty, which must not depend on the data. To choose one, use `tune`. Its
+            gradient needs it above 0.
         where: `(n,)`; marks the rows to use.
         intercept: Whether to add one, which is not penalised.
 
@@ -153,14 +155,14 @@ def interval(
     inputs.check_columns("x", x, "x_new", x_new, of_one_row=problem.x.shape[2] > 1)
     reference, trusted = _reference(problem, penalty, bool(intercept))
     warn_unless_trusted(trusted, problem, Call(x, bool(intercept), "raise the penalty"), penalty)
-    return interval_for_user(reference, x_new, "x_new", alpha, problem.by_column)
+    return interval_for_user(reference, x_new, "x_new", alpha, trusted, by_column=problem.by_column)
 
 
 @jax.jit(static_argnames="intercept")
 def _reference(problem: Problem, penalty: jax.Array, intercept: bool) -> tuple[Reference, jax.Array]:
     def one(given: Problem) -> tuple[Reference, jax.Array]:
         problem = given.masked()
-        fitted = project(problem, intercept, jnp.full(problem.x.shape[2], root_of(penalty)))
+        fitted = project(problem, intercept, jnp.full(problem.x.shape[2], jnp.sqrt(penalty)))
         rounding = rounding_in(fitted, problem)
         reference = Reference.of(fitted, rounding, problem)
         coef = jnp.where(inputs.is_nonnegative(penalty), reference.coef, jnp.nan)
@@ -177,7 +179,7 @@ def rounding_in(fitted: Projection, problem: Problem) -> Rounding:
 
 
 def interval_for_user(
-    reference: Reference, x: ArrayLike, name: str, alpha: ArrayLike, by_column: bool
+    reference: Reference, x: ArrayLike, name: str, alpha: ArrayLike, trusted: jax.Array, *, by_column: bool
 ) -> Interval:
     inputs.check_unbatched(reference.coef.ndim == 1 + by_column, "fits")
     queries, levels = inputs.as_floats(x, name), ranks.as_levels(alpha)
@@ -191,7 +193,8 @@ def interval_for_user(
     low, high, is_outside = _ends(
         reference, queries.reshape(-1, d).astype(reference.coef.dtype), k, by_column
     )
-    _warn_if_whole(low, high, is_outside, count, k, levels, name)
+    if inputs.is_concrete(low, high, is_outside, trusted, k) and np.all(trusted):  # otherwise that was told
+        _warn_if_whole(low, high, is_outside, count, k, levels, name)
     shape = (*queries.shape[:-1], *reference.coef.shape[:-1], *levels.shape)
     return Interval(low.reshape(shape), high.reshape(shape))
 
@@ -204,7 +207,6 @@ def _ends(reference: Reference, queries: jax.Array, k: jax.Array, by_column: boo
     return tuple(jnp.moveaxis(x, 0, 1) for x in lax.map(ends, reference))
 
 
-@inputs.when_concrete
 def _warn_if_whole(
     low: jax.Array,
     high: jax.Array,

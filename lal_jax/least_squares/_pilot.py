@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lal_jax._core import native, numerics, programs
+from lal_jax._core import inputs, native, numerics, programs
 from lal_jax.least_squares._basis import noise_level
 from lal_jax.least_squares._problem import Problem
 from lal_jax.least_squares._spectrum import spectrum_of
 
 _DEFAULT_RANGE, _DEFAULT_COUNT = (1e-5, 1e3), 33
+_MOST_LEVERAGE = 0.3  # on average. Tight costs need each row's under 0.41
+_CLEAR_GAIN = 0.99
 
 
 def draw_pilot(key: jax.Array, problem: Problem) -> jax.Array:
@@ -37,7 +39,25 @@ def scales_of(pilot: Problem) -> jax.Array:
     return jnp.where(deviations > 0, deviations, 1)
 
 
-def default_penalties(scaled: Problem, n_used: jax.Array, intercept: bool) -> jax.Array:
+def choose(scaled: Problem, penalties: jax.Array, intercept: bool) -> tuple[jax.Array, jax.Array]:
+    """The best of the user's penalties, and its root. Both are NaN if any is invalid."""
+    best = jnp.argmin(_leave_one_out(scaled, penalties, intercept)[0])
+    penalty = jnp.where(inputs.is_nonnegative(penalties).all(), penalties[best], jnp.nan)
+    return penalty, jnp.sqrt(penalty)
+
+
+def choose_by_default(scaled: Problem, n_used: jax.Array, intercept: bool) -> tuple[jax.Array, jax.Array]:
+    """No penalty is taken only for a clear gain, since an unseen level then has no interval."""
+    positive = _default_penalties(scaled, n_used, intercept)
+    errors, leverages = _leave_one_out(scaled, jnp.pad(positive, (1, 0)), intercept)
+    errors = errors.at[0].divide(_CLEAR_GAIN)
+    is_wide = scaled.x.shape[2] + intercept > _MOST_LEVERAGE * n_used
+    gives_no_limit = is_wide & (leverages > jnp.maximum(_MOST_LEVERAGE, leverages.min()))
+    best = jnp.argmin(jnp.where(gives_no_limit, jnp.inf, errors))
+    return jnp.pad(positive, (1, 0))[best], jnp.pad(jnp.sqrt(positive), (1, 0))[best]
+
+
+def _default_penalties(scaled: Problem, n_used: jax.Array, intercept: bool) -> jax.Array:
     """From one that hardly moves the smallest column's coefficient, to one that removes the largest's."""
     sizes = _root_mean_squares(scaled.centred()[0] if intercept else scaled)
     logs = 2 * jnp.log(jnp.where(sizes > 0, sizes, 1))
@@ -53,8 +73,8 @@ def _root_mean_squares(problem: Problem) -> jax.Array:
     return jnp.where(is_zero, 0, lengths) / jnp.sqrt(jnp.maximum(problem.n_used(), 1))
 
 
-def leave_one_out_errors(scaled: Problem, penalties: jax.Array, intercept: bool) -> jax.Array:
-    """For each penalty, the sum of (r_i / (1 - h_i))^2 in some unit; inf if a row has leverage 1."""
+def _leave_one_out(scaled: Problem, penalties: jax.Array, intercept: bool) -> tuple[jax.Array, jax.Array]:
+    """For each penalty, the sum of (r_i / (1 - h_i))^2 in some unit, and the mean of the h_i."""
     scaled, penalties = lax.stop_gradient((scaled, penalties))
     problem = scaled.centred()[0] if intercept else scaled
     x, y = problem.x[:, 0], problem.y[:, 0] / numerics.largest_magnitude(problem.y[:, 0], 0)
@@ -69,11 +89,14 @@ def leave_one_out_errors(scaled: Problem, penalties: jax.Array, intercept: bool)
     plain_gaps = jnp.where(is_interpolated, 0, plain_gaps)
     plain_residuals = jnp.where(is_interpolated, 0, y - numerics.matmul(vectors, targets))
 
-    def error(penalty: jax.Array) -> jax.Array:
+    vanishing = 1e-6 * jnp.min(spectrum.eigenvalues, where=is_kept, initial=jnp.inf)  # in place of 0 / 0
+
+    def error(penalty: jax.Array) -> tuple[jax.Array, jax.Array]:
+        penalty = jnp.maximum(penalty, vanishing)
         removed = jnp.where(is_kept, penalty / (spectrum.eigenvalues + penalty), 0)
         residuals = plain_residuals + numerics.matmul(removed * targets, vectors.T)
         gaps = plain_gaps + numerics.matmul(removed, jnp.square(vectors).T)
-        return problem.finish(jnp.square(residuals / gaps), 0).sum()
+        return problem.finish(jnp.square(residuals / gaps), 0).sum(), problem.finish(1 - gaps, 0).sum()
 
-    errors = programs.map_blocks(error, penalties, programs.block_size(len(x), cpu_elements=1 << 22))
-    return jnp.where(jnp.isnan(errors), jnp.inf, errors)
+    errors, traces = programs.map_blocks(error, penalties, programs.block_size(len(x), cpu_elements=1 << 22))
+    return jnp.where(jnp.isnan(errors), jnp.inf, errors), traces / jnp.maximum(problem.n_used(), 1)

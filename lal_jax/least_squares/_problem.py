@@ -57,6 +57,10 @@ class Problem(NamedTuple):
         (x, x_mean), (y, y_mean) = centre(self.x), centre(self.y)
         return Problem(x, y, self.where), x_mean, y_mean
 
+    def length_of(self, x_mean: jax.Array) -> jax.Array:
+        """What `centred` took off the length of each column."""
+        return numerics.euclidean_norm(jax.lax.stop_gradient(x_mean), 0) * jnp.sqrt(self.n_used())
+
     def ones(self) -> jax.Array:
         """(n, p, p): a column for each output's intercept."""
         n, p = self.y.shape

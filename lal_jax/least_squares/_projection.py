@@ -29,16 +29,17 @@ class Projection(NamedTuple):
 
 def project(given: Problem, intercept: bool, roots: jax.Array | None = None) -> Projection:
     """The fit to a masked problem. With `roots`, one for each column of x, |roots * coef|^2 is added."""
-    (n, p, d), problem, x_mean = given.x.shape, given, None
+    (n, p, d), problem, x_mean, removed = given.x.shape, given, None, None
     if intercept:
         problem, x_mean, y_mean = given.centred()
+        removed = jnp.pad(given.length_of(x_mean), (0, p))
         problem = problem._replace(x=jnp.concatenate([problem.x, given.ones()], axis=2))
     x, y, column_sizes = problem.x.reshape(n * p, -1), problem.y.ravel(), problem.sizes()[0]
     if roots is not None:
         penalty_rows = roots[:, None] * jnp.eye(d, x.shape[1], dtype=x.dtype)
         x, y = jnp.concatenate([x, penalty_rows]), jnp.pad(y, (0, d))
         column_sizes += jax.lax.stop_gradient(penalty_rows.sum(axis=0))
-    basis = basis_of(x, column_sizes)
+    basis = basis_of(x, column_sizes, removed)
 
     def fitted_to(target: jax.Array) -> jax.Array:
         return numerics.matmul(basis.to_coef, numerics.matmul(target, basis.vectors))
@@ -49,9 +50,3 @@ def project(given: Problem, intercept: bool, roots: jax.Array | None = None) -> 
     if x_mean is not None:
         coef = coef.at[d:].add(y_mean - numerics.matmul(x_mean, coef[:d]))
     return Projection(coef, residuals, x, basis, x_mean, Sizes.of(given))
-
-
-def root_of(penalty: jax.Array) -> jax.Array:
-    """The square root, with a gradient of 0 in place of an infinite one."""
-    is_zero = penalty == 0
-    return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, penalty)))

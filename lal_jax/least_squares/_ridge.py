@@ -120,7 +120,7 @@ def ridge_path(
     problem = as_problem(x, y, where)
     penalties = as_penalties(penalties, "penalties").astype(problem.x.dtype, copy=False)
     path = _path(problem, penalties, bool(tight), bool(intercept))
-    if inputs.is_concrete(path.trusted):
+    if inputs.is_concrete(penalties):
         call = Call(x, bool(intercept), "raise the least penalty")
         warn_unless_trusted(path.trusted, problem, call, np.min(penalties))
     return inputs.remember_columns(path, x)
@@ -151,12 +151,14 @@ def _by_kernel(problem: Problem, penalties: jax.Array, tight: bool, intercept: b
 
 def _by_xla(problem: Problem, penalties: jax.Array, tight: bool, intercept: bool) -> _Rows:
     given = problem = problem.masked()
+    removed = None
     if intercept:  # centred columns are orthogonal to the intercept's, which so becomes one more eigenvector
         problem, x_mean, y_mean = given.centred()
+        removed = given.length_of(x_mean)
     (n, p, d), (x_sizes, y_size), count = problem.x.shape, problem.sizes(), jnp.maximum(problem.n_used(), 1)
     x, sizes, free = problem.x.reshape(n * p, d), Sizes.of(given), p * intercept
     factor, target, directions, eigenvalues, rotated, noise, in_doubt = spectrum_of(
-        x, problem.y.ravel(), x_sizes
+        x, problem.y.ravel(), x_sizes, removed
     )
     rotated = jnp.concatenate([rotated.reshape(n, p, -1), given.ones()[..., :free]], axis=2)
     is_dropped = eigenvalues == 0

@@ -24,8 +24,8 @@ class Spectrum(NamedTuple):
     in_doubt: jax.Array  # whether the eigenvalues of 0 may be rounding's work
 
 
-def spectrum_of(x: jax.Array, y: jax.Array, x_sizes: jax.Array) -> Spectrum:
-    vectors, to_coef, rank, condition = basis_of(x, x_sizes)
+def spectrum_of(x: jax.Array, y: jax.Array, x_sizes: jax.Array, removed: jax.Array | None = None) -> Spectrum:
+    vectors, to_coef, rank, condition, _ = basis_of(x, x_sizes, removed)
     factor, target = numerics.matmul(vectors.T, x), numerics.matmul(y, vectors)
     target += numerics.matmul(y - numerics.matmul(vectors, target), vectors)
     factor = jnp.where(jnp.isfinite(factor), factor, 0)

@@ -15,7 +15,7 @@ from lal_jax._core.ranks import Curve, Interval
 from lal_jax.least_squares import _pilot
 from lal_jax.least_squares._interval import Reference, interval_for_user, rounding_in
 from lal_jax.least_squares._problem import Problem, as_penalties, as_table_problem, for_each_column, predict
-from lal_jax.least_squares._projection import Projection, project, root_of
+from lal_jax.least_squares._projection import Projection, project
 from lal_jax.least_squares._ridge_margins import Points, as_margins, tight_margins
 from lal_jax.least_squares._warnings import Call, limit_for_user, warn_unless_trusted
 
@@ -87,7 +87,7 @@ class TunedFit:
             An `Interval`, shaped like the predictions and then like alpha.
         """
         inputs.check_fitted_columns(self, x, "x")
-        return interval_for_user(self._reference, x, "x", alpha, self.by_column)
+        return interval_for_user(self._reference, x, "x", alpha, self.trusted, by_column=self.by_column)
 
 
 def tune(
@@ -115,7 +115,8 @@ def tune(
         x: `(n, d)`, in any units.
         y: `(n,)`, or `(n, p)` for a fit and a penalty for each column.
         penalties: `(L,)`, which must not depend on the data. By default there are 33, from 1e-5 to 1,000
-            times a scaled column's sum of squares.
+            times a scaled column's sum of squares, and 0 if that errs 1% less than any. With over 0.3 columns
+            to a row, it leaves out those whose mean leverage in the pilot is above 0.3.
         where: `(n,)`; marks the rows to use.
         intercept: Whether to add one, which is not penalised.
         scale: Whether a column's scale is its standard deviation in the pilot, or else 1. It is also 1 for a
@@ -141,7 +142,7 @@ def tune(
     if penalties is not None:
         penalties = as_penalties(penalties, "penalties").astype(problem.x.dtype).ravel()
     fit = _tune(key, problem, penalties, bool(intercept), bool(scale))
-    if inputs.is_concrete(fit.trusted):
+    if inputs.is_concrete(fit.penalty, fit.scales):
         weights = np.asarray(fit.penalty)[..., None] * np.asarray(fit.scales, float) ** 2
         least = weights.reshape(-1, weights.shape[-1]).min(axis=0)[: problem.x.shape[2]]
         warn_unless_trusted(fit.trusted, problem, Call(x, bool(intercept), "pass larger penalties"), least)
@@ -157,9 +158,11 @@ def _tune(
 
     def one(given: Problem) -> TunedFit:
         masked = given.masked()
-        scales, penalty = _choose(_pilot.rows_in(pilot, masked), penalties, masked.n_used(), intercept, scale)
+        scales, penalty, root = _choose(
+            _pilot.rows_in(pilot, masked), penalties, masked.n_used(), intercept, scale
+        )
         fitted, compared = (
-            project(masked, intercept, root_of(penalty) * scales),
+            project(masked, intercept, root * scales),
             masked._replace(where=others),
         )
         rounding = rounding_in(fitted, masked)
@@ -186,14 +189,13 @@ def _tune(
 
 def _choose(
     pilot: Problem, penalties: jax.Array | None, n_used: jax.Array, intercept: bool, scale: bool
-) -> tuple[jax.Array, jax.Array]:
-    """The scales and the penalty, which is NaN if any of the penalties is invalid."""
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The scales, the penalty and its root."""
     scales = _pilot.scales_of(pilot) if scale else jnp.ones(pilot.x.shape[2], pilot.x.dtype)
     scaled = pilot._replace(x=pilot.x / scales[None, None])
     if penalties is None:
-        penalties = _pilot.default_penalties(scaled, n_used, intercept)
-    best = jnp.argmin(_pilot.leave_one_out_errors(scaled, penalties, intercept))
-    return scales, jnp.where(inputs.is_nonnegative(penalties).all(), penalties[best], jnp.nan)
+        return scales, *_pilot.choose_by_default(scaled, n_used, intercept)
+    return scales, *_pilot.choose(scaled, penalties, intercept)
 
 
 def _points(fitted: Projection, compared: Problem) -> Points:

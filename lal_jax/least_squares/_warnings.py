@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -30,47 +31,65 @@ def warn_unless_trusted(
     """`penalty` is the weight of each squared coefficient."""
     if not inputs.is_concrete(trusted, problem, penalty) or np.all(trusted):
         return
-    if columns := _nearly_dependent(problem, call.intercept, np.asarray(penalty)):
-        names = inputs.columns_of(call.x)
-        shown = [repr(column if names is None else names.tolist()[column]) for column in columns]
-        more = f" and {len(shown) - _MOST_NAMED} more" if len(shown) > _MOST_NAMED else ""
-        cause = f"the columns {', '.join(shown[:_MOST_NAMED])}{more} of x are nearly dependent"
+    x = np.asarray(problem.x, float)
+    x = x if problem.where is None else x[np.asarray(problem.where)]
+    n_rows, n_coefficients = math.prod(x.shape[:2]), x.shape[2] + call.intercept
+    start = "The least-squares limits are widened or infinite, and not `trusted`"
+    if n_rows <= n_coefficients:
+        inputs.warn(
+            f"{start}: {n_rows:,} rows are too few for {n_coefficients:,} coefficients. You could use more "
+            f"rows or fewer columns, or {call.penalty_advice}."
+        )
+        return
+    near, exact = _dependent_columns(x, problem.x.dtype, call.intercept, np.asarray(penalty))
+    if near:
+        cause = f"the columns {_named(near, call.x)} of x are nearly dependent"
         cures = ["drop one of them", call.penalty_advice]
     else:
         cause = "the residuals are close to rounding error, or a result is out of range"
-        cures = ["subtract a fixed offset from x and y", "rescale them"]
+        cures = [f"drop one of the dependent columns {_named(exact, call.x)}"] if exact else []
+        cures += ["subtract a fixed offset from x and y", "rescale them"]
     if not call.intercept:
         cures.append("pass intercept=True for data far from 0")
     if problem.x.dtype == np.float32:
         cures.append("pass float64 data" if inputs.default_float() == np.float64 else "set JAX_ENABLE_X64=1")
-    inputs.warn(
-        f"The least-squares limits are widened or infinite, and not `trusted`: {cause}. "
-        f"You could {', '.join(cures[:-1])}, or {cures[-1]}."
-    )
+    inputs.warn(f"{start}: {cause}. You could {', '.join(cures[:-1])}, or {cures[-1]}.")
 
 
-def _nearly_dependent(problem: Problem, intercept: bool, penalty: np.ndarray) -> list[int]:
-    """The columns of the combinations that are short enough to spoil the fit, and yet not 0."""
-    x = np.asarray(problem.x, float)
-    x = x if problem.where is None else x[np.asarray(problem.where)]
-    if not len(x):
-        return []
+def _named(columns: list[int], x: object) -> str:
+    names = inputs.columns_of(x)
+    shown = [repr(column if names is None else names.tolist()[column]) for column in columns]
+    more = f" and {len(shown) - _MOST_NAMED} more" if len(shown) > _MOST_NAMED else ""
+    return ", ".join(shown[:_MOST_NAMED]) + more
+
+
+def _dependent_columns(
+    x: np.ndarray, dtype: np.dtype, intercept: bool, penalty: np.ndarray
+) -> tuple[list[int], list[int]]:
+    """Those in combinations that spoil the fit by being nearly 0, and those in ones that are 0."""
     rows = (x - x.mean(axis=0) * intercept).reshape(-1, x.shape[2])
-    (n, d), eps = rows.shape, float(np.finfo(problem.x.dtype).eps)
+    (n, d), eps = rows.shape, float(np.finfo(dtype).eps)
     rows = np.concatenate([rows, np.sqrt(penalty) * np.eye(d)])
-    rows /= np.maximum(np.abs(rows).max(axis=0), np.finfo(float).tiny)
-    rows /= np.maximum(np.linalg.norm(rows, axis=0), 1)
-    _, singular, combinations = np.linalg.svd(np.linalg.qr(rows, mode="r"))
-    is_exact = singular <= last_digit(d, problem.x.dtype)
-    spoils_costs = 4 * eps * np.sqrt(min(d / n, 1)) / TOLERANCE
-    spoils_rank = (
-        GAP * noise_level(problem.x) if (singular < noise_level(problem.x) * singular[0]).any() else 0
+    lengths = np.hypot.reduce(rows)
+    lengths = np.where(lengths > 0, lengths, 1)
+    _, singular, combinations = np.linalg.svd(np.linalg.qr(rows / lengths, mode="r"))
+    uncentred = np.maximum(np.hypot.reduce(x.reshape(n, d)) / lengths, 1)
+    noise = noise_level(np.empty((n, 0), dtype))
+    is_dropped = singular <= noise * singular[0]
+    is_exact = is_dropped & (
+        singular <= last_digit(d, dtype) * np.linalg.norm(combinations * uncentred, axis=1)
     )
+
+    def columns_in(chosen: np.ndarray, least_share: float) -> list[int]:
+        shares = np.linalg.norm(combinations[chosen], axis=0)
+        return np.flatnonzero(shares > least_share * shares.max()).tolist()
+
+    spoils_costs = 4 * eps * np.sqrt(d / n) / TOLERANCE
+    spoils_rank = GAP * noise if is_dropped.any() else 0
     if np.sum(singular[~is_exact] ** -2.0) * max(spoils_costs, spoils_rank) ** 2 < 1:
-        return []
+        return [], columns_in(is_exact, noise)
     is_short = ~is_exact & (singular < 4 * max(singular[~is_exact].min(), spoils_costs))
-    shares = np.linalg.norm(combinations[is_short], axis=0)
-    return np.flatnonzero(shares > shares.max() / 10).tolist()
+    return columns_in(is_short, 0.1), []
 
 
 def limit_for_user(sample: ranks.Sample, alpha: ArrayLike, trusted: jax.Array) -> jax.Array:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import lal_jax as lal
-from lal_jax.least_squares import fit, ridge_path
+from lal_jax.least_squares import fit, interval, ridge_path
 from tests.least_squares.literal import literal_ridge
 from tests.least_squares.test_fit import assert_costs, draw
 
@@ -53,3 +53,29 @@ def test_an_untrusted_fit_names_the_columns_at_fault(apart, both_paths):
             result = call(frame, Y, intercept=True)
         assert not np.ravel(result.trusted)[0] and np.ravel(result.limit(0.2))[0] == np.inf
     assert result.trusted[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scale", [1e6, 1e9])
+def test_two_groups_of_dependent_columns_in_very_different_units(scale, both_paths):
+    size = scale * np.exp(X[:, :1] / 3).astype(np.float32)
+    x = np.c_[DUMMIES[:, :3], DUMMIES[:, :3] * size, size]
+    result, reduced = fit(x, Y, intercept=True), fit(x[:, :6], Y)
+    assert_costs(result.tight_costs, reduced.tight_costs)
+    assert_costs(interval(x, Y, x, 0.2, intercept=True), interval(x[:, :6], Y, x[:, :6], 0.2))
+
+
+@pytest.mark.slow
+def test_one_measurement_in_two_units_far_from_zero(both_paths):
+    height = np.round(170 + 8 * X[:, 0].astype(float), 1)
+    x = np.c_[height, height / 2.54]
+    expected = fit(x[:, :1], Y, intercept=True).limit(0.2)
+    assert_costs(fit(x, Y, intercept=True).limit(0.2), expected)
+    assert_costs(ridge_path(x, Y, [0, 1e-6], intercept=True, tight=True).limit(0.2), [expected] * 2)
+
+
+@pytest.mark.slow
+def test_a_query_of_high_leverage_is_still_seen_to_lie_outside_the_span():
+    x = np.c_[X[:, 0], X[:, 0] + np.sign(Y) / 300, X[:, 1], X[:, 1]]
+    with pytest.warns(lal.UsageWarning, match="outside the span"):
+        assert np.isinf(interval(x, Y, [[0, 1, 1, -1]], 0.2)).all()

@@ -103,7 +103,7 @@ def test_a_pickle_keeps_the_intervals_and_the_columns():
 @pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 2, 5])
 def test_too_few_rows_give_no_finite_answer(n):
-    with pytest.warns(lal.UsageWarning):
+    with pytest.warns(lal.UsageWarning, match="too few|want of data"):
         fit = tune(KEY, X[:n], Y[:n], intercept=True)
         assert fit.limit(0.1) == np.inf and np.isinf(fit.interval(X[0], 0.1)).all()
 
@@ -112,3 +112,25 @@ def test_too_few_rows_give_no_finite_answer(n):
 def test_a_bad_traced_penalty_gives_nan():
     fit = jax.jit(lambda penalties: tune(KEY, X, Y, penalties))(np.float32([1, -1]))
     assert np.isnan([fit.limit(0.2), fit.penalty, *fit.interval(X[0], 0.2)]).all()
+
+
+@pytest.mark.slow
+def test_the_default_penalties_reach_the_plain_fit():
+    a, b, noise = np.random.default_rng(0).normal(size=(3, 3000))
+    x, y = np.c_[a, a + 0.003 * b], 3 * b + noise
+    with jax.enable_x64():
+        assert tune(KEY, x, y).limit(0.1) < 1.1 * lal.least_squares.fit(x, y).limit(0.1)
+
+
+@pytest.mark.slow
+def test_the_default_penalties_leave_wide_data_a_limit():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(90, 5)) @ rng.normal(size=(5, 300)) + 0.1 * rng.normal(size=(90, 300))
+    y = x[:, :5].sum(axis=1) + 0.3 * rng.normal(size=90)
+    limits = [tune(key, x, y, intercept=True).limit(0.1) for key in jax.random.split(KEY, 20)]
+    assert max(limits) < y.var() / 10
+
+
+@pytest.mark.slow
+def test_a_gradient_in_x_outside_jit():
+    assert np.isfinite(jax.grad(lambda x: tune(KEY, x, Y).limit(0.2))(X)).all()

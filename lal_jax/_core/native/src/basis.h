@@ -22,11 +22,13 @@ class Basis {
   double doubtful;    // the eigenvalues that may have been dropped with the dependent columns, in all
 
   // `gram` has the upper triangle, in rows `pitch` apart. A column within `noise` of the others is dependent.
-  void find(const double* gram, Size pitch, Size d, double noise, bool diagonal) {
+  // `centre` was taken off each of `count` rows.
+  void find(const double* gram, Size pitch, Size d, const double* centre, Size count, double noise,
+            bool diagonal) {
     d_ = d, width = round_up(d, kWide);
     factor_with_pivots(gram, pitch, noise);
     invert_triangle();
-    find_null_space(noise);
+    find_null_space(centre, count, noise);
     for (Size k = 0; k < rank; ++k)
       for (Size j = 0; j < d; ++j) row(factor_, k)[j] *= lengths_[j], row(to_basis, k)[j] /= lengths_[j];
     eigenvalues.assign(rank, 1);
@@ -80,7 +82,7 @@ class Basis {
   }
 
   // The rank is sure if each dependent column is so to its last digit, and the others are far from that.
-  void find_null_space(double noise) {
+  void find_null_space(const double* centre, Size count, double noise) {
     nulls_.assign((d_ - rank) * width, 0), doubtful = 0;
     if (rank == d_) return;
     bool is_sure = 64 * noise * std::sqrt(dot(to_basis.data(), to_basis.data(), rank * width)) < 1;
@@ -89,7 +91,10 @@ class Basis {
       double* null = row(nulls_, j - rank);
       for (Size k = 0; k < rank; ++k) add_multiple(null, -row(factor_, k)[j], row(to_basis, k), width);
       double square = 1 + dot(null, null, width);
-      is_sure &= rest_[j] <= last_digit * last_digit * square;
+      double uncentred = square;  // the digits that centring took off were rounded too
+      for (Size i = 0; i <= j; ++i)
+        uncentred += count * std::pow((i < j ? null[i] : 1) * centre[columns[i]] / lengths_[i], 2);
+      is_sure &= rest_[j] <= last_digit * last_digit * uncentred;
       if (rest_[j] != 0 || square > 1)  // a column of zeros is beyond doubt
         doubtful += (max(rest_[j], 0.0) + FLT_EPSILON * FLT_EPSILON * square) * lengths_[j] * lengths_[j];
       // Rounding in a large column would otherwise swamp the coefficient of a small one.

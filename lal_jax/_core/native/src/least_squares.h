@@ -44,7 +44,7 @@ class Solver {
     find_means();
     find_products();
     if (is_new_) {
-      basis_.find(products_.data(), width_, d_, settings.noise, is_path());
+      basis_.find(products_.data(), width_, d_, centre_.data(), count_, settings.noise, is_path());
       solved_ = responses[0];
     }
     find_coefficients();
