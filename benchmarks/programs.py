@@ -11,8 +11,10 @@ import lal_jax as lal
 from benchmarks import tuning
 from lal_jax import conformal, density, least_squares, resampling, scores, training, trial
 from lal_jax._runs.grids import as_points, families_of
+from lal_jax.tuning import _programs
 from lal_jax.tuning._batches import BatchStack
-from lal_jax.tuning._trainer import Instructions, Model, Trainer, _train
+from lal_jax.tuning._flat import Model
+from lal_jax.tuning._trainer import CompiledTrainer
 
 ALPHAS = np.arange(1, 100) / 100
 
@@ -167,15 +169,18 @@ def tuning_round(rates):
         {name: np.ones(len(rates), kind) for name, kind in [("rate", "f"), ("decay", "f"), ("seed", "i")]},
         "grid",
     )
-    trainer = Trainer(user, families_of(points)[0], mesh, BatchStack(0, 0, batches, None), 1024)
+    trainer = CompiledTrainer(user, families_of(points)[0], mesh, BatchStack(0, 0, batches, None), 1024)
     states = [
         jnp.broadcast_to(rates.reshape(-1, *[1] * x.ndim), (len(rates), *x.shape)).astype(x.dtype)
         for x in trainer.kinds
     ]
-    instructions = Instructions(*jnp.arange(4 * trainer.devices).reshape(4, -1))
-    return _train(
-        (points.arrays, states, instructions, batches), trainer.model, mesh=mesh, width=1024, indexed=False
+    block = _programs.Block(
+        points.arrays, jnp.ones(trainer.devices, int), states, 0, rates.argmax(), [batches]
     )
+    jobs = zip((_programs.start, _programs.take_steps, _programs.evaluate), trainer.model, strict=False)
+    return [
+        _programs.on_each_device(block, function, job=job, mesh=mesh, width=1024) for job, function in jobs
+    ]
 
 
 PROGRAMS = {

@@ -1,6 +1,6 @@
 """What pruning saves, what it costs the limit, and `tune` beside Optuna. Each prints a Markdown table.
 
-python -m benchmarks.tuning speed | limits | optuna
+python -m benchmarks.tuning speed | limits | optuna | cnn
 """
 
 import functools
@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,6 +71,94 @@ def problem(name, seed, n_steps, n_points=64, hidden=64):
     grid = lal.random_grid(jax.random.key(seed), n_points, **axes)
     model = functions(x.shape[1], outputs, n_steps, held_out, hidden)
     return *model, grid, lambda step: [part[rows[step]] for part in training]
+
+
+class Cnn(nn.Module):
+    width: int
+
+    @nn.compact
+    def __call__(self, x, training):
+        for channels in (self.width, 2 * self.width):
+            x = nn.BatchNorm(use_running_average=not training, momentum=0.9)(nn.Conv(channels, (3, 3))(x))
+            x = nn.avg_pool(nn.relu(x), (2, 2), (2, 2))
+        return nn.Dense(10)(x.reshape(len(x), -1))
+
+
+def cnn_functions(held_out):
+    def optimizer(point):
+        return optax.adamw(point["rate"], weight_decay=point["decay"])
+
+    def init(point):
+        variables = Cnn(point["width"]).init(jax.random.key(point["seed"]), held_out[0][:1], False)
+        return variables, optimizer(point).init(variables["params"])
+
+    def step(point, state, batch):
+        def loss(params):
+            model, variables = Cnn(point["width"]), state[0] | {"params": params}
+            logits, statistics = model.apply(variables, batch[0], True, mutable="batch_stats")
+            return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean(), statistics
+
+        grads, statistics = jax.grad(loss, has_aux=True)(state[0]["params"])
+        updates, moments = optimizer(point).update(grads, state[1], state[0]["params"])
+        return statistics | {"params": optax.apply_updates(state[0]["params"], updates)}, moments
+
+    def losses(point, state):
+        logits = Cnn(point["width"]).apply(state[0], held_out[0], False)
+        return optax.softmax_cross_entropy_with_integer_labels(logits, held_out[1])
+
+    return init, step, losses
+
+
+def mnist():
+    """At 14 x 14 pixels."""
+    from examples._datasets import load_mnist
+
+    x, y = load_mnist("t10k")
+    x = np.float32(x).reshape(-1, 14, 2, 14, 2).mean(axis=(2, 4))[..., None]
+    return x / x.max(), np.int32(y)
+
+
+def by_a_loop(init, step, losses_fn, points, batch_at, n_steps):
+    """The same rungs over the user's jitted functions, compiled once for each width."""
+
+    @functools.cache
+    def jitted(width):
+        def with_width(function):
+            return jax.jit(lambda point, *rest: function(point | {"width": width}, *rest))
+
+        return [
+            with_width(function) for function in (init, lambda p, s, i: step(p, s, batch_at(i)), losses_fn)
+        ]
+
+    alive, start = [], 0
+    for point in points:
+        own = jax.device_put({name: value for name, value in point.items() if name != "width"})
+        alive.append((jitted(point["width"]), own, jitted(point["width"])[0](own)))
+    for stop, kept in {n_steps // 8: len(points) // 4, n_steps // 2: len(points) // 16, n_steps: 1}.items():
+        alive = [
+            (own, point, functools.reduce(functools.partial(own[1], point), range(start, stop), state))
+            for own, point, state in alive
+        ]
+        alive.sort(key=lambda entry: np.mean(np.asarray(entry[0][2](*entry[1:]))))
+        alive, start = alive[:kept], stop
+    return alive[0]
+
+
+def cnn():
+    (x, y), rng = mnist(), np.random.default_rng(0)
+    model = cnn_functions((jnp.asarray(x[:1000]), jnp.asarray(y[:1000])))
+    grid = lal.grid(width=lal.static([8, 16]), rate=np.logspace(-4, -1, 4), decay=[1e-3, 0.1], seed=[0])
+    print("| Steps | `tune`, s | A loop over jitted functions, s | Ratio |\n| ---: | ---: | ---: | ---: |")
+    for n_steps in (320, 3200):
+        rows, training = jnp.asarray(rng.integers(1000, len(y), (n_steps, BATCH))), jax.device_put((x, y))
+
+        def batch_at(i, rows=rows, training=training):
+            return [part[rows[i]] for part in training]
+
+        ours = timed(functools.partial(search, (*model, grid, batch_at), n_steps, by="mean"))[0]
+        points = lal.table(grid).to_dict("records")
+        theirs = timed(functools.partial(by_a_loop, *model, points, batch_at, n_steps))[0]
+        print(row_of(f"{n_steps:,}", f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.2f}"), flush=True)
 
 
 def search(arguments, n_steps, **options):
@@ -190,4 +279,4 @@ def beside_optuna():
 
 if __name__ == "__main__":
     warnings.simplefilter("always", lal.UsageWarning)
-    {"speed": speed, "limits": limits, "optuna": beside_optuna}[sys.argv[1]]()
+    {"speed": speed, "limits": limits, "optuna": beside_optuna, "cnn": cnn}[sys.argv[1]]()

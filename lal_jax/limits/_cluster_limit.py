@@ -58,5 +58,5 @@ def cluster_limit(
     sample, grouping = bounds.as_clustered(losses, clusters, max_size, where=where, upper=upper)
     levels = ranks.as_levels(alpha, beta, m)
     limits = bounds.clustered_limits(sample, grouping, levels)
-    bounds.warn_if_too_few_clusters(limits, grouping, levels)
+    grouping.warn_if_too_few(limits, levels)
     return limits

@@ -81,7 +81,7 @@ def select(
             together, but it needs many losses. "tail_mean" needs iid losses, and far fewer; its limits hold
             for any one pick. "split" picks on a random half, and takes the plain limit on the rest.
         key: Draws the halves, for "split".
-        clusters: As in `cluster_limit`. It needs "bonferroni".
+        clusters: As in `cluster_limit`. It needs "bonferroni", or "split", whose halves get whole clusters.
         max_size: As in `cluster_limit`.
         by: What ranks the candidates; the guarantee holds for each. "quantile" is the uncorrected limit, and
             "mean" the mean loss. "limit" is the corrected limit, which a few of the largest losses may
@@ -103,15 +103,14 @@ def select(
         - For "tail_mean": the proof is ours, in docs/methods.md.
     """
     inputs.check_option(correction, ranks.CorrectionName, "correction")
-    if correction == "split" and key is None and clusters is None:
+    if correction == "split" and key is None:
         raise TypeError('correction="split" needs key=, such as jax.random.key(0), to draw the halves.')
     if clusters is not None:
         if groups is not None:
             raise ValueError(
                 "groups cannot go with clusters. Pass each group's clusters in a call of its own."
             )
-        if correction != "bonferroni":
-            raise ValueError('With clusters the correction must be "bonferroni".')
+        bounds.check_clustered_correction(correction)
         stacked = list(losses.values()) if isinstance(losses, Mapping) else losses
         masks = [where[name] for name in cast(Mapping, losses)] if isinstance(where, Mapping) else where
         sample, grouping = bounds.as_clustered(
@@ -141,10 +140,8 @@ def select(
         )
     rule = ranks.Correction(correction, math.prod(grid), ranks.as_seed(key, correction))
     levels = ranks.as_levels(alpha, beta, m)
-    if clusters is None:
-        index, limit, limits = ranks.select_of(sample, levels, rule, ranking)
-    else:
-        index, limit, limits = _select_clustered(sample, grouping, levels, ranking)
+    sample = sample if clusters is None else sample._replace(clusters=grouping)
+    index, limit, limits = ranks.select_of(sample, levels, rule, ranking)
     if isinstance(losses, Mapping):
         return NamedSelection(index, limit, dict(zip(losses, limits, strict=True)), tuple(losses))
     return Selection(index, limit, limits.reshape(*grid, *limit.shape))
@@ -168,16 +165,6 @@ def _as_ranking(
     if scores.shape != shape:
         raise ValueError(f"by must have one score for each candidate, shape {shape}; got {scores.shape}.")
     return scores.ravel()
-
-
-def _select_clustered(
-    sample: Sample, grouping: bounds.Grouping, levels: ranks.Levels, by: ranks.RuleName | AnyArray
-) -> Selection:
-    count = len(sample.losses)
-    corrected, plain = (bounds.clustered_limits(sample, grouping, levels, h) for h in (count, 1))
-    selection = ranks.select_by(corrected, plain, sample, by)
-    bounds.warn_if_too_few_clusters(selection.limit, grouping, levels, count)
-    return selection
 
 
 def _padded(losses: Mapping[Any, ArrayLike], where: ArrayLike | Mapping[Any, ArrayLike] | None) -> Sample:

@@ -6,15 +6,20 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import StrMethodFormatter
 
+from lal_jax._runs import grids
 from lal_jax.plot._marks import add_legend, axes_or_new, line_with_gaps, mark_pick, top_of_bulk
 
 _SCORES = {"quantile": "held-out loss quantile", "mean": "mean held-out loss", "limit": "held-out limit"}
-_COLOURS = {"dropped": "darkgray", "diverged": "tab:orange", "finished": "tab:blue", "winner": "red"}
+_COLOURS = ("tab:red", "tab:blue", "tab:green", "tab:purple", "tab:orange", "tab:cyan")
+_MOST_NUMBERED, _MOST_MARKED = 40, 12
 
 
 def tuning(best: Any, *, ax: Axes | None = None) -> Axes:
-    """Draw each point's score at each rung, as far as it got. A point that diverged ends at the top edge.
+    """Draw each point's scores, as far as it got. A point that diverged ends at the top edge.
+
+    The legend names the six best points. In a search of up to 40, the others end in their rows of the grid.
 
     Args:
         best: From `lal.tune`.
@@ -22,26 +27,56 @@ def tuning(best: Any, *, ax: Axes | None = None) -> Axes:
     """
     if not hasattr(best, "outcomes"):
         raise TypeError(f"best must come from lal.tune, got a {type(best).__name__}.")
-    ax, stops = axes_or_new(ax), np.array(list(best.scores))
-    scores = np.stack(list(best.scores.values()), axis=1)
-    top = max(top_of_bulk(scores), scores[best.index].max())
-    for outcome, colour in _COLOURS.items():
-        rows = np.flatnonzero(best.outcomes == outcome)
-        for row in rows:
-            reached, label = (
-                stops <= best.steps[row],
-                None if outcome == "winner" else f"{outcome}: {len(rows):,}",
-            )
-            line_with_gaps(
-                ax, stops[reached], scores[row, reached], label, top=top, color=colour, linewidth=1
-            )
-    mark_pick(ax, stops[-1], scores[best.index, -1], float(best.limit))
-    shown = scores[scores <= top]
-    ax.set_xticks(stops, [f"{stop:,}\n{(best.steps >= stop).sum():,} in" for stop in stops])
-    ax.set(
-        xlabel="step",
-        ylabel=_SCORES[best.by],
-        yscale="log" if 0 < 10 * shown.min() < top < np.inf else "linear",
-    )
+    ax, (stops, scores), rungs = axes_or_new(ax), best._by_step(), list(best.scores)
+    winning_step = best.best_step or rungs[-1]
+    winning_score = scores[best.index, np.searchsorted(stops, winning_step)]
+    top = max(top_of_bulk(np.fmin.reduce(scores, axis=1)), np.nanmax(scores[best.index]))
+    style = "o-" if len(stops) <= _MOST_MARKED else "-"
+
+    ranked, names = _from_best_to_worst(best), _names(best.grid)
+    for place, row in enumerate(ranked):
+        reached = stops <= best.steps[row]
+        own = stops[reached], scores[row, reached]
+        if place < len(_COLOURS):
+            look = {"color": _COLOURS[place], "linewidth": 1.5, "zorder": 4 - place / 10}
+            line_with_gaps(ax, *own, f"{row}: {names[row]}", style, top, **look)
+            continue
+        others = f"others: {len(ranked) - len(_COLOURS):,}"
+        line_with_gaps(ax, *own, others, style, top, color="silver", linewidth=0.8)
+        if len(ranked) <= _MOST_NUMBERED and own[1][-1] <= top:
+            end = own[0][-1], own[1][-1]
+            ax.annotate(str(row), end, (3, 0), textcoords="offset points", va="center", color="gray", size=7)
+    mark_pick(ax, winning_step, winning_score, float(best.limit))
+
+    ax.set_xticks(rungs, [f"{stop:,}\n{(best.steps >= stop).sum():,} in" for stop in rungs])
+    ax.set(xlabel="step", ylabel=_SCORES[best.by])
+    if 0 < 10 * scores[scores <= top].min() < top < np.inf:
+        ax.set_yscale("log")
+        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     add_legend(ax)
     return ax
+
+
+def _from_best_to_worst(best: Any) -> list[int]:
+    """The points that were evaluated, by the score that ranked them."""
+    rungs, table = np.array(list(best.scores)), np.column_stack(list(best.scores.values()))
+    scores = table[np.arange(len(table)), np.searchsorted(rungs, best.steps)]
+    rows = np.lexsort((scores, np.arange(len(table)) != best.index))
+    return [row for row in rows.tolist() if best.steps[row] > 0]
+
+
+def _names(grid: Any) -> list[str]:
+    """Each point by the axes on which the points differ."""
+    points = grids.as_points(grid, "grid", narrow=False)
+    typed = [points.typed(row) for row in range(points.length)]
+    if not isinstance(typed[0], dict):
+        return list(map(_brief, typed))
+    texts = [{axis: _brief(value) for axis, value in point.items()} for point in typed]
+    varied = {axis for text in texts for axis in text if text[axis] != texts[0].get(axis)}
+    return [", ".join(f"{axis} {value}" for axis, value in text.items() if axis in varied) for text in texts]
+
+
+def _brief(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.3g}"
+    return value if isinstance(value, str) else grids.brief(value)

@@ -13,7 +13,7 @@ import numpy as np
 
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import PyTree
-from lal_jax._runs import engine
+from lal_jax._runs import engine, storage
 
 _STACK_BYTES = 1 << 26
 _MOST_SHAPES = 8
@@ -21,7 +21,10 @@ _END = object()
 
 
 class BatchStack(NamedTuple):
-    """The batches of steps `start` to `stop` - 1, stacked and padded. None if a JAX function makes them."""
+    """The batches of steps `start` to `stop` - 1, stacked and padded. None if a JAX function makes them.
+
+    Plain training takes one batch at a time, as it was given.
+    """
 
     start: int
     stop: int
@@ -29,13 +32,14 @@ class BatchStack(NamedTuple):
     kind: Hashable  # stacks of one kind share their programs
 
 
-class Batches:
+class Source:
     """A source of `n_steps` batches.
 
     Attributes:
-        function: The user's JAX function of the step's index, if that is what `source` is.
+        function: The user's function of the step's index, if that is what `source` is.
         expected: A checkpoint's digests of the batches, by the number read. They are checked in passing.
         have_changed: Whether they were found to differ.
+        failure: An error in reading, which waits until the steps before it are saved.
     """
 
     def __init__(
@@ -43,20 +47,83 @@ class Batches:
     ) -> None:
         self.n_steps = n_steps
         self.position = 0
-        self.longest = min(max(n_steps // 64, 32), 4096, n_steps)  # so that progress shows, and can be saved
         self.function = source if callable(source) and not isinstance(source, Iterable) else None
         if inspect.isfunction(source) and _makes_a_loader(source):
             raise TypeError(
-                "batches must be an iterable, or a JAX function of the step's index. To pass what "
+                "batches must be an iterable, or a function of the step's index. To pass what "
                 f"{source.__name__} gives, call it."
             )
+        self.iterator = _as_iterator(source, n_steps) if self.function is None else iter(())
         self.hash = hashlib.sha256() if digested else None
         self.expected: dict[int, set[bytes]] = {}
         self.have_changed = False
-        self.blanks: dict[Hashable, BatchStack] = {}
         self.failure: BaseException | None = None
+
+    def take(self, start: int, stop: int) -> BatchStack:
+        """Some of these steps, from the first on."""
+        raise NotImplementedError
+
+    def digest(self) -> bytes:
+        return b"" if self.hash is None else self.hash.digest()
+
+    def _next(self) -> PyTree:
+        if (batch := next(self.iterator, _END)) is _END:
+            raise _too_few(self.position, self.n_steps)
+        return batch
+
+    def _count(self, contents: Callable[[], Iterable[bytes]]) -> None:
+        """Note that one more batch has been used."""
+        self.position += 1
+        if self.hash is None:
+            return
+        for content in contents():
+            self.hash.update(content)
+        if self.expected.get(self.position, set()) - {self.digest()}:
+            self.expected = {}
+            self.have_changed = True
+            inputs.warn(
+                f"The first {self.position:,} batches differ from those that the checkpoint's states were "
+                "trained on. If the data have changed, use a new folder. If only their order has, the limit "
+                "holds, but seed the loader to get the same winner."
+            )
+
+    def _raise_failure(self) -> None:
+        if self.failure is not None:
+            raise self.failure
+
+
+class PlainBatches(Source):
+    def take(self, start: int, stop: int) -> BatchStack:
+        self._raise_failure()
+        if start == stop:
+            return BatchStack(start, stop, None, None)
+        try:
+            batch = self._use()
+            while self.position <= start:
+                batch = self._use()
+        except BaseException as error:  # Ctrl-C too
+            if self.position < start:
+                raise
+            self.failure = error
+            return BatchStack(start, start, None, None)
+        return BatchStack(start, start + 1, batch, None)
+
+    def _use(self) -> PyTree:
+        batch = self._next() if self.function is None else self.function(self.position)
+        self._count(lambda: [storage.data_digest(batch).encode()])
+        return batch
+
+
+class Batches(Source):
+    """For compiled training. It reads one batch ahead."""
+
+    def __init__(
+        self, source: Iterable[PyTree] | Callable[..., PyTree], n_steps: int, *, digested: bool
+    ) -> None:
+        super().__init__(source, n_steps, digested=digested)
+        self.longest = min(max(n_steps // 64, 32), 4096, n_steps)  # so that progress shows, and can be saved
+        self.blanks: dict[Hashable, BatchStack] = {}
         if self.function is None:
-            self.iterator = _as_iterator(source, n_steps)
             self.next = self._read()
             self._raise_failure()
         elif not _is_repeatable(self.function):
@@ -69,11 +136,7 @@ class Batches:
         """A stack of the first kind, with no steps."""
         return BatchStack(0, 0, None, None) if self.function else next(iter(self.blanks.values()))
 
-    def digest(self) -> bytes:
-        return b"" if self.hash is None else self.hash.digest()
-
     def take(self, start: int, stop: int) -> BatchStack:
-        """Some of these steps, from the first on. An error in reading waits for the steps before it."""
         if self.function is not None:
             return BatchStack(start, min(stop, start + self.longest), None, None)
         while self.position < start:
@@ -99,24 +162,15 @@ class Batches:
 
     def _use(self) -> PyTree:
         self._raise_failure()
-        batch, self.position = self.next, self.position + 1
-        if self.hash is not None:
-            for leaf in jax.tree.leaves(batch):
-                self.hash.update(leaf.tobytes())
-            self._check_digest()
+        batch = self.next
+        self._count(lambda: (leaf.tobytes() for leaf in jax.tree.leaves(batch)))
         if self.position < self.n_steps:
             self.next = self._read()
         return batch
 
-    def _raise_failure(self) -> None:
-        if self.failure is not None:
-            raise self.failure
-
     def _read(self) -> PyTree:
         try:
-            if (given := next(self.iterator, _END)) is _END:
-                raise _too_few(self.position, self.n_steps)
-            batch = _as_own_arrays(given)
+            batch = _as_own_arrays(self._next())
             self._note_kind(batch)
         except BaseException as error:  # Ctrl-C too
             self.failure = error
@@ -135,16 +189,6 @@ class Batches:
         zeros = jax.tree.map(lambda x: np.zeros((size, *x.shape), x.dtype), batch)
         self.blanks[kind] = BatchStack(0, 0, zeros, kind)
 
-    def _check_digest(self) -> None:
-        if self.expected.get(self.position, set()) - {self.digest()}:
-            self.expected = {}
-            self.have_changed = True
-            inputs.warn(
-                f"The first {self.position:,} batches differ from those that the checkpoint's states were "
-                "trained on. If the data have changed, use a new folder. If only their order has, the limit "
-                "holds, but seed the loader to get the same winner."
-            )
-
 
 def _is_repeatable(function: Callable[..., object]) -> bool:
     first = programs.trace(function, np.int32(0))
@@ -161,7 +205,7 @@ def _as_iterator(source: Any, n_steps: int) -> Iterator[PyTree]:
         isinstance(source, Iterable) or hasattr(source, "__getitem__")
     ):
         raise TypeError(
-            f"batches must be an iterable of batches, or a JAX function of the step's index; got a "
+            f"batches must be an iterable of batches, or a function of the step's index; got a "
             f"{type(source).__name__}. To train on all the data at each step, pass lambda step: data."
         )
     if isinstance(source, list | tuple | range) and len(source) < n_steps:

@@ -1,12 +1,11 @@
-"""Every point's state, and the training of many points side by side."""
+"""The compiled training of many points side by side."""
 
 from __future__ import annotations
 
 import contextlib
-import dataclasses
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections.abc import Hashable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -14,53 +13,56 @@ import numpy as np
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import PyTree
 from lal_jax._runs import engine
+from lal_jax.tuning import _programs
 from lal_jax.tuning._batches import BatchStack
-from lal_jax.tuning._trainer import Instructions, Trainer
+from lal_jax.tuning._candidate import Candidate, Catch, by_trainer
+from lal_jax.tuning._programs import Block, Job
+
+if TYPE_CHECKING:
+    from lal_jax.tuning._trainer import CompiledTrainer
 
 _POINTS_NAMED = 8
 
 
-@dataclasses.dataclass
-class Candidate:
-    """A point, how far it has been trained, and its held-out losses by step. Its state is on the host."""
+class _Compiler:
+    def __init__(self, stack: BatchStack) -> None:
+        self.stack = stack
+        self.pool = ThreadPoolExecutor(programs.core_count())
+        self.begun: dict[CompiledTrainer, dict[tuple[Job, Hashable], Future[programs.Compiled]]] = {}
 
-    row: int
-    trainer: Trainer
-    step: int = 0
-    state: list[np.ndarray] | None = None
-    losses: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
-
-
-def stacked_states(candidates: list[Candidate]) -> list[np.ndarray]:
-    states = [candidate.state or [] for candidate in candidates]
-    return [np.stack(arrays) for arrays in zip(*states, strict=True)]
+    def begin(self, trainer: CompiledTrainer, *, starts: bool) -> None:
+        for name in trainer.missing(self.stack, starts=starts):
+            self.begun.setdefault(trainer, {})[name] = self.pool.submit(trainer.lowered(name[0], self.stack))
 
 
 @contextlib.contextmanager
-def compiling(stack: BatchStack) -> Iterator[Callable[[Trainer], None]]:
-    """The trainers that are handed in compile side by side, and are ready for these batches at the end."""
-    pool = ThreadPoolExecutor(programs.core_count())
-    begun = {}
+def compiling(stack: BatchStack, catch: Catch) -> Iterator[_Compiler]:
+    """Programs compile side by side, and are ready for these batches at the end.
 
-    def begin(trainer: Trainer) -> None:
-        if stack.kind not in trainer.calls:
-            begun[trainer] = pool.submit(trainer.lowered(stack))
-
+    One that does not compile raises when it is run, if its error is to be caught.
+    """
+    compiler = _Compiler(stack)
     try:
-        yield begin
-        for trainer, future in begun.items():
-            trainer.adopt(stack, future.result())
+        yield compiler
+        for trainer, futures in compiler.begun.items():
+            trainer.adopt(stack, {name: _result(future, catch) for name, future in futures.items()})
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        compiler.pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _result(future: Future[programs.Compiled], catch: Catch) -> programs.Compiled:
+    if isinstance(future.exception(), catch):
+        return programs.Compiled(lambda _: future.result(), 0)
+    return future.result()
 
 
 class _Blocks:
     """A block for each device, of candidates with one trainer. Spare slots repeat a candidate."""
 
-    def __init__(self, members: list[Candidate], first_device: int) -> None:
-        self.members = members
-        self.trainer = trainer = members[0].trainer
-        self.is_new = members[0].state is None
+    def __init__(
+        self, members: list[Candidate], trainer: CompiledTrainer, first_device: int, catch: Catch
+    ) -> None:
+        self.members, self.trainer, self.catch = members, trainer, catch
         self.results: Any = None
 
         n_slots = trainer.devices * trainer.width
@@ -71,25 +73,39 @@ class _Blocks:
             by_slot[slot] = member
         with engine.under(trainer.mesh):
             self.points = trainer.family.arrays_of(np.array([member.row for member in by_slot]))
-        self.states: list[Any] = trainer.zeros() if self.is_new else stacked_states(by_slot)
+        self.states: Any = (
+            None if members[0].state is None else trainer.pack([x.state or [] for x in by_slot])
+        )
+
+    @property
+    def has_failed(self) -> bool:
+        return self.members[0].error is not None
 
     def begin(self, stack: BatchStack, batches: PyTree, *, evaluates: bool) -> None:
-        for_all = self.is_new, stack.start, stack.stop - stack.start, evaluates
-        instructions = Instructions(*(np.int32(value) * self.is_busy for value in for_all))
-        with engine.under(self.trainer.mesh), self._naming_its_points():
-            arguments = self.points, self.trainer.placed(self.states), instructions, batches
-            self.states, self.results = self.trainer.calls[stack.kind](arguments)
-        self.is_new = False
+        trainer, block = self.trainer, Block(self.points, self.is_busy)
+        with engine.under(trainer.mesh), self._naming_its_points():
+            if self.states is None:
+                self.states = trainer.calls[_programs.start, None](block)
+            self.states = trainer.placed(self.states)
+            steps, train = (
+                trainer.with_steps(block, stack, batches),
+                trainer.calls[trainer.stepping, stack.kind],
+            )
+            count = stack.stop - stack.start
+            for offset in range(count if trainer.stepping is _programs.take_a_step else min(count, 1)):
+                self.states = train(steps._replace(states=self.states, first=steps.first + offset))
+            if evaluates:
+                self.results = trainer.calls[_programs.evaluate, None](block._replace(states=self.states))
 
     def wait(self, *, stays: bool) -> None:
         with self._naming_its_points():
             jax.block_until_ready((self.states, self.results))
-        if not stays:
+        if not stays and not self.has_failed:
             self.states = list(map(programs.to_host, self.states))
 
     def hand_back(self, step: int, *, evaluated: bool) -> None:
         states = list(map(programs.to_host, self.states))
-        losses, diverged = map(programs.to_host, self.results)
+        losses, diverged = map(programs.to_host, self.results if evaluated else ((), ()))
         for member, slot in zip(self.members, self.slots, strict=True):
             member.step = step
             member.state = [array[slot, ...] for array in states]
@@ -101,6 +117,9 @@ class _Blocks:
     def _naming_its_points(self) -> Iterator[None]:
         try:
             yield
+        except self.catch as error:
+            for member in self.members:
+                member.fail(error)
         except Exception as error:
             grid = self.trainer.family.grid
             named = [grid.describe(member.row) for member in self.members[:_POINTS_NAMED]]
@@ -112,32 +131,31 @@ class _Blocks:
             raise
 
 
-class Cohort:
+class CompiledCohort:
     """Candidates at the same step. Between stacks of batches their states stay on the devices, if all fit."""
 
-    def __init__(self, members: list[Candidate]) -> None:
-        self.members = members
-        self.step = members[0].step
-        self.trainers: dict[Trainer, list[Candidate]] = {}
-        for member in members:
-            self.trainers.setdefault(member.trainer, []).append(member)
+    def __init__(self, members: list[Candidate], catch: Catch) -> None:
+        self.members, self.catch = members, catch
+        self.trainers: dict[CompiledTrainer, list[Candidate]] = by_trainer(members)
 
         self.blocks: list[_Blocks] = []
         n_dealt = 0  # blocks are dealt in turn, so that small families use different devices
         for trainer, own in self.trainers.items():
-            n_slots = trainer.devices * trainer.width
-            for start in range(0, len(own), n_slots):
-                self.blocks.append(_Blocks(own[start : start + n_slots], n_dealt % trainer.devices))
+            may_fail_alone = bool(catch) and any(needs.uses("callback") for needs in trainer.needs)
+            size = 1 if may_fail_alone else trainer.devices * trainer.width
+            for start in range(0, len(own), size):
+                self.blocks.append(
+                    _Blocks(own[start : start + size], trainer, n_dealt % trainer.devices, catch)
+                )
                 n_dealt += int(self.blocks[-1].is_busy.sum())
 
         held = sum(blocks.trainer.width * blocks.trainer.state_bytes() for blocks in self.blocks)
-        self.stays = 4 * held <= programs.device_memory(members[0].trainer.on_cpu)
+        self.stays = 4 * held <= programs.device_memory(self.blocks[0].trainer.on_cpu)
 
     def train(self, stack: BatchStack, *, evaluates: bool) -> Iterator[int]:
-        """Yield numbers of candidates as they finish."""
-        with compiling(stack) as begin:
-            for trainer in self.trainers:
-                begin(trainer)
+        with compiling(stack, self.catch) as compiler:
+            for trainer, own in self.trainers.items():
+                compiler.begin(trainer, starts=own[0].state is None)
         meshes = {trainer.mesh for trainer in self.trainers}
         batches = {mesh: engine.share(mesh, stack.batches) for mesh in meshes}
 
@@ -163,8 +181,8 @@ class Cohort:
             yield from map(finish, self.blocks)
         else:
             yield from map(run, self.blocks)
-        self.step = stack.stop
+        self.blocks = [blocks for blocks in self.blocks if not blocks.has_failed]
 
-    def hand_back(self, *, evaluated: bool) -> None:
+    def hand_back(self, step: int, *, evaluated: bool) -> None:
         for blocks in self.blocks:
-            blocks.hand_back(self.step, evaluated=evaluated)
+            blocks.hand_back(step, evaluated=evaluated)

@@ -2,33 +2,34 @@
 
 from __future__ import annotations
 
-import functools
+import contextlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from lal_jax._core import inputs, programs, ranks
-from lal_jax._core.inputs import ArrayLike, Key, PyTree
+from lal_jax._core import bounds, inputs, programs, ranks
+from lal_jax._core.inputs import ArrayLike, Key, LabelsLike, PyTree
 from lal_jax._runs import engine, grids
 from lal_jax._runs.storage import Folder
-from lal_jax.tuning._batches import Batches
-from lal_jax.tuning._population import Candidate, compiling
-from lal_jax.tuning._race import planned_steps, race
-from lal_jax.tuning._ranking import Ranking, as_rungs
+from lal_jax.tuning import _setup
+from lal_jax.tuning._batches import Batches, PlainBatches, Source
+from lal_jax.tuning._candidate import Candidate, Catch
+from lal_jax.tuning._examples import Examples
+from lal_jax.tuning._flat import Model
+from lal_jax.tuning._race import Race
+from lal_jax.tuning._ranking import Ranking, warn_if_worthless
+from lal_jax.tuning._schedule import as_schedule
 from lal_jax.tuning._search import Search
-from lal_jax.tuning._snapshots import Snapshots
-from lal_jax.tuning._trainer import Model, Trainer
 
 
 def tune(
     init: Callable[[Any], PyTree],
     step: Callable[[Any, Any, Any], PyTree],
-    losses_fn: Callable[[Any, Any], jax.Array],
+    losses_fn: Callable[[Any, Any], ArrayLike],
     grid: PyTree,
-    batches: Iterable[PyTree] | Callable[[jax.Array], PyTree],
+    batches: Iterable[PyTree] | Callable[[Any], PyTree],
     alpha: ArrayLike,
     *,
     n_steps: int,
@@ -42,6 +43,14 @@ def tune(
     mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: Folder | None = None,
+    every: int | None = None,
+    patience: int | None = None,
+    on_evaluation: Callable[[Any, int, float], object] | None = None,
+    where: ArrayLike | None = None,
+    clusters: LabelsLike | None = None,
+    max_size: ArrayLike | None = None,
+    compiled: bool = True,
+    catch: type[Exception] | Iterable[type[Exception]] = (),
 ) -> Search:
     """Train a model for each point, drop the worst at each rung, and give the winner with a valid limit.
 
@@ -57,24 +66,41 @@ def tune(
             Seeds come from the point.
         step: `step(point, state, batch)` gives the next state.
         losses_fn: `losses_fn(point, state)` gives a loss for each held-out example. All three are JAX
-            functions.
+            functions, unless `compiled` is False.
         grid: The points, as `sweep` takes them. In a list of dicts, floats are vectorised.
-        batches: Any iterable with at least `n_steps` batches, which is read once; or a JAX function of the
+        batches: Any iterable with at least `n_steps` batches, which is read once; or a function of the
             step's index. Every point gets the same batches.
         alpha: The chance that the limit fails: 0.05 for 95% confidence.
         n_steps: How long the survivors train.
         rungs: From a step to the number of points kept there. "auto" keeps a quarter after an eighth of the
-            steps, and a quarter of those after half. None keeps all.
+            steps, and a quarter of those after half. None keeps all. Points with the very same losses
+            go on together.
         beta: The fraction of the next m losses that must stay under the limit.
         m: The number of future losses, or `math.inf` for all of them.
         by: What ranks the points, as in `select`: "quantile", "mean" or "limit".
         correction: "split" prunes and picks on half of the examples, and takes the limit on the rest.
-            "tail_mean" and "bonferroni" use them all, and pay for every point in the grid.
+            "tail_mean" and "bonferroni" use them all, and pay for every point, and with `every` for every
+            evaluation.
         key: Changes the halves of "split".
         batch_size: The number of points that a device trains at once. By default, enough to keep it busy.
         mesh: As in `sweep`.
-        progress: Whether to show a progress bar.
+        progress: Whether to show a progress bar, with the best score so far.
         checkpoint: A folder, as in `sweep`. A rerun goes on where the search was, also with more points.
+            Its states must be pytrees of arrays.
+        every: Evaluate each point so often, and at the rungs, and keep its best state. Rungs then rank by the
+            best score so far.
+        patience: With `every`, a point stops after so many evaluations with no improvement. It can still win,
+            and takes no place at later rungs.
+        on_evaluation: `on_evaluation(point, step, score)` is called for each new evaluation. Under "split"
+            the score comes from the picking half, so it may steer anything.
+        where: Marks the losses to use, such as real tokens. It broadcasts to what `losses_fn` gives, which
+            may then have several axes.
+        clusters: As in `cluster_limit`, for dependent losses. It broadcasts too, and needs "split", whose
+            halves get whole clusters, or "bonferroni".
+        max_size: As in `cluster_limit`.
+        compiled: False calls the functions as plain Python, one point after another, with Python's numbers
+            and the batches as they come. Use it for scikit-learn, PyTorch, or your own jitted steps.
+        catch: Classes of errors. A point that raises one is marked "failed", and the search goes on.
 
     Returns:
         A `Search`.
@@ -99,88 +125,85 @@ def tune(
         programs.check_function(function, name)
     inputs.check_option(by, ranks.RuleName, "by")
     inputs.check_option(correction, ranks.CorrectionName, "correction")
+    if on_evaluation is not None:
+        programs.check_function(on_evaluation, "on_evaluation")
+    if clusters is not None:
+        bounds.check_clustered_correction(correction)
+    if not compiled and (batch_size is not None or mesh is not None):
+        raise TypeError(
+            "batch_size and mesh have no use with compiled=False, which trains one point at a time."
+        )
     grid = grids.rows_as_columns(grid)
-    points = grids.as_points(grid, "grid")
-    n_steps = inputs.as_size(n_steps, "n_steps")
+    points = grids.as_points(grid if compiled else grids.with_digits(grid), "grid", narrow=compiled)
+    schedule = as_schedule(n_steps, rungs, every, patience, points.length)
     levels = ranks.as_levels(alpha, beta, m)
     if programs.is_transformed((points.arrays, levels, key)):
         raise TypeError("tune drops points on the host, so it cannot run under jit or vmap.")
     if levels.shape:
         raise ValueError("A search has one winner, so alpha, beta and m must be single numbers.")
-    ranking = Ranking(levels, ranks.Correction(correction, points.length, ranks.as_seed(key, correction)), by)
-    kept = as_rungs(rungs, n_steps, points.length) | {n_steps: 1}
+    n_states = points.length * (len(schedule.stops) if schedule.keeps_best else 1)
+    rule = ranks.Correction(correction, n_states, ranks.as_seed(key, correction))
+    ranking = Ranking(levels, rule, by, Examples(where, clusters, max_size))
     options = engine.as_options(batch_size, mesh, progress, checkpoint)
-    source = Batches(batches, n_steps, digested=options.store is not None)
+    request = _setup.Request(
+        Model(init, step, losses_fn), points, schedule, ranking, options, _as_catch(catch)
+    )
 
-    user = Model(init, step, losses_fn, source.function)
-    with engine.Progress(planned_steps(kept, points.length), progress, "step") as bar:
-        candidates, snapshots = _set_up(user, points, source, list(kept), ranking, options)
-        scores, steps = race(candidates, kept, ranking, source, snapshots, bar)
+    def report(row: int, step: int, score: float) -> None:
+        if on_evaluation is not None:
+            on_evaluation(points.typed(row), step, score)
 
-    finalists = [x for x in candidates if steps[x.row] == n_steps]
-    selection = ranking.pick(np.stack([x.losses[n_steps] for x in finalists]))
-    winner = finalists[int(selection.index)]
-    reached = [(x, stop) for x in candidates for stop in kept if stop <= steps[x.row]]
-    seen = {(x.row, stop): x.losses[stop] for x, stop in reached}
-    ranking.warn_if_worthless(seen, (winner.row, n_steps))
-    diverged = np.isnan([scores[stop][row] for row, stop in enumerate(steps)])
-    outcomes = np.select([diverged, steps < n_steps], ["diverged", "dropped"], "finished")
-    outcomes[winner.row] = "winner"
-    point = points.typed(winner.row)
-    state = winner.trainer.rebuilt(winner.row, winner.state or [])
-    return Search(winner.row, point, state, selection.limit, steps, outcomes, scores, by, grid)
-
-
-def _set_up(
-    user: Model,
-    points: grids.Points,
-    source: Batches,
-    stops: list[int],
-    ranking: Ranking,
-    options: engine.Options,
-) -> tuple[list[Candidate], Snapshots | None]:
-    """A candidate for each point, as far as the checkpoint has it. Each family compiles once it is traced."""
-    mesh: Any = engine.choose_mesh(options.mesh, points.arrays)
-    if isinstance(mesh, jax.sharding.AbstractMesh):
-        mesh = jax.sharding.get_mesh()
-    blank = source.blank()
-
-    @functools.cache
-    def trainer_of(family: grids.Family) -> Trainer:
-        return Trainer(user, family, mesh, blank, options.batch_size)
-
-    place = engine.Placer()
-    trainers = []
-    state_bytes = 0
-    with compiling(blank) as begin:
-        preferred = grids.preferred_families(points, floats_as_arrays=True)
-        for family, trainer in grids.trace_families(preferred, trainer_of):
-            state_bytes += len(family.rows) * trainer.state_bytes()
-            what = f"The states of {points.length:,} points"
-            programs.check_fits(state_bytes, what, "Search fewer points, or smaller models.")
-            trainer.check_repeatable()
-            traces = enumerate(trainer.model[:3])
-            trainer.model = Model(*(place(trainer.mesh, traced, role) for role, traced in traces))
-            begin(trainer)
-            trainers.append(trainer)
-        _check(trainers, ranking)
-
-        owners = {row: trainer for trainer in trainers for row in trainer.family.rows.tolist()}
-        candidates = [Candidate(row, owners[row]) for row in range(points.length)]
-        if options.store is None:
-            return candidates, None
-        return candidates, Snapshots(options.store, trainer_of, candidates, source, stops)
-
-
-def _check(trainers: list[Trainer], ranking: Ranking) -> None:
-    """All that can be told before training."""
-    sizes = {trainer.model.losses_fn.program.outputs[0].size: trainer.family for trainer in trainers}
-    if len(sizes) > 1:
-        one, another, *_ = (f"{n:,} at {family.describe()}" for n, family in sizes.items())
-        raise ValueError(
-            f"losses_fn must score the same examples for every point, but gave {one} and {another}."
+    with contextlib.ExitStack() as scope:
+        digested, status = options.store is not None, "compiling" if compiled else "starting"
+        bar = scope.enter_context(
+            engine.Progress(schedule.planned_steps(points.length), progress, "step", status)
         )
-    (n_examples,) = sizes
-    ranks.warn_if_too_few(np.array(n_examples), ranking.levels, *ranking.correction[:2])
-    grids.warn_of_many_programs([trainer.family for trainer in trainers])
-    engine.warn_of_idle_axes({trainer.family: trainer.unused() for trainer in trainers})
+        source: Source
+        if compiled:
+            source = Batches(batches, schedule.n_steps, digested=digested)
+            candidates, snapshots = _setup.compiled(request, source)
+        else:
+            source = PlainBatches(batches, schedule.n_steps, digested=digested)
+            candidates, snapshots = _setup.plain(request, source, scope)
+        race = Race(candidates, schedule, ranking, source, snapshots, request.catch, bar, report)
+        return _result(race, race.run(), points, grid)
+
+
+def _as_catch(catch: object) -> Catch:
+    classes = tuple(catch) if isinstance(catch, Iterable) and not isinstance(catch, str) else (catch,)
+    if not all(isinstance(cls, type) and issubclass(cls, Exception) for cls in classes):
+        raise TypeError(f"catch must be classes of errors, such as (ValueError,); got {catch!r}.")
+    return classes  # type: ignore[return-value]
+
+
+def _result(race: Race, finalists: list[Candidate], points: grids.Points, grid: PyTree) -> Search:
+    offers: list[Any] = [finalist.kept for finalist in finalists]
+    selection = race.ranking.pick(np.stack([offer.losses for offer in offers]))
+    winner, offer = finalists[int(selection.index)], offers[int(selection.index)]
+    seen = {
+        (candidate.row, step): evaluation
+        for candidate in race.candidates
+        for step, evaluation in candidate.evaluations.items()
+        if step <= race.steps[candidate.row]
+    }
+    warn_if_worthless(seen, (winner.row, offer.step), race.ranking.by, race.schedule.keeps_best)
+    race.ranking.examples.warn_of_sizes(offer.losses)
+
+    curves = {stop: np.full(points.length, np.nan, inputs.default_float()) for stop in race.schedule.stops}
+    for (row, step), evaluation in seen.items():
+        curves[step][row] = evaluation.score
+    return Search(
+        index=winner.row,
+        point=points.typed(winner.row),
+        state=winner.trainer.rebuilt(winner.row, offer.state),
+        limit=selection.limit,
+        steps=race.steps,
+        outcomes=np.array(["winner" if x is winner else race.outcome(x) for x in race.candidates], "U8"),
+        scores=race.scores,
+        by=race.ranking.by,
+        grid=grid,
+        best_step=offer.step,
+        losses=race.ranking.behind_the_limit(offer.losses),
+        errors={x.row: x.error for x in race.candidates if x.error is not None},
+        _curves=curves,
+    )

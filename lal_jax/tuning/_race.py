@@ -1,100 +1,197 @@
-"""Train to each rung, and drop the worst there."""
+"""Train to each evaluation, stop the points that no longer improve, and drop the worst at each rung."""
 
 from __future__ import annotations
 
+import dataclasses
+import math
+from collections.abc import Callable
+
 import numpy as np
 
+from lal_jax._core import inputs
 from lal_jax._runs.engine import Progress
-from lal_jax.tuning._batches import Batches
-from lal_jax.tuning._population import Candidate, Cohort
-from lal_jax.tuning._ranking import Ranking
+from lal_jax.tuning._batches import Source
+from lal_jax.tuning._candidate import Candidate, Catch, Kept
+from lal_jax.tuning._ranking import Evaluation, Ranking
+from lal_jax.tuning._schedule import Schedule
 from lal_jax.tuning._snapshots import Snapshots
 
 
-def race(
-    candidates: list[Candidate],
-    kept: dict[int, int],
-    ranking: Ranking,
-    source: Batches,
-    snapshots: Snapshots | None,
-    bar: Progress,
-) -> tuple[dict[int, np.ndarray], np.ndarray]:
-    """Every point's score at each step in `kept`, whose last is the end, and how far each point got."""
-    if snapshots is not None:
-        snapshots.verify(lambda again, step: _train_again(again, step, candidates, list(kept), source))
+@dataclasses.dataclass
+class Race:
+    """After a checkpoint it goes through the stored evaluations first, and so decides as it did before.
 
-    alive = candidates
-    scores = {}
-    steps = np.zeros(len(candidates), int)
-    for stop, count in kept.items():
-        already_done = sum(min(x.step, stop) - int(steps[x.row]) for x in alive)
-        bar.advance(already_done, f"training {len(alive):,}")
-        _train_to(stop, alive, source, snapshots, bar)
+    Attributes:
+        report: Gets the row, the step and the score of each new evaluation.
+        steps: How far each point got. A checkpoint may hold more of it.
+        scores: What ranked each point at each rung.
+        stopped: Points that train no further, but whose best states may still win.
+    """
 
-        order, own_scores = ranking.order(np.stack([x.losses[stop] for x in alive]))
-        rows = [x.row for x in alive]
-        steps[rows] = stop
-        scores[stop] = np.full(len(candidates), np.nan, own_scores.dtype)
-        scores[stop][rows] = own_scores
-        if not len(order):
+    candidates: list[Candidate]
+    schedule: Schedule
+    ranking: Ranking
+    source: Source
+    snapshots: Snapshots | None
+    catch: Catch
+    bar: Progress
+    report: Callable[[int, int, float], object]
+
+    def __post_init__(self) -> None:
+        self.steps = np.zeros(len(self.candidates), int)
+        self.scores: dict[int, np.ndarray] = {}
+        self.stopped: list[Candidate] = []
+        self.best_score = math.inf
+
+    def run(self) -> list[Candidate]:
+        """The finalists, each with the state that it offers and that state's losses."""
+        if self.snapshots is not None:
+            self.snapshots.verify(self._train_again)
+        training = self.candidates
+        for stop in self.schedule.stops:
+            training = self._advance(training, stop)
+            if stop in self.schedule.rungs:
+                training = self._at_rung(training, stop)
+        finalists = sorted([*training, *self.stopped], key=lambda x: x.row)
+        self._offer_states(finalists)
+        return self._not_failed(finalists, self.schedule.n_steps)
+
+    def outcome(self, candidate: Candidate) -> str:
+        step = int(self.steps[candidate.row])
+        if candidate.error is not None:
+            return "failed"
+        if candidate.evaluations[step].has_diverged:
+            return "diverged"
+        if step == self.schedule.n_steps:
+            return "finished"
+        return "stopped" if candidate in self.stopped else "dropped"
+
+    def _advance(self, training: list[Candidate], stop: int) -> list[Candidate]:
+        """Those that may train on after this evaluation."""
+        already_done = sum(min(x.step, stop) - int(self.steps[x.row]) for x in training if x.error is None)
+        self.bar.advance(already_done, self._status(training))
+        self._train_to(stop, training, self.snapshots)
+        training = [x for x in training if x.error is None]
+        self._evaluate([x for x in training if stop not in x.evaluations], stop)
+        for candidate in training:
+            self.steps[candidate.row] = stop
+            self.best_score = min(self.best_score, candidate.evaluations[stop].score)
+        self.bar.say(self._status(training))
+
+        ending = {x for x in training if x.step == stop and self._is_over(x)}
+        for candidate in ending:
+            candidate.state = None
+        self.stopped += [x for x in training if x in ending and x.kept is not None]
+        return [x for x in training if x not in ending]
+
+    def _status(self, training: list[Candidate]) -> str:
+        best = f", best {self.ranking.by} {self.best_score:.4g}" if self.best_score < math.inf else ""
+        return f"training {len(training):,}{best}"
+
+    def _is_over(self, candidate: Candidate) -> bool:
+        if not self.schedule.keeps_best or candidate.step not in candidate.evaluations:
+            return False
+        if candidate.kept is None or candidate.evaluations[candidate.step].has_diverged:
+            return True
+        return self.schedule.has_run_out(candidate.kept.step, candidate.step)
+
+    def _standing(self, candidate: Candidate, stop: int) -> Evaluation:
+        return candidate.evaluations[candidate.best_step(stop) if self.schedule.keeps_best else stop]
+
+    def _at_rung(self, training: list[Candidate], stop: int) -> list[Candidate]:
+        """Those that go on. The others give up their states."""
+        standings = {x: self._standing(x, stop) for x in [*training, *self.stopped]}
+        self.scores[stop] = np.full(len(self.candidates), np.nan, inputs.default_float())
+        for candidate, standing in standings.items():
+            self.scores[stop][candidate.row] = standing.score
+        sound = [x for x in training if not standings[x].has_diverged]
+        self._not_failed([*sound, *self.stopped], stop)
+        if stop == self.schedule.n_steps:
+            return sound
+
+        best = sorted(sound, key=lambda x: standings[x].rank)[: self.schedule.rungs[stop]]
+        going_on = {standings[x].digest for x in best}  # a rung cannot tell equal losses apart
+        survivors = [x for x in sound if standings[x].digest in going_on]
+        for candidate in set(training) - set(survivors):
+            candidate.state = candidate.kept = None
+        return survivors
+
+    def _not_failed(self, left: list[Candidate], stop: int) -> list[Candidate]:
+        """It raises if there is none."""
+        if sound := [x for x in left if x.error is None]:
+            return sound
+        if failed := [x for x in self.candidates if x.error is not None]:
             raise ValueError(
-                f"Every point still in the search had NaN in its losses or its state by step {stop:,}. Try "
-                "lower learning rates, and check the data for NaN."
+                f"No point is left by step {stop:,}, and {len(failed):,} failed. Point {failed[0].row} "
+                f"raised {failed[0].error}"
             )
-        if stop < source.n_steps:
-            alive = _survivors(alive, order[:count])
-    return scores, steps
+        raise ValueError(
+            f"Every point still in the search had NaN in its losses or its state by step {stop:,}. Try "
+            "lower learning rates, and check the data for NaN."
+        )
+
+    def _evaluate(self, members: list[Candidate], stop: int) -> None:
+        if not members:
+            return
+        evaluations = self.ranking.evaluate(np.stack([x.losses[stop] for x in members]))
+        for member, evaluation in zip(members, evaluations, strict=True):
+            member.evaluations[stop] = evaluation
+            if self.schedule.keeps_best:
+                _keep_if_best(member, member.losses.pop(stop))
+
+    def _offer_states(self, finalists: list[Candidate]) -> None:
+        """The losses that give the limit are never taken from a file."""
+        for finalist in finalists:
+            if not self.schedule.keeps_best:
+                finalist.kept = Kept(finalist.step, finalist.state or [], finalist.losses[finalist.step])
+            elif (kept := finalist.kept) is not None and kept.losses is None:
+                again = Candidate(finalist.row, finalist.trainer, kept.step, kept.state)
+                self._train_to(kept.step, [again], None)
+                finalist.kept, finalist.error = kept._replace(losses=again.losses.get(kept.step)), again.error
+
+    def _train_again(self, copies: list[Candidate], step: int) -> None:
+        """Train and evaluate copies of points. Batches are read once, so all that need them come along."""
+        behind = [candidate for candidate in self.candidates if candidate.step < step]
+        for stop in [*(stop for stop in self.schedule.stops if stop < step), step]:
+            due = [x for x in [*copies, *behind] if x.step <= stop and not self._is_over(x)]
+            self._train_to(stop, due, None)
+
+    def _train_to(self, stop: int, members: list[Candidate], snapshots: Snapshots | None) -> None:
+        """After a checkpoint, points may stand at different steps. Those behind catch up with the others."""
+        while waiting := [x for x in members if x.awaits(stop)]:
+            start, *later = sorted({x.step for x in waiting})
+            has_news = start < stop  # otherwise they are only evaluated again
+            cohort = [x for x in waiting if x.step == start]
+            self._train_cohort(cohort, min([*later, stop]), stop, snapshots if has_news else None)
+
+    def _train_cohort(
+        self, members: list[Candidate], goal: int, stop: int, snapshots: Snapshots | None
+    ) -> None:
+        cohort, step = members[0].trainer.cohort(members, self.catch), members[0].step
+        is_there = False
+        while not is_there:
+            stack = self.source.take(step, goal)
+            step, is_there, evaluates = stack.stop, stack.stop == goal, stack.stop == stop
+            for count in cohort.train(stack, evaluates=evaluates):
+                if snapshots is self.snapshots:
+                    self.bar.advance(count * (stack.stop - stack.start), self.bar.status)
+
+            must_save = (evaluates and stop in self.schedule.rungs) or self.source.failure is not None
+            saves_all = snapshots is not None and (must_save or snapshots.is_due())
+            if saves_all or is_there:
+                cohort.hand_back(step, evaluated=evaluates)
+            members = [x for x in members if x.error is None]
+            news = [x for x in members if x is self.candidates[x.row]] if evaluates else []
+            if stop in self.schedule.stops:
+                self._evaluate(news, stop)
+            if snapshots is not None:
+                snapshots.save([x for x in news if self._is_over(x)])
+                snapshots.save([x for x in members if saves_all and not self._is_over(x)])
+            for member in news if stop in self.schedule.stops else []:
+                self.report(member.row, stop, member.evaluations[stop].score)
 
 
-def planned_steps(kept: dict[int, int], n_points: int) -> int:
-    counts = np.minimum.accumulate([n_points, *kept.values()])[:-1]
-    return int(counts @ np.diff([0, *kept]))
-
-
-def _survivors(alive: list[Candidate], places: np.ndarray) -> list[Candidate]:
-    """The others give up their states."""
-    for place in np.setdiff1d(np.arange(len(alive)), places):
-        alive[place].state = None
-    return [alive[place] for place in np.sort(places)]
-
-
-def _train_again(
-    again: list[Candidate], step: int, candidates: list[Candidate], stops: list[int], source: Batches
-) -> None:
-    """Train and evaluate copies of points. Batches are read once, so all that need them come along."""
-    behind = [candidate for candidate in candidates if candidate.step < step]
-    earlier_stops = [stop for stop in stops if stop < step]
-    for stop in [*earlier_stops, step]:
-        due = [candidate for candidate in [*again, *behind] if candidate.step <= stop]
-        _train_to(stop, due, source, None, Progress(0, False, "step"))
-
-
-def _train_to(
-    stop: int, alive: list[Candidate], source: Batches, snapshots: Snapshots | None, bar: Progress
-) -> None:
-    """After a checkpoint, points may stand at different steps. Those behind catch up with the others."""
-    while waiting := [x for x in alive if stop not in x.losses]:
-        start, *later = sorted({x.step for x in waiting})
-        cohort = Cohort([x for x in waiting if x.step == start])
-        goal = min([*later, stop])
-        has_news = start < stop  # otherwise it is only evaluated again
-        _train_cohort(cohort, goal, stop, source, snapshots if has_news else None, bar)
-
-
-def _train_cohort(
-    cohort: Cohort, goal: int, rung: int, source: Batches, snapshots: Snapshots | None, bar: Progress
-) -> None:
-    is_there = False
-    while not is_there:
-        stack = source.take(cohort.step, goal)
-        is_there = stack.stop == goal
-        evaluates = stack.stop == rung
-        for count in cohort.train(stack, evaluates=evaluates):
-            bar.advance(count * (stack.stop - stack.start), bar.status)
-
-        must_save = evaluates or source.failure is not None
-        if snapshots is not None and (must_save or snapshots.is_due()):
-            cohort.hand_back(evaluated=evaluates)
-            snapshots.save(cohort.trainers)
-        elif is_there:
-            cohort.hand_back(evaluated=evaluates)
+def _keep_if_best(candidate: Candidate, losses: np.ndarray) -> None:
+    new, kept = candidate.evaluations[candidate.step], candidate.kept
+    if not new.has_diverged and (kept is None or new.rank < candidate.evaluations[kept.step].rank):
+        candidate.kept = Kept(candidate.step, candidate.trainer.copy(candidate.state or []), losses)

@@ -5,14 +5,16 @@ from __future__ import annotations
 import dataclasses
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from lal_jax._runs import engine, grids, storage
+from lal_jax._runs import storage
 from lal_jax._runs.storage import Place
-from lal_jax.tuning._batches import Batches
-from lal_jax.tuning._population import Candidate, stacked_states
-from lal_jax.tuning._trainer import Trainer
+from lal_jax.tuning._batches import Source
+from lal_jax.tuning._candidate import Candidate, Kept, by_trainer
+from lal_jax.tuning._ranking import Evaluation, Ranking
+from lal_jax.tuning._schedule import Schedule
 
 _FILE_BYTES = 1 << 28
 _PATIENCE = 20  # saving between rungs takes at most one part in so many of the time
@@ -22,21 +24,23 @@ class Snapshots:
     """A file holds some points of one family at one step.
 
     Its arrays are their names, the digest of the batches so far, the steps at which they were evaluated,
-    those losses, and their states.
+    those losses, and their states. A search that keeps best states stores evaluations in place of losses,
+    and those states after the others.
     """
 
     def __init__(
         self,
-        store: storage.Store,
-        trainer_of: Callable[[grids.Family], Trainer],
+        sections: list[storage.Opened],
         candidates: list[Candidate],
-        batches: Batches,
-        stops: list[int],
+        batches: Source,
+        schedule: Schedule,
+        ranking: Ranking,
     ) -> None:
         self.candidates = candidates
         self.batches = batches
-        self.stops = stops
-        self.sections = _open(store, trainer_of, candidates, stops)
+        self.schedule = schedule
+        self.ranking = ranking
+        self.sections = sections
         self.archive = self.sections[0].archive  # the others only vouch for their points' functions
         self.names = {
             row: _as_number((section.archive.prefix, place))
@@ -44,13 +48,16 @@ class Snapshots:
             for place, row in enumerate(section.rows.tolist())
         }
         self.passing: dict[Place, list[Candidate]] = {}  # files from between rungs, which later ones replace
+        self.saved_at: dict[Candidate, int] = {}
         self.to_retrain: list[Candidate] = []  # as first stored, if their functions may have been edited
         self._load()
         self.archive.agree(storage.digest([(x.step, sorted(x.losses)) for x in candidates]))
         self.due = time.monotonic() + 1
 
     def _load(self) -> None:
-        by_name = {self.names[candidate.row]: candidate for candidate in self.candidates}
+        by_name = {
+            self.names[candidate.row]: candidate for candidate in self.candidates if candidate.error is None
+        }
         maybe_edited = {
             row
             for section in self.sections
@@ -61,23 +68,28 @@ class Snapshots:
             if (arrays := self.archive.read(place)) is None:
                 continue
             members = self._restore(place[0], arrays, by_name)
-            if place[0] not in self.stops and len(members) == len(arrays[0]):
+            if place[0] not in self.schedule.rungs and len(members) == len(arrays[0]):
                 self.passing[place] = members
             if not self.to_retrain:
                 self.to_retrain = [dataclasses.replace(x) for x in members if x.row in maybe_edited]
 
     def _restore(self, step: int, arrays: list[np.ndarray], by_name: dict[int, Candidate]) -> list[Candidate]:
         """Those of a file's points that are in this search."""
-        names, trained_on, evaluated_at, losses, *states = arrays
+        names, trained_on, evaluated_at, records, *states = arrays
         members = []
         for slot, name in enumerate(names.tolist()):
             if (member := by_name.get(name)) is None:
                 continue
-            own = zip(states, member.trainer.kinds, strict=True)
-            member.step = step
-            member.state = [storage.as_kind(array[slot, ...], kind.dtype) for array, kind in own]
-            member.losses = dict(zip(evaluated_at.tolist(), losses[slot], strict=True))
+            member.step, member.state = step, member.trainer.unpack(states, slot)
+            if not self.schedule.keeps_best:
+                member.losses = dict(zip(evaluated_at.tolist(), records[slot], strict=True))
+            elif len(evaluated_at):
+                evaluations = map(Evaluation._make, records[slot].tolist())
+                member.evaluations = dict(zip(evaluated_at.tolist(), evaluations, strict=True))
+                if not member.evaluations[best := member.best_step(step)].has_diverged:
+                    member.kept = Kept(best, member.trainer.unpack(states, len(names) + slot), None)
             self.batches.expected.setdefault(step, set()).add(trained_on.tobytes())
+            self.saved_at[member] = step
             members.append(member)
         return members
 
@@ -98,20 +110,25 @@ class Snapshots:
         # A point that went far has not diverged, so it is least likely to amplify rounding.
         stored = max(self.to_retrain, key=lambda x: self.candidates[x.row].step)
         step = stored.step
-        evaluated = dataclasses.replace(stored, losses={})
+        evaluated = dataclasses.replace(stored, losses={}, evaluations={}, kept=None)
         retrained = Candidate(stored.row, stored.trainer)
         train([evaluated, retrained], step)
 
-        losses = evaluated.losses[step]
-        scores_agree = _are_near(stored.losses.get(step, losses), losses)
-        states_agree = all(map(storage.are_close, retrained.state or [], stored.state or []))
-        training_agrees = states_agree or _are_near(retrained.losses[step], losses)
-        if not scores_agree or not (training_agrees or self.batches.have_changed):
+        has_failed = evaluated.error is not None or retrained.error is not None
+        training_agrees = not has_failed and _are_trained_alike(retrained, evaluated)
+        is_excused = training_agrees or self.batches.have_changed
+        if has_failed or not is_excused or not self._scores_agree(stored, evaluated.losses[step]):
             raise self.archive.refusal(
                 "it was written by a run that differs in the functions or in the arrays that they close "
                 "over: a point that was trained again gives other losses"
             )
         return "training one point again" if training_agrees else "evaluating one point again"
+
+    def _scores_agree(self, stored: Candidate, losses: np.ndarray) -> bool:
+        if stored.step not in stored.evaluations:
+            return _are_near(stored.losses.get(stored.step, losses), losses)
+        old, new = stored.evaluations[stored.step], self.ranking.evaluate(losses[None])[0]
+        return _are_near(np.array([old.score, old.mean]), np.array([new.score, new.mean]))
 
     def is_due(self) -> bool:
         is_due = time.monotonic() >= self.due
@@ -121,14 +138,16 @@ class Snapshots:
             return bool(multihost_utils.broadcast_one_to_all(np.int32(is_due)))
         return is_due
 
-    def save(self, families: dict[Trainer, list[Candidate]]) -> None:
+    def save(self, candidates: list[Candidate]) -> None:
+        if not candidates:
+            return
         began = time.monotonic()
-        for trainer, members in families.items():
+        for trainer, members in by_trainer(candidates).items():
             per_file = max(_FILE_BYTES // trainer.state_bytes(), 1)
             for start in range(0, len(members), per_file):
                 self._write(members[start : start + per_file])
         for place, members in list(self.passing.items()):
-            if all(member.step > place[0] for member in members):
+            if all(self.saved_at[member] > place[0] or member.error for member in members):
                 self.archive.remove(place)
                 del self.passing[place]
         now = time.monotonic()
@@ -138,41 +157,28 @@ class Snapshots:
         step = members[0].step
         names = np.array([self.names[member.row] for member in members], np.int64)
         trained_on = np.frombuffer(self.batches.digest(), np.uint8)
-        # The last losses give the limit, so they are never taken from a file.
-        evaluated_at = [stop for stop in self.stops[:-1] if stop in members[0].losses]
-        losses = np.array([[member.losses[stop] for stop in evaluated_at] for member in members])
+        states = [member.state or [] for member in members]
+        records: list[Any]
+        if self.schedule.keeps_best:
+            evaluated_at = list(members[0].evaluations)
+            records = [list(member.evaluations.values()) for member in members]
+            states += [(member.kept or member).state or [] for member in members]
+        else:  # the last losses give the limit, so they are never taken from a file
+            evaluated_at = [stop for stop in self.schedule.stops[:-1] if stop in members[0].losses]
+            records = [[member.losses[stop] for stop in evaluated_at] for member in members]
 
         place = step, len(members), _as_number(names)
-        arrays: list[np.ndarray] = [
-            names,
-            trained_on,
-            np.array(evaluated_at, np.int64),
-            losses,
-            *stacked_states(members),
-        ]
-        self.archive.write(place, arrays)
-        if step not in self.stops:
+        heading = names, trained_on, np.array(evaluated_at, np.int64), np.array(records)
+        self.archive.write(place, [*heading, *members[0].trainer.pack(states)])
+        self.saved_at |= dict.fromkeys(members, step)
+        if step not in self.schedule.rungs:
             self.passing[place] = members
 
 
-def _open(
-    store: storage.Store,
-    trainer_of: Callable[[grids.Family], Trainer],
-    candidates: list[Candidate],
-    stops: list[int],
-) -> list[storage.Opened]:
-    trainers = list(dict.fromkeys(candidate.trainer for candidate in candidates))
-    inputs = {
-        "the kind of run": "tune",
-        "n_steps": stops[-1],
-        "the rungs' steps": np.array(stops[:-1], np.int64),
-    }
-    return storage.open_compiled(
-        store,
-        [trainer.family for trainer in trainers],
-        inputs,
-        lambda family: trainer_of(family).traced_alone(),
-        shared=any(engine.spans_processes(trainer.mesh) for trainer in trainers),
+def _are_trained_alike(first: Candidate, second: Candidate) -> bool:
+    arrays = (candidate.trainer.pack([candidate.state or []]) for candidate in (first, second))
+    return all(map(storage.are_close, *arrays)) or _are_near(
+        first.losses[first.step], second.losses[first.step]
     )
 
 

@@ -1,47 +1,35 @@
-"""One program that starts, trains and evaluates a block of points with the same static values."""
+"""The traces and the programs for the points that have the same static values."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from lal_jax._core import programs
-from lal_jax._core.inputs import AnyArray, PyTree
-from lal_jax._runs import engine
+from lal_jax._core.inputs import PyTree
+from lal_jax._runs import engine, storage
 from lal_jax._runs.grids import Family
+from lal_jax.tuning import _programs
 from lal_jax.tuning._batches import BatchStack
-from lal_jax.tuning._flat import Flat, check_same_form, flatten
+from lal_jax.tuning._candidate import Candidate, Catch, State
+from lal_jax.tuning._cohort import CompiledCohort
+from lal_jax.tuning._flat import Flat, Model, NumbersMoved, check_same_form, count_nans, flatten_for_jax
+from lal_jax.tuning._programs import Block, Job
 
 # While a step's largest array has fewer elements, a wider block takes hardly longer.
 _CPU_ELEMENTS = 1 << 13
 _ACCELERATOR_ELEMENTS = 1 << 20
+# A CPU takes a step of more work sooner as a program of its own than in a loop. No clock decides, so that a
+# resumed search rounds alike.
+_HEAVY_WORK = 1 << 21
 
 
-class Model(NamedTuple):
-    """The user's functions, or their traces. `batch_at` is None if the batches come in stacks."""
-
-    init: Any
-    step: Any
-    losses_fn: Any
-    batch_at: Any = None
-
-
-class Instructions(NamedTuple):
-    """For each device. A device with no point is told to do nothing."""
-
-    is_new: AnyArray
-    start: AnyArray
-    length: AnyArray
-    evaluates: AnyArray
-
-
-class Trainer:
+class CompiledTrainer:
     """A state is a list of arrays. The last counts the NaNs from `init`, which are no divergence."""
 
     def __init__(
@@ -50,19 +38,37 @@ class Trainer:
         self.user = user
         self.family = family
         self.blank = blank
-        self.mesh, self.model = self._traced(mesh)
+        self.has_numbers = False
+        self.moving: frozenset[str] | None = None
+        self.mesh, self.model = self._traced_somehow(mesh)
         self.kinds: Any = self.model.init.program.outputs
         self.needs = [programs.needs_of(traced.program) for traced in self.model[:3]]
         self.on_cpu = engine.runs_on_cpu(self.mesh, self.model)
         self.devices = engine.device_count(self.mesh)
         self.width = self._width(batch_size)
         self.is_chosen = batch_size is not None
+        is_heavy = self.on_cpu and self.needs[1].work * self.width >= _HEAVY_WORK
+        self.stepping: Job = _programs.take_a_step if is_heavy else _programs.take_steps
         self.calls: dict[Hashable, Callable[[Any], Any]] = {}
         suits_threads = all(engine.suits_threads(self.mesh, self.model, needs) for needs in self.needs)
         self.threads = programs.core_count() if suits_threads and not engine.is_debugging() else 1
 
+    def cohort(self, members: list[Candidate], catch: Catch) -> CompiledCohort:
+        return CompiledCohort(members, catch)
+
     def state_bytes(self) -> int:
         return programs.size_in_bytes(self.kinds)
+
+    def copy(self, state: State) -> State:
+        """A slice would keep its whole block alive."""
+        return [array.copy() for array in state]
+
+    def pack(self, states: list[State]) -> list[np.ndarray]:
+        return [np.stack(arrays) for arrays in zip(*states, strict=True)]
+
+    def unpack(self, arrays: list[np.ndarray], slot: int) -> State:
+        pairs = zip(arrays, self.kinds, strict=True)
+        return [storage.as_kind(array[slot, ...], kind.dtype) for array, kind in pairs]
 
     def _width(self, batch_size: int | None) -> int:
         """It changes the rounding, so it depends on neither the number of points nor that of devices."""
@@ -86,18 +92,23 @@ class Trainer:
 
         The compiler drops that call's work.
         """
-        return flatten(self.user.init(point))
+        state = self.user.init(point)
+        self.has_numbers = any(type(leaf) in (bool, int, float) for leaf in jax.tree.leaves(state))
+        return flatten_for_jax(state, self.moving)
 
     def _init(self, arrays: PyTree) -> list[jax.Array]:
         if not (state := self._form(self.family.points.point(arrays)).arrays):
-            raise ValueError("init must return the state to train, but gave no array.")
-        return [*state, _count_nans(state)]
+            raise ValueError(
+                "init must return the state to train, but gave no array. For a model that is not written in "
+                "JAX, such as a scikit-learn estimator, pass compiled=False."
+            )
+        return [*state, jnp.asarray(count_nans(state))]
 
     def _step(self, pair: tuple[PyTree, list[jax.Array]], batch: PyTree) -> list[jax.Array]:
         point, (*state, nans) = self.family.points.point(pair[0]), pair[1]
         before = self._form(point)
         batch = batch if self.user.batch_at is None else self.user.batch_at(batch)
-        after = flatten(self.user.step(point, before.rebuild(state), batch))
+        after = flatten_for_jax(self.user.step(point, before.rebuild(state), batch), self.moving)
         check_same_form(before, after)
         return [*after.arrays, nans]
 
@@ -105,16 +116,40 @@ class Trainer:
         """With whether the state has diverged. A loss such as an error count would hide that."""
         point, (*state, nans) = self.family.points.point(pair[0]), pair[1]
         losses = self.user.losses_fn(point, self._form(point).rebuild(state))
-        if len(shape := getattr(losses, "shape", ())) != 1 or shape == (0,):
-            got = f"shape {shape}" if hasattr(losses, "shape") else f"a {type(losses).__name__}"
-            raise ValueError(f"losses_fn must return one loss for each held-out example, as (n,); got {got}.")
-        return jnp.asarray(losses), _count_nans(state) > nans
+        if not hasattr(losses, "shape"):
+            raise ValueError(
+                "losses_fn must return one loss for each held-out example, as (n,); "
+                f"got a {type(losses).__name__}."
+            )
+        return jnp.asarray(losses), count_nans(state) > nans
 
     def _examples(self, kinds: Any, stack: BatchStack) -> list[tuple[Any, ...]]:
         """`_step` and `_losses`, each with arguments to trace it on."""
         pair = self.family.example(), [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kinds]
         batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), stack.batches)
         return [(self._step, pair, np.int32(0) if self.user.batch_at else batch), (self._losses, pair)]
+
+    def _traced_somehow(self, mesh: Any) -> tuple[Mesh | None, Model]:
+        """Python's numbers in a state are arrays. If the functions cannot take that, only those that `step`
+        changes are."""
+        try:
+            return self._traced(mesh)
+        except Exception as error:
+            if not self.has_numbers:
+                raise
+            first_error = error
+        self.moving = frozenset()
+        while True:
+            try:
+                return self._traced(mesh)
+            except NumbersMoved as moved:
+                self.moving |= moved.names
+            except Exception:
+                if isinstance(
+                    first_error, jax.errors.JAXTypeError
+                ):  # a number that was an array may be to blame
+                    raise
+                raise first_error from None
 
     def _traced(self, mesh: Any) -> tuple[Mesh | None, Model]:
         with engine.under(mesh):
@@ -149,32 +184,47 @@ class Trainer:
         others = (traced.program.unused()[0][0] for traced in self.model[1:3])
         return jax.tree.map(lambda *flags: all(flags), self.model.init.program.unused()[0], *others)
 
-    def lowered(self, stack: BatchStack) -> Callable[[], programs.Compiled]:
-        """For stacks of this kind. What it gives does the compiling."""
-        model, slots = self.model, self.devices * self.width
-        with engine.under(self.mesh):
-            if stack.kind != self.blank.kind:
-                model = model._replace(
-                    step=engine.trace_on(self.mesh, *self._examples(self.kinds, stack)[0])[1]
-                )
-            options = {"mesh": self.mesh, "width": self.width, "indexed": self.user.batch_at is not None}
-            if engine.is_debugging():
-                return lambda: programs.Compiled(lambda first: _train(first, model, **options), 0)  # type: ignore[arg-type]
-            points = self.family.arrays_of(self.family.rows[:1].repeat(slots))
-            instructions = Instructions(*np.zeros((4, self.devices), np.int32))
-            return _train.lower(
-                (points, self.placed(self.zeros()), instructions, stack.batches), model, **options
-            )
+    def missing(self, stack: BatchStack, *, starts: bool) -> list[tuple[Job, Hashable]]:
+        """The programs that it lacks for stacks of this kind, with the slowest to compile first."""
+        jobs: list[tuple[Job, Hashable]] = [(self.stepping, stack.kind), (_programs.evaluate, None)]
+        if starts:
+            jobs.insert(0, (_programs.start, None))
+        return [job for job in jobs if job not in self.calls]
 
-    def adopt(self, stack: BatchStack, compiled: programs.Compiled) -> None:
-        """Use this program, or at the start a narrower one if it would not fit."""
+    def lowered(self, job: Job, stack: BatchStack) -> Callable[[], programs.Compiled]:
+        """What it gives does the compiling."""
+        with engine.under(self.mesh):
+            points = self.family.arrays_of(self.family.rows[:1].repeat(self.devices * self.width))
+            block, function = Block(points, np.zeros(self.devices, np.int32)), self.model.init
+            if job is not _programs.start:
+                block, function = block._replace(states=self.placed(self.zeros())), self.model.losses_fn
+            if job is self.stepping:
+                block, function = self.with_steps(block, stack, stack.batches), self.model.step
+                if stack.kind != self.blank.kind:
+                    function = engine.trace_on(self.mesh, *self._examples(self.kinds, stack)[0])[1]
+            run, options = _programs.on_each_device, {"job": job, "mesh": self.mesh, "width": self.width}
+            if engine.is_debugging():
+                return lambda: programs.Compiled(lambda block: run(block, function, **options), 0)  # type: ignore[arg-type]
+            return run.lower(block, function, **options)  # type: ignore[arg-type]
+
+    def with_steps(self, block: Block, stack: BatchStack, batches: PyTree) -> Block:
+        length = np.array(stack.stop - stack.start, np.int32)
+        if self.user.batch_at is not None:
+            return block._replace(first=np.array(stack.start, np.int32), length=length)
+        return block._replace(first=np.zeros((), np.int32), length=length, batches=[batches])
+
+    def adopt(self, stack: BatchStack, compiled: dict[tuple[Job, Hashable], programs.Compiled]) -> None:
+        """Use these programs, or at the start narrower ones if they would not fit."""
         room = engine.scratch_room(self.on_cpu, self.devices)
-        may_narrow = self.width > 1 and not self.is_chosen and not self.calls
-        if compiled.scratch > room and may_narrow:
-            self.width = max(1, self.width * room // compiled.scratch)
-            return self.adopt(stack, self.lowered(stack)())
-        self.threads = max(1, min(self.threads, room // max(compiled.scratch, 1)))
-        self.calls[stack.kind] = compiled.call
+        # A resumed search may not compile `init`, and must get the same width.
+        scratch = max(
+            (x.scratch for (job, _), x in compiled.items() if job is not _programs.start), default=0
+        )
+        if scratch > room and self.width > 1 and not self.is_chosen and not self.calls:
+            self.width = max(1, self.width * room // scratch)
+            return self.adopt(stack, {name: self.lowered(name[0], stack)() for name in compiled})
+        self.threads = max(1, min(self.threads, room // max(scratch, 1)))
+        self.calls |= {name: program.call for name, program in compiled.items()}
 
     def zeros(self) -> list[np.ndarray]:
         return [np.zeros((self.devices * self.width, *x.shape), x.dtype) for x in self.kinds]
@@ -190,46 +240,3 @@ class Trainer:
         """A state in the user's form. Its optimiser may hold what `init` computed, so `init` really runs."""
         form = self._form(self.family.point_at(row))
         return form.rebuild(jax.device_put(state[:-1]))
-
-
-def _count_nans(arrays: list[jax.Array]) -> jax.Array:
-    """The number of arrays that hold one."""
-    floats = (x for x in arrays if jnp.issubdtype(x.dtype, jnp.inexact))
-    flags = (jnp.isnan(x).any().astype(jnp.int32) for x in floats)
-    return sum(flags, jnp.zeros((), jnp.int32))
-
-
-@programs.Kernel
-def _train(first: tuple[Any, ...], model: Model, *, mesh: Mesh | None, width: int, indexed: bool) -> Any:
-    """The steps are traced values, so one program serves every rung."""
-    points, states, instructions, batches = first
-
-    def on_device(
-        states: list[jax.Array], points: PyTree, instructions: Instructions, batches: PyTree, model: Model
-    ) -> Any:
-        device = 0 if mesh is None else lax.axis_index(mesh.axis_names)
-        is_new, start, length, evaluates = (x[device] for x in instructions)
-
-        def of_point(pair: tuple[PyTree, list[jax.Array]]) -> Any:
-            point, state = pair
-
-            def step(i: jax.Array, state: list[jax.Array]) -> list[jax.Array]:
-                batch = start + i if indexed else jax.tree.map(lambda x: x[i], batches)
-                return model.step((point, state), batch)
-
-            state = lax.cond(is_new, lambda: model.init(point), lambda: state)
-            state = lax.fori_loop(jnp.zeros_like(length), length, step, state)
-            nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), model.losses_fn.program.outputs)
-            return state, lax.cond(evaluates, lambda: model.losses_fn((point, state)), lambda: nothing)
-
-        def own_block(column: jax.Array) -> jax.Array:
-            n_devices = len(column) // width
-            return column.reshape(n_devices, width, *column.shape[1:])[device]
-
-        return programs.map_blocks(of_point, (jax.tree.map(own_block, points), states), width)
-
-    if mesh is not None:
-        split = PartitionSpec(mesh.axis_names)
-        specs = (split, *[PartitionSpec()] * 4)
-        on_device = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    return on_device(states, points, instructions, batches, model)

@@ -100,15 +100,46 @@ def tune(is_small, **options):
 
     points = lal.grid(rate=[0.01, 0.1] if is_small else [1e9, 0.1, 0.03, 0.01], decay=[0.0, 0.3])
     best = toys.tuned(points, functions=(init, step, toys.losses), n_steps=41, **options)
-    return best.index, best.point, best.state, best.limit, best.steps, best.outcomes, best.scores
+    return (
+        best.index,
+        best.point,
+        best.state,
+        best.limit,
+        best.steps,
+        best.outcomes,
+        best.scores,
+        best.losses,
+        best.history().score.to_numpy(),
+    )
+
+
+def tune_with_best_states(is_small, **options):
+    held_out = {"where": np.arange(200) % 7 > 0, "clusters": np.arange(200) // 2}
+    return tune(is_small, every=4, patience=2, catch=KeyError, **held_out, **options)
+
+
+def plain_tune(is_small, **options):
+    return tune(is_small, every=4, patience=2, compiled=False, **options)
 
 
 def ways_for(work):
+    if work is plain_tune:
+        return HISTORIES
     return ["in blocks", *(POOLS if work is plain_study else ["on devices"]), *HISTORIES]
 
 
 def cases():
-    for work in (sweep, monte_carlo, fixed_check, sequential_check, compiled_study, plain_study, tune):
+    for work in (
+        sweep,
+        monte_carlo,
+        fixed_check,
+        sequential_check,
+        compiled_study,
+        plain_study,
+        tune,
+        tune_with_best_states,
+        plain_tune,
+    ):
         for pair in itertools.combinations(ways_for(work), 2):
             if not set(pair) <= set(POOLS):
                 yield pytest.param(work, pair, id=f"{work.__name__}: {', '.join(pair)}")
@@ -124,6 +155,8 @@ def observed(call):
 
 def options_for(work, ways, executors):
     options = {"batch_size": 7} if "in blocks" in ways else {}
+    if work is plain_tune:
+        return options
     if work is plain_study:
         return options | {"executor": executors(next((way for way in ways if way in POOLS), None))}
     devices = jax.devices()[: 3 if "on devices" in ways else 1]

@@ -94,6 +94,7 @@ def linen_losses(point, state):
 @pytest.mark.parametrize(
     "functions", [(nnx_init, nnx_step, nnx_losses), (linen_init, linen_step, linen_losses)]
 )
+@pytest.mark.filterwarnings("ignore:.*Pass every=")  # its batch statistics lag behind
 def test_the_winner_is_the_model_that_a_loop_trains_and_can_go_on(functions):
     init, step, losses = functions
     grid = lal.grid(width=lal.static([4, 6]), log_rate=[-7.0, -3.0], seed=range(2))

@@ -11,7 +11,7 @@ import pytest
 
 import lal_jax as lal
 from lal_jax._runs.storage import _identity
-from lal_jax.tuning import _population, _snapshots
+from lal_jax.tuning import _cohort, _snapshots
 from tests.parallel.test_sweep import mesh_of
 from tests.tuning.toys import GRID, batches, init, losses, step, summary, tuned
 
@@ -19,13 +19,13 @@ from tests.tuning.toys import GRID, batches, init, losses, step, summary, tuned
 @pytest.fixture
 def work(monkeypatch):
     """The number of points times the steps of each stack that is trained."""
-    done, train = [], _population.Cohort.train
+    done, train = [], _cohort.CompiledCohort.train
 
     def counted(cohort, stack, **options):
         done.append(len(cohort.members) * (stack.stop - stack.start))
         return train(cohort, stack, **options)
 
-    monkeypatch.setattr(_population.Cohort, "train", counted)
+    monkeypatch.setattr(_cohort.CompiledCohort, "train", counted)
     return done
 
 

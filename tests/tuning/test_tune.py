@@ -15,7 +15,7 @@ from sklearn.model_selection import ParameterGrid
 
 import lal_jax as lal
 from lal_jax._core import programs, ranks
-from lal_jax.tuning import _population, _ranking
+from lal_jax.tuning import _cohort, _examples, _ranking
 from tests.parallel.test_sweep import mesh_of
 from tests.tuning.toys import GRID, X, Y, batches, init, losses, step, summary, trained, tuned
 
@@ -72,12 +72,15 @@ def test_equal_candidates_whose_early_ranks_last_keep_the_promise(correction):
     """For uniform losses, a limit covers 90% of all future ones if it is at least 0.9."""
     rng, runs, levels = np.random.default_rng(0), 1000, ranks.as_levels(0.05, 0.9, math.inf)
     ranking = _ranking.Ranking(
-        levels, ranks.Correction(correction, 64, ranks.as_seed(None, correction)), "quantile"
+        levels,
+        ranks.Correction(correction, 64, ranks.as_seed(None, correction)),
+        "quantile",
+        _examples.Examples(),
     )
     ours = natural = 0
     for _ in range(runs):
         table = rng.random((64, 900), np.float32)
-        survivors = table[ranking.order(table)[0][:4]]
+        survivors = table[np.argsort([evaluation.score for evaluation in ranking.evaluate(table)])[:4]]
         ours += ranking.pick(survivors).limit < 0.9
         natural += lal.select(survivors, 0.05, beta=0.9, m=math.inf, by="quantile").limit < 0.9
     assert ours <= stats.binom.ppf(0.999, runs, 0.05)
@@ -96,7 +99,7 @@ def test_each_static_value_compiles_once_whatever_the_rungs_and_points(compilati
         assert best.state["spare"].shape == (best.point["width"],)
         return [details["fun_name"] for details in compilations].count("jit(on_leaves)")
 
-    assert search([0.01, 0.02]) == 2
+    assert search([0.01, 0.02]) == 2 * 3
     assert search([0.01, 0.02, 0.03], rungs={5: 4, 17: 3, 90: 2}) == search([0.01, 0.03], rungs=None) == 0
 
 
@@ -108,11 +111,11 @@ def test_four_devices_and_states_on_the_host_change_nothing(batch_size, monkeypa
     assert summary(tuned(mesh=mesh_of(4), batch_size=batch_size)) == expected
     with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"))):
         assert summary(tuned(batch_size=batch_size)) == expected
-    waits, wait = [], _population._Blocks.wait
+    waits, wait = [], _cohort._Blocks.wait
     monkeypatch.setattr(programs, "size_in_bytes", lambda tree: 10**12 if isinstance(tree, list) else 400)
     monkeypatch.setattr(programs, "check_fits", lambda *_: None)  # the host has room
     monkeypatch.setattr(
-        _population._Blocks, "wait", lambda x, stays: wait(x, stays=stays) or waits.append(x.states[0])
+        _cohort._Blocks, "wait", lambda x, stays: wait(x, stays=stays) or waits.append(x.states[0])
     )
     assert summary(tuned(mesh=mesh_of(4), batch_size=batch_size)) == expected
     assert {type(state) for state in waits} == {np.ndarray}

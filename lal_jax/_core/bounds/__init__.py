@@ -5,8 +5,8 @@ from lal_jax._core.bounds._bounded import Bounded, Units, as_bounded, check_mean
 from lal_jax._core.bounds._clustered import (
     Grouping,
     as_clustered,
+    check_clustered_correction,
     clustered_limits,
     refuse_unclustered,
-    warn_if_too_few_clusters,
 )
 from lal_jax._core.bounds._means import MeanMethod, binomial_log_p

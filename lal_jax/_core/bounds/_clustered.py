@@ -37,6 +37,13 @@ class Grouping:
         fits = True if self.max_size is None else jnp.all(sizes <= self.max_size.astype(sizes.dtype))
         return jnp.all(self.codes >= 0) & fits
 
+    def limits(self, sample: Sample, levels: Levels, candidates: int) -> jax.Array:
+        return clustered_limits(sample._replace(clusters=None), self, levels, candidates)
+
+    def warn_if_too_few(self, limits: jax.Array, levels: Levels, candidates: int = 1, parts: int = 1) -> None:
+        """The clusters are divided into so many `parts`, and one of those gives the limits."""
+        _warn_if_too_few(limits, self, levels, candidates, parts)
+
 
 def as_clustered(
     losses: ArrayLike, clusters: LabelsLike, max_size: ArrayLike | None, **options: Any
@@ -91,6 +98,11 @@ def _warn_if_sizes_go_with_losses(
             "bounds a random loss of a random cluster, and is too low for all losses pooled. For those, "
             "pass max_size."
         )
+
+
+def check_clustered_correction(correction: str) -> None:
+    if correction == "tail_mean":
+        raise ValueError('With clusters the correction must be "bonferroni" or "split".')
 
 
 def refuse_unclustered(max_size: ArrayLike | None) -> None:
@@ -169,16 +181,16 @@ def _limits(
 
 
 @inputs.when_concrete
-def warn_if_too_few_clusters(
-    limits: jax.Array, grouping: Grouping, levels: Levels, candidates: int = 1
+def _warn_if_too_few(
+    limits: jax.Array, grouping: Grouping, levels: Levels, candidates: int, parts: int
 ) -> None:
     if not limits.size or (np.asarray(limits) < np.inf).any():
         return
     alpha, beta = float(np.max(levels.alpha)) / candidates, float(np.min(levels.beta))
     if np.all(levels.m == 1):
-        needed = math.ceil(1 / alpha - 1 - 1e-9)
+        needed = parts * math.ceil(1 / alpha - 1 - 1e-9)
     elif beta < 1:
-        needed = math.ceil(math.log(alpha) / math.log(beta))
+        needed = parts * math.ceil(math.log(alpha) / math.log(beta))
     else:
         inputs.warn(
             "Every limit is infinite: no number of clusters bounds all future losses. Pass a beta below 1."

@@ -14,8 +14,8 @@ from lal_jax._core.ranks._groups import Groups, as_groups, as_indices, group_nam
 from lal_jax._core.ranks._host_ranks import least
 from lal_jax._core.ranks._interval import Interval, as_range, as_scale, residuals, widened
 from lal_jax._core.ranks._levels import alpha_ratio, as_alpha, as_beta, as_future, is_fraction, is_probability
-from lal_jax._core.ranks._means import KEY_BITS, Doubt, doubt_of, key_of, mean_of, value_of
-from lal_jax._core.ranks._picking import Selection, select_by, select_of
+from lal_jax._core.ranks._means import KEY_BITS, Doubt, clear_margin, doubt_of, key_of, mean_of, value_of
+from lal_jax._core.ranks._picking import Selection, select_of
 from lal_jax._core.ranks._priority import Priority, RuleName
 from lal_jax._core.ranks._ranks import Levels, as_levels, calibration_sizes, limit_ranks, miscoverage_at
 from lal_jax._core.ranks._sample import (

@@ -72,8 +72,12 @@ class Correction(NamedTuple):
 
     def halves(self, sample: Sample) -> tuple[Sample, Sample]:
         """The examples that pick, and the rest. An example's side does not depend on how many there are."""
-        picks = inputs.with_ndim(_sides(self.seed, sample.losses.shape[-1]), sample.losses.ndim)
-        used = inputs.fetched(sample.used())
+        if sample.clusters is None:
+            picks = _sides(self.seed, sample.losses.shape[-1])
+        else:  # a cluster in both halves would let the pick see the limit's losses
+            sides, codes = _sides(self.seed, sample.clusters.size), inputs.fetched(sample.clusters.codes)
+            picks = programs.array_module(sides, codes).asarray(sides)[codes]
+        picks, used = inputs.with_ndim(picks, sample.losses.ndim), inputs.fetched(sample.used())
         return sample._replace(mask=picks & used), sample._replace(mask=~picks & used)
 
 

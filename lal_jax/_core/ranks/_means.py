@@ -66,9 +66,14 @@ class Doubt(NamedTuple):
     rests_on_few: jax.Array
 
 
+def clear_margin(deviation: AnyArray, count: AnyArray) -> AnyArray:
+    """Four standard errors, and a tenth of a standard deviation for very large samples."""
+    xp = programs.array_module(deviation, count)
+    return deviation * (4 / xp.sqrt(xp.maximum(count, 1)) + 0.1)
+
+
 @native.on_host_or_jit
 def doubt_of(sample: Sample, limit: jax.Array, counts: jax.Array) -> Doubt:
-    """The margin is four standard errors, and a tenth of a standard deviation for very large samples."""
     xp = programs.array_module(sample, limit, counts)
     own = np.zeros(1, np.int32) if sample.groups is None else sample.groups.labels
     limits, sizes = limit.reshape(-1), counts.reshape(-1).astype(inputs.default_float())
@@ -77,7 +82,7 @@ def doubt_of(sample: Sample, limit: jax.Array, counts: jax.Array) -> Doubt:
     squares = _averages(
         sample, xp.square(sample.losses.astype(means.dtype) - xp.where(finite, means, 0)[own]), counts
     )
-    margins = xp.where(finite, xp.sqrt(squares) * (4 / xp.sqrt(xp.maximum(sizes, 1)) + 0.1), 0)
+    margins = xp.where(finite, clear_margin(xp.sqrt(squares), sizes), 0)
     above = _averages(sample, sample.losses > limits[own], xp.ones_like(counts))
     worst, highest = (xp.argmax(xp.where(sizes > 0, x, -np.inf)) for x in (means, limits))
     return Doubt(

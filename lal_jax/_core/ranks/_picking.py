@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
 
 from lal_jax._core import inputs, native, programs, results
 from lal_jax._core.inputs import AnyArray
-from lal_jax._core.ranks._corrections import Correction, corrections_for, warn_if_too_few
+from lal_jax._core.ranks._corrections import Correction, CorrectionName, corrections_for, warn_if_too_few
 from lal_jax._core.ranks._means import KEY_BITS, Doubt, doubt_of, key_of, mean_of
-from lal_jax._core.ranks._priority import Priority, RuleName, largest_loss, only_if, ranked, scored
+from lal_jax._core.ranks._priority import Priority, RuleName, only_if
 from lal_jax._core.ranks._ranks import Levels
 from lal_jax._core.ranks._sample import Sample
 
@@ -34,17 +34,6 @@ class Selection(NamedTuple):
     limits: jax.Array
 
 
-def select_by(limits: jax.Array, plain: jax.Array, sample: Sample, by: RuleName | AnyArray) -> Selection:
-    """Pick among limits that were corrected elsewhere. `plain` are the uncorrected ones."""
-    if isinstance(by, str) and by != "mean":
-        largest = largest_loss(sample, plain, sample.counts())
-        priority = ranked(*lax.stop_gradient((limits if by == "limit" else plain, plain, largest)))
-    else:
-        priority = scored(mean_of(sample) if isinstance(by, str) else by, limits)
-    _warn_if_reversed(by, sample, limits)
-    return _pick(limits, priority, sample)
-
-
 def select_of(
     sample: Sample,
     levels: Levels,
@@ -54,20 +43,27 @@ def select_of(
     held_out: bool = True,
 ) -> Selection:
     """Pick among the rows of a sample. Rows with NaN count toward the correction but are never picked."""
-    offered = corrections_for(by) if held_out else ()
     assessed = correction.apply(sample, levels, by)
     selection = _pick(assessed.limits, assessed.priority, assessed.picking)
-    if _is_unbounded(selection.limit) and not warn_if_too_few(
-        sample.counts().max(axis=0), levels, *correction[:2], offered
-    ):
+    if sample.clusters is not None:
+        candidates, parts = (1, 2) if correction.name == "split" else (correction.candidates, 1)
+        sample.clusters.warn_if_too_few(selection.limit, levels, candidates, parts)
+    elif _is_unbounded(selection.limit):
+        _warn_of_no_limit(sample, levels, correction, corrections_for(by) if held_out else ())
+    if held_out and isinstance(by, str) and by == "limit" and sample.clusters is None:
+        _warn_if_poor(selection.index, assessed.picking, assessed.lead)
+    _warn_if_reversed(by, assessed.picking, assessed.lead)
+    return selection
+
+
+def _warn_of_no_limit(
+    sample: Sample, levels: Levels, correction: Correction, offered: Sequence[CorrectionName]
+) -> None:
+    if not warn_if_too_few(sample.counts().max(axis=0), levels, *correction[:2], offered):
         inputs.warn(
             "No limit is finite for the pick, as too many of its losses are infinite or masked. It has no "
             "guarantee."
         )
-    if held_out and isinstance(by, str) and by == "limit":
-        _warn_if_poor(selection.index, assessed.picking, assessed.lead)
-    _warn_if_reversed(by, assessed.picking, assessed.lead)
-    return selection
 
 
 def _pick(limits: jax.Array, priority: Priority, sample: Sample) -> Selection:

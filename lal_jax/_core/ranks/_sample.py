@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -35,13 +35,28 @@ class Curve(NamedTuple):
     alpha: jax.Array
 
 
+class Clustering(Protocol):
+    """Bundles of dependent losses, which have limits of their own. `bounds` makes them."""
+
+    @property
+    def codes(self) -> AnyArray: ...
+
+    @property
+    def size(self) -> int: ...
+
+    def limits(self, sample: Sample, levels: Levels, candidates: int) -> jax.Array: ...
+
+    def warn_if_too_few(self, limits: jax.Array, levels: Levels, candidates: int, parts: int) -> None: ...
+
+
 class Sample(NamedTuple):
-    """Losses along the last axis, perhaps with a mask, a bound for each row, and groups within each row."""
+    """Losses along the last axis, perhaps with a mask, a bound for each row, and groups or clusters."""
 
     losses: AnyArray
     mask: AnyArray | None = None
     upper: AnyArray | None = None
     groups: Groups | None = None
+    clusters: Clustering | None = None
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -195,6 +210,8 @@ def _as_upper(upper: ArrayLike, losses: AnyArray, mask: AnyArray | None, name: s
 
 def limit_of(sample: Sample, levels: Levels, *, candidates: int = 1) -> jax.Array:
     """The limit at level alpha / candidates, with the levels' axes after the batch's."""
+    if sample.clusters is not None:
+        return sample.clusters.limits(sample, levels, candidates)
     counts = sample.counts(len(levels.shape))
     return take_ranks(
         sample, limit_ranks(counts, levels, sample.losses.shape[-1], candidates=candidates), counts

@@ -9,6 +9,7 @@ from lal_jax._runs.grids._points import (
     Points,
     as_points,
     axis_names,
+    brief,
     name_of,
     rows_by_value,
     take_rows,

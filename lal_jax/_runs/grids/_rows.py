@@ -7,6 +7,7 @@ function raises otherwise, or where there would be more programs than are allowe
 from __future__ import annotations
 
 import re
+import traceback
 from collections.abc import Callable, Collection, Hashable, Iterator
 from typing import TypeVar
 
@@ -160,10 +161,25 @@ def _explained(error: Exception, family: Family) -> Exception:
     if re.search("(?i)rng|seed", first_line) and "Trace" in str(error):
         error.add_note('Make a key from the seed, as in nnx.Rngs(jax.random.key(point["seed"])).')
     elif re.search("(?i)trace[dr]|concrete|hashable", str(error)):
-        error.add_note(
-            "If an axis sets a shape or a Python branch, mark it: grid(width=lal.static([16, 32]))."
-        )
+        error.add_note(_advice_for_a_traced_axis(error))
     return error
+
+
+def _advice_for_a_traced_axis(error: Exception) -> str:
+    """By the library in which it was raised."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    otherwise = "Or mark the axis with lal.static, which compiles for each value."
+    if any(module.startswith("optax.schedules") for module in modules):
+        return (
+            "This Optax schedule needs Python's numbers. To compile once, build it with a peak of 1, and "
+            f'scale that: lambda step: point["rate"] * unit(step). {otherwise}'
+        )
+    if any(re.fullmatch(r"flax\..*\.stochastic", module) for module in modules):
+        return (
+            "Flax's Dropout needs a Python number. To compile once, draw the mask yourself: "
+            f"x * jax.random.bernoulli(key, 1 - rate, x.shape) / (1 - rate). {otherwise}"
+        )
+    return "If an axis sets a shape or a Python branch, mark it: grid(width=lal.static([16, 32]))."
 
 
 def warn_of_many_programs(families: Collection[Family]) -> None:

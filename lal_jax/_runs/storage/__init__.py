@@ -8,5 +8,5 @@ from lal_jax._runs.storage._files import as_kind
 from lal_jax._runs.storage._identity import Caveat, Identity
 from lal_jax._runs.storage._journal import Entry, Journal, Piece, Review, Span, Storable, are_close
 from lal_jax._runs.storage._old_formats import as_sweep_grid, with_lost_dtypes
-from lal_jax._runs.storage._opening import Opened, open_compiled, open_plain
+from lal_jax._runs.storage._opening import Opened, open_compiled, open_plain, open_plain_search
 from lal_jax._runs.storage._stores import Folder, Store, open_store

@@ -14,7 +14,7 @@ from lal_jax._runs import grids
 from lal_jax._runs.storage import _old_formats
 from lal_jax._runs.storage._aliases import Aliases
 from lal_jax._runs.storage._archive import Archive
-from lal_jax._runs.storage._contents import data_digest
+from lal_jax._runs.storage._contents import code_digest, data_digest
 from lal_jax._runs.storage._identity import Caveat, Identity, Manifest
 from lal_jax._runs.storage._names import NAME_LENGTH, PointNames, split_names
 from lal_jax._runs.storage._sections import Section, sections_of
@@ -24,6 +24,7 @@ _OTHER_NUMBERS = Caveat(
     "When it was written, numbers in the rows reached the function in other types, such as 32-bit arrays",
     is_same_function=True,
 )
+_OTHER_CODE = Caveat("The functions, or the data that they read, have changed", suggests_an_edit=True)
 
 
 class Opened(NamedTuple):
@@ -124,12 +125,9 @@ def open_plain(
 ) -> list[Opened]:
     """For a plain study, whose key has these words. Each scenario is a program of its own."""
 
-    def known_as(value: object) -> str:
-        return aliases.known_as(functools.partial(data_digest, value))
-
-    names = [known_as(_without_gaps(grid.typed(row)))[:NAME_LENGTH] for row in range(grid.length)]
+    names = _plain_names(grid, aliases)
     old_names = functools.cache(lambda: _old_formats.plain_names(grid))
-    data = tuple(map(known_as, shared))
+    data = tuple(aliases.known_as(functools.partial(data_digest, value)) for value in shared)
 
     def names_for(manifest: Manifest) -> list[str]:
         return old_names() if _old_formats.is_of_release_3(manifest) else names
@@ -145,6 +143,27 @@ def open_plain(
         archive = Archive(store, _identity(section, inputs, []), prefix=section.prefix)
         opened.append(Opened(archive, section.rows, list(section.rows[:, None]), None))
     return opened
+
+
+def open_plain_search(
+    store: Store, grid: grids.Points, inputs: dict[str, PyTree], functions: object, aliases: Aliases
+) -> list[Opened]:
+    """Other code is no reason to refuse, since an edit may not matter. It is one to check."""
+    names, code = _plain_names(grid, aliases), aliases.known_as(lambda: code_digest(functions))
+    opened = []
+    for section in sections_of(store, grid, lambda _: names):
+        identity = _identity(section, inputs | {"grid": section.points, "code": code}, [])
+        archive = Archive(store, identity._replace(free=(*identity.free, "code")), prefix=section.prefix)
+        is_same = archive.manifest["inputs"]["code"] == archive.ours["inputs"]["code"]
+        opened.append(
+            Opened(archive, section.rows, list(section.rows[:, None]), None if is_same else _OTHER_CODE)
+        )
+    return opened
+
+
+def _plain_names(grid: grids.Points, aliases: Aliases) -> list[str]:
+    points = (_without_gaps(grid.typed(row)) for row in range(grid.length))
+    return [aliases.known_as(functools.partial(data_digest, point))[:NAME_LENGTH] for point in points]
 
 
 def _without_gaps(point: Any) -> Any:
