@@ -245,36 +245,27 @@ def with_optuna(init, step, losses_fn, grid, batch_at, n_steps, *, loop_in_jax):
     pruner = optuna.pruners.SuccessiveHalvingPruner(min_resource=n_steps // 8, reduction_factor=4)
     study = optuna.create_study(sampler=optuna.samplers.RandomSampler(0), pruner=pruner)
     study.optimize(objective, n_trials=len(points), n_jobs=-1)
-    return study
+    return sum(trial.last_step for trial in study.trials)
 
 
 def beside_optuna():
-    print("| Data | Hidden units | Points | Steps | `tune`, s | Optuna jits | Optuna, s | Ratio |")
-    print("| --- | ---: | ---: | ---: | ---: | --- | ---: | ---: |")
+    print(
+        "| Data | Hidden units | Points | Steps | `tune`, s | Optuna jits | Optuna, s | Ratio | Its share of our steps |"
+    )
+    print("| --- | ---: | ---: | ---: | ---: | --- | ---: | ---: | ---: |")
     for name, hidden, n_points, n_steps, peers in [
         ("California housing", 8, 256, 8192, ["each step", "the loop"]),
         ("California housing", 8, 256, 65_536, ["the loop"]),
         ("Digits", 64, 64, 8192, ["each step", "the loop"]),
     ]:
         arguments = problem(name, 0, n_steps, n_points, hidden)
-        ours = timed(functools.partial(search, arguments, n_steps))[0]
+        ours, best = timed(functools.partial(search, arguments, n_steps))
         for peer in peers:
-            theirs = timed(
-                functools.partial(with_optuna, *arguments, n_steps, loop_in_jax=peer == "the loop")
-            )[0]
-            print(
-                row_of(
-                    name,
-                    hidden,
-                    n_points,
-                    f"{n_steps:,}",
-                    f"{ours:.1f}",
-                    peer,
-                    f"{theirs:.1f}",
-                    f"{theirs / ours:.1f}",
-                ),
-                flush=True,
-            )
+            call = functools.partial(with_optuna, *arguments, n_steps, loop_in_jax=peer == "the loop")
+            theirs, steps = timed(call)
+            work = name, hidden, n_points, f"{n_steps:,}"
+            ratios = f"{theirs / ours:.1f}", f"{steps / best.steps.sum():.2f}"
+            print(row_of(*work, f"{ours:.1f}", peer, f"{theirs:.1f}", *ratios), flush=True)
 
 
 if __name__ == "__main__":

@@ -138,7 +138,7 @@ class Batches(Source):
 
     def take(self, start: int, stop: int) -> BatchStack:
         if self.function is not None:
-            return BatchStack(start, min(stop, start + self.longest), None, None)
+            return BatchStack(start, min(stop, start + max(self.longest, self.n_steps // 16)), None, None)
         while self.position < start:
             self._use()
         if start == stop:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -27,6 +29,7 @@ _ACCELERATOR_ELEMENTS = 1 << 20
 # A CPU takes a step of more work sooner as a program of its own than in a loop. No clock decides, so that a
 # resumed search rounds alike.
 _HEAVY_WORK = 1 << 21
+_BRIEF_WORK = 1 << 24  # an `init` of less runs for less time than optimising it would take
 
 
 class CompiledTrainer:
@@ -107,10 +110,12 @@ class CompiledTrainer:
     def _step(self, pair: tuple[PyTree, list[jax.Array]], batch: PyTree) -> list[jax.Array]:
         point, (*state, nans) = self.family.points.point(pair[0]), pair[1]
         before = self._form(point)
-        batch = batch if self.user.batch_at is None else self.user.batch_at(batch)
-        after = flatten_for_jax(self.user.step(point, before.rebuild(state), batch), self.moving)
+        after = flatten_for_jax(self.user.step(point, before.rebuild(state), self._batch(batch)), self.moving)
         check_same_form(before, after)
         return [*after.arrays, nans]
+
+    def _batch(self, given: PyTree) -> PyTree:
+        return given if self.user.batch_at is None else self.user.batch_at(given)
 
     def _losses(self, pair: tuple[PyTree, list[jax.Array]]) -> tuple[jax.Array, jax.Array]:
         """With whether the state has diverged. A loss such as an error count would hide that."""
@@ -205,7 +210,9 @@ class CompiledTrainer:
             run, options = _programs.on_each_device, {"job": job, "mesh": self.mesh, "width": self.width}
             if engine.is_debugging():
                 return lambda: programs.Compiled(lambda block: run(block, function, **options), 0)  # type: ignore[arg-type]
-            return run.lower(block, function, **options)  # type: ignore[arg-type]
+            compile = run.lower(block, function, **options)  # type: ignore[arg-type]
+            is_brief = job is _programs.start and self.on_cpu and self.needs[0].work < _BRIEF_WORK
+            return functools.partial(compile, optimise=not is_brief)
 
     def with_steps(self, block: Block, stack: BatchStack, batches: PyTree) -> Block:
         length = np.array(stack.stop - stack.start, np.int32)
@@ -236,7 +243,33 @@ class CompiledTrainer:
         sharding = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
         return [jax.make_array_from_callback(x.shape, sharding, x.__getitem__) for x in states]
 
-    def rebuilt(self, row: int, state: list[np.ndarray]) -> PyTree:
-        """A state in the user's form. Its optimiser may hold what `init` computed, so `init` really runs."""
-        form = self._form(self.family.point_at(row))
-        return form.rebuild(jax.device_put(state[:-1]))
+    def rebuilt(self, row: int, state: State) -> PyTree:
+        """A state in the user's form. If an optimiser holds what `init` computed, `init` must really run.
+
+        That compiles each of its operations, which takes a network seconds.
+        """
+        point, arrays = self.family.point_at(row), jax.device_put(state[:-1])
+        rebuild = self._rebuild_from_a_trace(point, arrays) or self._form(point).rebuild
+        return rebuild(arrays)
+
+    def _rebuild_from_a_trace(self, point: PyTree, arrays: list[jax.Array]) -> Callable[..., PyTree] | None:
+        """None if the form holds a traced value."""
+
+        def traced_rebuild() -> Callable[..., PyTree]:
+            found = []
+            jax.eval_shape(lambda: found.append(self._form(point).rebuild))
+            return found[0]
+
+        def use(rebuild: Callable[..., PyTree], arrays: list[jax.Array], batch: PyTree) -> None:
+            self.user.losses_fn(point, rebuild(arrays))
+            self.user.step(point, rebuild(arrays), self._batch(batch))
+
+        batch = self._examples(self.kinds, self.blank)[0][2]
+        with contextlib.suppress(Exception):
+            # JAX's own check is exact, but searches the whole heap to explain what it finds. So the usual
+            # case, a value that training reads, is found first.
+            uses = programs.trace(functools.partial(use, traced_rebuild()), arrays, batch)
+            if not programs.is_transformed(uses.arrays):
+                with jax.checking_leaks():
+                    return traced_rebuild()
+        return None

@@ -1,5 +1,6 @@
 """Real models, written as their users would, against the same functions in a Python loop."""
 
+import functools
 import gc
 
 import jax
@@ -11,6 +12,7 @@ from flax import linen, nnx
 from flax.training import train_state
 
 import lal_jax as lal
+from tests.tuning import toys
 from tests.tuning.toys import HELD_OUT, batches, tuned
 
 pytestmark = pytest.mark.slow
@@ -128,7 +130,17 @@ def test_the_winners_optimiser_works_even_if_it_holds_what_init_computed(compute
     functions = init, step, lambda point, state: abs(HELD_OUT[0] @ state.params["w"])
     best = tuned(lal.grid(rate=[0.01, 0.1]), functions=functions, n_steps=8)
     np.testing.assert_allclose(step(None, best.state, None).params["w"], [0.9**9] * 3, rtol=1e-5)
-    assert sum(real_runs) == 1 and not searches
+    assert sum(real_runs) == computes and not (computes and searches)
+
+
+@pytest.mark.slow
+def test_the_winner_works_even_if_it_holds_a_computed_value_that_the_search_never_read():
+    def init(point):
+        return toys.init(point) | {"scaled": functools.partial(jnp.multiply, jnp.abs(point["rate"]))}
+
+    functions = init, lambda p, s, b: s | toys.step(p, s, b), toys.losses
+    best = tuned(lal.grid(rate=[0.1], decay=[0.0]), functions=functions, n_steps=8)
+    assert best.state["scaled"](10) == pytest.approx(1)
 
 
 class Tied(nnx.Module):

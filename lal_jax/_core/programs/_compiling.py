@@ -50,15 +50,15 @@ class Kernel(Generic[P, R]):
         jitted, leaves = self._jitted(args, static)
         return jitted(*leaves)
 
-    def lower(self, *args: object, **static: Hashable) -> Callable[[], Compiled]:
+    def lower(self, *args: object, **static: Hashable) -> Callable[..., Compiled]:
         """Lower under this thread's settings. What it gives does the compiling, on any thread."""
         jitted, leaves = self._jitted(args, static)
         lowered, wide = jitted.lower(*leaves), jax.config.values["jax_enable_x64"]
         others = leaves[len(jax.tree.leaves(args[0])) :]
 
-        def compile() -> Compiled:
+        def compile(optimise: bool = True) -> Compiled:
             with jax.enable_x64(wide):
-                compiled = lowered.compile()
+                compiled = lowered.compile(None if optimise else {"xla_backend_optimization_level": 0})
 
             def call(first: object) -> R:
                 with jax.enable_x64(wide):
