@@ -249,9 +249,7 @@ def with_optuna(init, step, losses_fn, grid, batch_at, n_steps, *, loop_in_jax):
 
 
 def beside_optuna():
-    print(
-        "| Data | Hidden units | Points | Steps | `tune`, s | Optuna jits | Optuna, s | Ratio | Its share of our steps |"
-    )
+    print("| Data | Hidden units | Points | Steps | `tune`, s | Optuna jits | Optuna, s | Ratio | Work |")
     print("| --- | ---: | ---: | ---: | ---: | --- | ---: | ---: | ---: |")
     for name, hidden, n_points, n_steps, peers in [
         ("California housing", 8, 256, 8192, ["each step", "the loop"]),

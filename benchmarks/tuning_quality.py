@@ -90,9 +90,7 @@ def compare(data, functions_of, sizes, n_steps, every):
 
 if __name__ == "__main__":
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    print(
-        "| Model | `tune` | Optuna | Difference | Deviation between seeds |\n| --- | ---: | ---: | ---: | ---: |"
-    )
+    print("| Model | `tune` | Optuna | Difference | Between seeds |\n| --- | ---: | ---: | ---: | ---: |")
     for name, problem in PROBLEMS.items():
         ours, theirs = np.transpose(list(compare(*problem)))
         difference = f"{np.mean(ours - theirs):.3f} ± {stats.sem(ours - theirs):.3f}"

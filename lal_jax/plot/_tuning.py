@@ -48,7 +48,8 @@ def tuning(best: Any, *, ax: Axes | None = None) -> Axes:
             ax.annotate(str(row), end, (3, 0), textcoords="offset points", va="center", color="gray", size=7)
     mark_pick(ax, winning_step, winning_score, float(best.limit))
 
-    ax.set_xticks(rungs, [f"{stop:,}\n{(best.steps >= stop).sum():,} in" for stop in rungs])
+    ticks = np.unique(np.minimum(rungs, best.steps.max()))
+    ax.set_xticks(ticks, [f"{stop:,}\n{(best.steps >= stop).sum():,} in" for stop in ticks])
     ax.set(xlabel="step", ylabel=_SCORES[best.by])
     if 0 < 10 * scores[scores <= top].min() < top < np.inf:
         ax.set_yscale("log")

@@ -156,10 +156,11 @@ def warn_if_too_few(
         else:
             cure = "no n bounds all of infinitely many losses. Pass a beta below 1."
         group = f" in the smallest of {parts:,} groups" if parts > 1 else ""
+        pick = "the pick" if name == "split" else f"a pick among {candidates:,} candidates"
         inputs.warn(
-            f"No limit is finite for a pick among {candidates:,} candidates from n = {int(n):,} "
-            f"losses{group}: {cure} The pick has no guarantee. In place of an infinite limit, the "
-            "uncorrected one ranks a candidate, or its largest loss if that is infinite too."
+            f"No limit is finite for {pick} from n = {int(n):,} losses{group}: {cure} The pick has no "
+            "guarantee. Where a limit would rank a candidate, the uncorrected one does, or else its largest "
+            "loss."
         )
         return True
     return False
