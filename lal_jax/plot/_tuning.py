@@ -38,7 +38,7 @@ def tuning(best: Any, *, ax: Axes | None = None) -> Axes:
         reached = stops <= best.steps[row]
         own = stops[reached], scores[row, reached]
         if place < len(_COLOURS):
-            look = {"color": _COLOURS[place], "linewidth": 1.5, "zorder": 4 - place / 10}
+            look: dict[str, Any] = {"color": _COLOURS[place], "linewidth": 1.5, "zorder": 4 - place / 10}
             line_with_gaps(ax, *own, f"{row}: {names[row]}", style, top, **look)
             continue
         others = f"others: {len(ranked) - len(_COLOURS):,}"

@@ -27,7 +27,8 @@ def copy_of(state: PyTree, *, on_host: bool = False) -> Any:
             return leaf.copy()
         if not isinstance(leaf, jax.Array | np.generic | int | float):
             raise TypeError(
-                f"state must be a pytree of arrays and numbers, but holds a {type(leaf).__name__}."
+                f"state must be a pytree of arrays and numbers, but holds a {type(leaf).__name__}. Pass only "
+                "the arrays, as eqx.filter(model, eqx.is_array) does."
             )
         if on_host and inputs.is_concrete(leaf) and not _is_key(leaf):
             return np.array(leaf, jnp.result_type(leaf))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -27,7 +27,9 @@ class Cohort(Protocol):
 
 
 class Trainer(Protocol):
-    """Compiled or plain."""
+    """Compiled or plain. A plain state may hide a part from `copy`, in a closure."""
+
+    copies_all: ClassVar[bool]
 
     def cohort(self, members: list[Candidate], catch: Catch) -> Cohort:
         """Of any candidates whose trainers are of this class."""
@@ -46,7 +48,7 @@ class Trainer(Protocol):
 
 
 class Kept(NamedTuple):
-    """A point's best state. One from a checkpoint comes without its losses."""
+    """A point's best state. Its losses are None if it must be evaluated again to be sure of them."""
 
     step: int
     state: State

@@ -42,6 +42,7 @@ class Examples:
 
     def sample(self, losses: np.ndarray) -> ranks.Sample:
         """Of losses with a leading axis of points."""
+        self.check(losses.shape[1:], "a point in the checkpoint")
         mask = None if self.blank.mask is None else self.blank.mask[None]
         return self.blank._replace(losses=losses.reshape(len(losses), -1), mask=mask)
 

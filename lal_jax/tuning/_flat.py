@@ -54,8 +54,10 @@ def flatten(state: PyTree, moving: Container[str] | None = None) -> Flat:
         (variables, rest), moving, lambda name: name.removeprefix("[0]").removesuffix(".value")
     )
 
+    rebuild_tree = flat.rebuild  # `rebuild` must not keep the arrays alive, since they may be traced
+
     def rebuild(arrays: Sequence[AnyArray]) -> PyTree:
-        variables, others = flat.rebuild(arrays)
+        variables, others = rebuild_tree(arrays)
         sources = iter(others), iter(nnx.merge(graph, variables))
         return jax.tree.unflatten(structure, [next(sources[flag]) for flag in is_module])
 

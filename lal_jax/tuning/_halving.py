@@ -186,7 +186,8 @@ def _result(race: Race, finalists: list[Candidate], points: grids.Points, grid: 
         for step, evaluation in candidate.evaluations.items()
         if step <= race.steps[candidate.row]
     }
-    warn_if_worthless(seen, (winner.row, offer.step), race.ranking.by, race.schedule.keeps_best)
+    rivals = {place: x for place, x in seen.items() if race.candidates[place[0]].error is None}
+    warn_if_worthless(rivals, (winner.row, offer.step), race.ranking.by, race.schedule.keeps_best)
     race.ranking.examples.warn_of_sizes(offer.losses)
 
     curves = {stop: np.full(points.length, np.nan, inputs.default_float()) for stop in race.schedule.stops}

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import types
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -25,11 +26,13 @@ _TEXT_AND_FUNCTIONS = (str, bytes, types.FunctionType, types.BuiltinFunctionType
 class PlainTrainer:
     """For one point. Its state is the user's, and the number of its arrays in which `init` put NaN."""
 
+    copies_all: ClassVar[bool] = False
+
     def __init__(
         self, user: Model, points: grids.Points, row: int, examples: Examples, *, stored: bool
     ) -> None:
         self.user, self.examples, self.is_stored = user, examples, stored
-        self.names: list[str] = []  # of the arrays that `init` gives, if the state is stored
+        self.form: set[str] = set()  # of the state that `init` gives, if it is stored
         self.point, self.name = points.typed(row), points.describe(row)
 
     def cohort(self, members: list[Candidate], catch: Catch) -> PlainCohort:
@@ -38,7 +41,7 @@ class PlainTrainer:
     def started(self) -> State:
         state = _checked(self.user.init(self.point), "init")
         if self.is_stored:
-            self.names = _storable(state).names
+            self.form = _form_of(_storable(state))
         return [state, _nans_in(state)]
 
     def stepped(self, state: State, batch: PyTree) -> State:
@@ -68,11 +71,12 @@ class PlainTrainer:
     def pack(self, states: list[State]) -> list[np.ndarray]:
         """First a row for each state: its count of NaNs, and the kind of each array. Then all the arrays."""
         flats = [_storable(state[0]) for state in states]
-        if any(flat.names != self.names for flat in flats):
-            raise TypeError(
-                "A checkpoint needs step to return the state in the form that init gave it, but at "
-                f"{self.name} its arrays went from {self.names} to {flats[0].names}."
-            )
+        for flat in flats:
+            if changed := _form_of(flat) ^ self.form:
+                raise TypeError(
+                    f"A checkpoint stores only arrays, but at {self.name} step changed the rest of the "
+                    f"state: {min(changed)}. Return the state in the form that init gave it."
+                )
         kinds = [[state[1], *map(_kind_of, flat.arrays)] for state, flat in zip(states, flats, strict=True)]
         arrays = [programs.to_host(array) for flat in flats for array in flat.arrays]
         return [
@@ -83,7 +87,7 @@ class PlainTrainer:
 
     def unpack(self, arrays: list[np.ndarray], slot: int) -> State:
         form = _storable(self.user.init(self.point))
-        self.names = form.names
+        self.form = _form_of(form)
         kinds, dtypes, *stored = arrays
         nans, *own_kinds = kinds[slot].tolist()
         own = slice(slot * len(own_kinds), (slot + 1) * len(own_kinds))
@@ -157,7 +161,25 @@ def _storable(state: PyTree) -> Flat:
                 f"{type(leaf).__name__}, which could be stored only as code that runs when it is read. Leave "
                 "out checkpoint=, or keep the model's arrays as the state."
             )
+    _check_apart(flat)
     return flat
+
+
+def _check_apart(flat: Flat) -> None:
+    """Arrays that are changed in place would come back as separate ones."""
+    named = [(name, x) for name, x in zip(flat.names, flat.arrays, strict=True) if isinstance(x, np.ndarray)]
+    for (name, array), (other_name, other) in itertools.combinations(named, 2):
+        if np.may_share_memory(array, other) and np.shares_memory(array, other):
+            raise TypeError(
+                f"A checkpoint stores each array on its own, but state{name} and state{other_name} share "
+                "their memory. Keep one of them in the state."
+            )
+
+
+def _form_of(flat: Flat) -> set[str]:
+    """The places of the arrays, and what lies in the others."""
+    others = (f"state{name} = {getattr(leaf, '__qualname__', leaf)!r}" for name, leaf in flat.others.items())
+    return {*(f"state{name}" for name in flat.names), *others}
 
 
 def _kind_of(array: object) -> int:

@@ -140,7 +140,7 @@ class Race:
                 _keep_if_best(member, member.losses.pop(stop))
 
     def _offer_states(self, finalists: list[Candidate]) -> None:
-        """The losses that give the limit are never taken from a file."""
+        """The losses that give the limit are those of the very state that is offered."""
         for finalist in finalists:
             if not self.schedule.keeps_best:
                 finalist.kept = Kept(finalist.step, finalist.state or [], finalist.losses[finalist.step])
@@ -148,6 +148,18 @@ class Race:
                 again = Candidate(finalist.row, finalist.trainer, kept.step, kept.state)
                 self._train_to(kept.step, [again], None)
                 finalist.kept, finalist.error = kept._replace(losses=again.losses.get(kept.step)), again.error
+                self._warn_if_changed(finalist, again)
+
+    def _warn_if_changed(self, finalist: Candidate, again: Candidate) -> None:
+        if again.error is not None:
+            return
+        then, (now,) = finalist.evaluations[again.step], self.ranking.evaluate(again.losses[again.step][None])
+        if not math.isclose(now.mean, then.mean, rel_tol=0.01):
+            inputs.warn(
+                f"Point {finalist.row} had a mean loss of {then.mean:.3g} at step {again.step:,}, but the "
+                f"copy of that state has {now.mean:.3g}, and the pick goes by the copy. Unless losses_fn is "
+                "random, step changes something that a copy does not hold, such as the arrays in a closure."
+            )
 
     def _train_again(self, copies: list[Candidate], step: int) -> None:
         """Train and evaluate copies of points. Batches are read once, so all that need them come along."""
@@ -194,4 +206,5 @@ class Race:
 def _keep_if_best(candidate: Candidate, losses: np.ndarray) -> None:
     new, kept = candidate.evaluations[candidate.step], candidate.kept
     if not new.has_diverged and (kept is None or new.rank < candidate.evaluations[kept.step].rank):
-        candidate.kept = Kept(candidate.step, candidate.trainer.copy(candidate.state or []), losses)
+        copy = candidate.trainer.copy(candidate.state or [])
+        candidate.kept = Kept(candidate.step, copy, losses if candidate.trainer.copies_all else None)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,8 @@ _BRIEF_WORK = 1 << 24  # an `init` of less runs for less time than optimising it
 
 class CompiledTrainer:
     """A state is a list of arrays. The last counts the NaNs from `init`, which are no divergence."""
+
+    copies_all: ClassVar[bool] = True
 
     def __init__(
         self, user: Model, family: Family, mesh: Mesh | None, blank: BatchStack, batch_size: int | None
@@ -249,11 +251,13 @@ class CompiledTrainer:
         That compiles each of its operations, which takes a network seconds.
         """
         point, arrays = self.family.point_at(row), jax.device_put(state[:-1])
-        rebuild = self._rebuild_from_a_trace(point, arrays) or self._form(point).rebuild
+        rebuild = (
+            self._rebuild_from_a_trace(jax.tree.map(_on_host, point), arrays) or self._form(point).rebuild
+        )
         return rebuild(arrays)
 
     def _rebuild_from_a_trace(self, point: PyTree, arrays: list[jax.Array]) -> Callable[..., PyTree] | None:
-        """None if the form holds a traced value."""
+        """None if the form holds a traced value. Arithmetic on a point on the host gives none."""
 
         def traced_rebuild() -> Callable[..., PyTree]:
             found = []
@@ -273,3 +277,9 @@ class CompiledTrainer:
                 with jax.checking_leaks():
                     return traced_rebuild()
         return None
+
+
+def _on_host(value: Any) -> Any:
+    if not isinstance(value, jax.Array) or jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return value
+    return value.item() if value.weak_type and not value.shape else np.asarray(value)[()]

@@ -44,6 +44,30 @@ def test_an_estimator_that_changes_in_place_keeps_its_best_state():
     assert best.best_step <= 20 and np.array_equal(best.state.coef_, model.coef_)
 
 
+def test_a_state_that_hides_its_arrays_in_a_closure_is_told_and_gets_its_own_limit():
+    def hiding(point):
+        w = np.zeros(1)
+        return w, lambda: abs(HELD_OUT[1] / 9 + 3 - w)
+
+    functions = hiding, lambda p, s, b: (np.add(s[0], 1, out=s[0]), s[1]), lambda p, s: s[1]()
+    with pytest.warns(lal.UsageWarning, match="arrays in a closure"):
+        best = tuned({"a": [1]}, functions=functions, n_steps=10, every=1, compiled=False)
+    assert set(best.losses) <= set(lal._core.inputs.as_floats(best.state[1](), "", rounding="up"))
+
+
+@pytest.mark.parametrize(
+    ("more", "changed", "message"),
+    [
+        (lambda: {"phase": "warm"}, {"phase": "fine"}, "changed the rest of the state: .*phase"),
+        (lambda: dict.fromkeys("ab", np.zeros(2)), {}, "share their memory"),
+    ],
+)
+def test_what_a_plain_checkpoint_would_lose_is_refused(more, changed, message, tmp_path):
+    functions = lambda p: init(p) | more(), lambda p, s, b: s | step(p, s, b) | changed, losses
+    with pytest.raises(TypeError, match=message):
+        tuned(RATES, functions=functions, n_steps=8, compiled=False, checkpoint=tmp_path)
+
+
 def test_a_step_that_donates_its_state():
     donating = jax.jit(step, donate_argnums=1)
     best = tuned(RATES, functions=(init, donating, losses), n_steps=20, every=3, compiled=False)

@@ -50,6 +50,12 @@ def test_a_search_over_padded_tokens_is_select(compiled, correction, max_size):
     )
 
 
+def test_stored_losses_keep_their_mask_and_clusters(tmp_path):
+    options = {"where": REAL, "clusters": "rows", "compiled": False, "checkpoint": tmp_path}
+    first, again = (search(TOKENS, **options) for _ in range(2))
+    assert again.history().equals(first.history()) and again.limit == first.limit
+
+
 def test_a_mask_alone_leaves_its_losses_out():
     options = {"correction": "bonferroni", "compiled": False}
     assert search(TOKENS, where=REAL, **options).limit == search(TOKENS[:, REAL], **options).limit
