@@ -158,7 +158,7 @@ CLASSES, FEW = (labels(50_000), floats(50_000, 1000)), floats(1000)
 
 
 def tuning_round(rates):
-    """The one program of a search. `tune` itself runs on the host."""
+    """The programs of a search. `tune` itself runs on the host."""
     mesh = jax.typeof(rates).sharding.mesh
     mesh, batches = (
         None if mesh.empty else mesh,
@@ -276,6 +276,13 @@ PROGRAMS = {
     "Least squares, 100,000 x 50": (lambda x, y: least_squares.fit(x, y).limit(0.1), *DESIGN),
     "100 ridge penalties, 100,000 x 50": (
         lambda x, y: least_squares.select(least_squares.ridge_path(x, y, np.logspace(0, 4, 100)), 0.1),
+        *DESIGN,
+    ),
+    "Tuned ridge, and its intervals for as many queries, 100,000 x 50": (
+        lambda x, y: (
+            (fit := least_squares.tune(key(), x, y, intercept=True)).limit(0.1),
+            fit.interval(x, 0.1),
+        ),
         *DESIGN,
     ),
     **{
