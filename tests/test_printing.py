@@ -30,6 +30,7 @@ def results():
         lal.check_coverage(key, jax.random.bernoulli, 100, target=0.5, tolerance=0.01),
         lal.study(key, lambda rng, point: {"a": {"b": rng.random()}}, [{"n": 1}], 3, compiled=False),
         tuned(),
+        lal.least_squares.tune(key, x[:, None], np.sin(9 * x)),
         online.LimitSequence.start(0.1, beta=0.5, capacity=9),
         online.MeanSequence.start(0.1, upper=1),
         online.AdaptiveLimit.start(0.1),

@@ -44,6 +44,7 @@ class CompiledTrainer:
         self.family = family
         self.blank = blank
         self.has_numbers = False
+        self.names: list[str] = []  # of a state's arrays
         self.moving: frozenset[str] | None = None
         self.mesh, self.model = self._traced_somehow(mesh)
         self.kinds: Any = self.model.init.program.outputs
@@ -102,7 +103,8 @@ class CompiledTrainer:
         return flatten_for_jax(state, self.moving)
 
     def _init(self, arrays: PyTree) -> list[jax.Array]:
-        if not (state := self._form(self.family.points.point(arrays)).arrays):
+        state, self.names, *_ = self._form(self.family.points.point(arrays))
+        if not state:
             raise ValueError(
                 "init must return the state to train, but gave no array. For a model that is not written in "
                 "JAX, such as a scikit-learn estimator, pass compiled=False."
@@ -251,18 +253,19 @@ class CompiledTrainer:
         That compiles each of its operations, which takes a network seconds.
         """
         point, arrays = self.family.point_at(row), jax.device_put(state[:-1])
-        rebuild = (
-            self._rebuild_from_a_trace(jax.tree.map(_on_host, point), arrays) or self._form(point).rebuild
-        )
+        rebuild = self._rebuild_from_a_trace(point, arrays) or self._form(point).rebuild
         return rebuild(arrays)
 
     def _rebuild_from_a_trace(self, point: PyTree, arrays: list[jax.Array]) -> Callable[..., PyTree] | None:
         """None if the form holds a traced value. Arithmetic on a point on the host gives none."""
 
         def traced_rebuild() -> Callable[..., PyTree]:
-            found = []
-            jax.eval_shape(lambda: found.append(self._form(point).rebuild))
-            return found[0]
+            forms: list[Flat] = []
+            on_host = jax.tree.map(_on_host, point)
+            jax.eval_shape(lambda: forms.append(self._form(on_host)._replace(arrays=[])))
+            if forms[0].names != self.names:
+                raise ValueError("With numbers on the host, init gives another form.")
+            return forms[0].rebuild
 
         def use(rebuild: Callable[..., PyTree], arrays: list[jax.Array], batch: PyTree) -> None:
             self.user.losses_fn(point, rebuild(arrays))

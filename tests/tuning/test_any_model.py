@@ -157,14 +157,15 @@ def test_a_point_that_raises_while_it_trains(compiled):
 
 def test_pythons_numbers_in_a_state_stay_so_if_they_must():
     def with_settings(point):
-        return init(point) | {"inference": False, "dropout": 0.5}
+        return init(point) | {"inference": False, "dropout": 0.5, "rate": point["rate"]}
 
     def branching(point, state, batch):
         assert state["dropout"] == 0.5
         return state if state["inference"] else state | step(point, state, batch)
 
-    best = tuned(RATES, functions=(with_settings, branching, losses), n_steps=16)
-    assert summary(best) == summary(tuned(RATES, n_steps=16))
+    rows = lal.table(RATES).to_dict("records")
+    best = tuned(rows, functions=(with_settings, branching, losses), n_steps=16)
+    assert summary(best) == summary(tuned(rows, n_steps=16))
     assert best.state["inference"] is False and best.state["count"] == 16
 
 
