@@ -80,7 +80,7 @@ def score(**kinds: Kind) -> Callable[[Callable[P, jax.Array]], Callable[P, jax.A
             floats = [inputs.as_floats(x, name) for name, x in _recentred(arrays, kinds).items()]
             return compiled(dict(zip(arrays, inputs.common_dtype(*floats), strict=True)), size, **options)
 
-        return programs.keeps_sharding()(checked)
+        return inputs.reads_in_place(programs.keeps_sharding()(checked))
 
     return decorate
 
