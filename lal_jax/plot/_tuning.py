@@ -60,9 +60,8 @@ def tuning(best: Any, *, ax: Axes | None = None) -> Axes:
 
 def _from_best_to_worst(best: Any) -> list[int]:
     """The points that were evaluated, by the score that ranked them."""
-    rungs, table = np.array(list(best.scores)), np.column_stack(list(best.scores.values()))
-    scores = table[np.arange(len(table)), np.searchsorted(rungs, best.steps)]
-    rows = np.lexsort((scores, np.arange(len(table)) != best.index))
+    _, scores = best._last_ranked()
+    rows = np.lexsort((scores, np.arange(len(scores)) != best.index))
     return [row for row in rows.tolist() if best.steps[row] > 0]
 
 

@@ -39,6 +39,7 @@ class _Hook(NamedTuple):
     best_state: Any
     ties: Ties
     scores: AnyArray | None
+    rule_code: AnyArray | None  # a tracker's; a monitor stores none
 
 
 class _Fields(NamedTuple):
@@ -92,12 +93,11 @@ def report(optimizer_state: PyTree) -> MonitorReport:
     Returns:
         A `MonitorReport`.
     """
-    history, best, ties, scores = _only_hook(optimizer_state)
+    history, best, ties, scores, rule_code = _only_hook(optimizer_state)
     with jax.debug_nans(False):
         seen, followed, is_poor = _read(history)
-    tracker_code = _tracker_code(optimizer_state)
-    _warn_if_worthless(history, seen.best_limit, tracker_code is not None)
-    _warn_if_poor(is_poor, tracker_code)
+    _warn_if_worthless(history, seen.best_limit, rule_code is not None)
+    _warn_if_poor(is_poor, rule_code)
     result = seen._replace(best_params=copy_of(best))
     mend(result.best_params, ties)
     if inputs.is_concrete(followed):
@@ -139,13 +139,6 @@ def _warn_if_poor(is_poor: jax.Array, rule_code: AnyArray | None) -> None:
     inputs.warn(f"The best state has a clearly larger mean loss than another evaluation had. {cause}")
 
 
-def _tracker_code(tree: PyTree) -> AnyArray | None:
-    """The code of its tracker's rule, or None if it holds a monitor."""
-    for node in filter(_is_tracker, jax.tree.leaves(tree, is_leaf=_is_tracker)):
-        return (node.settings if isinstance(node, Tracker) else node["settings"])["correction"]
-    return None
-
-
 def latest(optimizer_state: PyTree) -> dict[str, int | float]:
     """The latest evaluation as Python numbers, for a logger. It copies no weights.
 
@@ -163,7 +156,7 @@ def latest(optimizer_state: PyTree) -> dict[str, int | float]:
         >>> lal.training.latest(tracker.update(jnp.arange(1, 20), 1.0, step=5))
         {'step': 5, 'limit': 18.0, 'evaluations': 1, 'best_step': 5, 'best_limit': 18.0, 'should_stop': 1}
     """
-    history, _, _, scores = _only_hook(optimizer_state)
+    history, _, _, scores, _ = _only_hook(optimizer_state)
     inputs.check_unbatched(history.steps.ndim == 1, "runs")
     inputs.require_concrete(
         "latest gives Python numbers, so call it outside jit. Inside, use report.", history.limits
@@ -227,7 +220,7 @@ def _only_hook(tree: PyTree) -> _Hook:
             "add lal.training.monitor to optax.chain, or pass the part of the state that holds one."
         )
     ties: Ties = ()
-    scores = None
+    scores = rule_code = None
     if _is_monitor(found[0]):
         _warn_if_wrapped(tree)
         history, best = MonitorState(**_arrays(found[0]))._history()
@@ -236,11 +229,12 @@ def _only_hook(tree: PyTree) -> _Hook:
         tracker = dataclasses.replace(tracker, history=History(**_arrays(tracker.history)))
         history, best, ties = tracker._history(), tracker.best_state, tracker.ties
         scores = tracker.scores if isinstance(tracker, ScoringTracker) else None
+        rule_code = tracker.settings["correction"]
     else:
         history, best = History(**_arrays(tracker["history"])), _without_boxes(tracker["best_state"])
-        scores = tracker.get("scores")
+        scores, rule_code = tracker.get("scores"), tracker["settings"]["correction"]
     history = history._replace(judge=history.judge and _only_best(history.judge))
-    return _Hook(history, best, ties, scores)
+    return _Hook(history, best, ties, scores, rule_code)
 
 
 def _only_best(judge: Any) -> Comparator:

@@ -70,20 +70,25 @@ class Search:
         """A pandas frame with a row for each point: its axes, `steps`, `outcome` and the `score` that ranked
         it, the worst score that was `enough` to go on or win from there, and the winner's `limit`. If any
         point failed, `error` has the messages."""
-        frame, rungs = parallel.table(self.grid), np.array(list(self.scores))
-        last_rungs = rungs[np.searchsorted(rungs, self.steps)]
+        frame, (last_rungs, last_scores) = parallel.table(self.grid), self._last_ranked()
         is_winner = np.arange(len(self.steps)) == self.index
         enough = {step: scores[(self.steps > step) | is_winner].max() for step, scores in self.scores.items()}
         columns: dict[str, Any] = {
             "steps": self.steps,
             "outcome": self.outcomes,
-            "score": np.array([self.scores[step][row] for row, step in enumerate(last_rungs)]),
+            "score": last_scores,
             "enough": [enough[step] for step in last_rungs],
             "limit": np.where(is_winner, np.asarray(self.limit), np.nan),
         }
         if self.errors:
             columns["error"] = [self.errors.get(row) for row in range(len(self.steps))]
         return grids.with_columns(frame, columns)
+
+    def _last_ranked(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each point, the first rung that it did not pass, and its score there."""
+        rungs = np.array(list(self.scores))
+        last_rungs = rungs[np.searchsorted(rungs, self.steps)]
+        return last_rungs, np.array([self.scores[step][row] for row, step in enumerate(last_rungs)])
 
     def _by_step(self) -> tuple[np.ndarray, np.ndarray]:
         """The steps of the evaluations, and a row of scores for each point."""
