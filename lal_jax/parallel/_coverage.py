@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from lal_jax._core import bounds, inputs, programs, ranks
+from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import AnyArray, ArrayLike, Key, PyTree
 from lal_jax._runs import engine
 from lal_jax._runs.storage import Folder
+from lal_jax.parallel._claim import Claim, as_claim
+from lal_jax.parallel._fixed import Outcome, fixed_test
 from lal_jax.parallel._sequential import SequentialTest, check_booleans, counts_at_the_stop
 from lal_jax.parallel._trials import Runs, as_runs
-from lal_jax.parallel._verdict import CoverageCheck, ToleranceCheck
+from lal_jax.parallel._verdict import CoverageCheck, ToleranceCheck, TwoSidedCheck
 
 
 def check_coverage(
@@ -28,6 +31,7 @@ def check_coverage(
     *shared: PyTree,
     target: PyTree,
     tolerance: ArrayLike | None = None,
+    two_sided: bool = False,
     sequential: bool = False,
     significance: ArrayLike = 0.01,
     batch_size: int | None = None,
@@ -42,7 +46,7 @@ def check_coverage(
     seldom can.
 
     After k misses in n runs, let $X(c)$ be the misses of a method with coverage c, which is
-    $Binomial(n, 1 - c)$. A fixed check of one level says "too low" if
+    $Binomial(n, 1 - c)$. A fixed check of one cell says "too low" if
 
         P(X(target) >= k) <= significance / 2
 
@@ -58,10 +62,12 @@ def check_coverage(
         target: The promised coverage, 1 - alpha: one number or array for all of the result, or a pytree like
             it.
         tolerance: The shortfall that must not pass, such as 0.01.
+        two_sided: Whether "holds" must also show that the coverage is at most target + tolerance. If that is
+            not shown, and the coverage is above the target, the verdict is "too high". It needs a tolerance.
         sequential: Whether to look after every 100 runs, and stop at the first verdict. It needs a
             tolerance, and cannot run under `jit`.
-        significance: The most chance of "too low" for a valid method, however many levels it has, and of
-            "holds" for one that falls short by the tolerance.
+        significance: The most chance of "too low" or "too high" for an exact method, however many cells its
+            result has, and of "holds" for one that is off by the tolerance.
         batch_size: As in `sweep`.
         mesh: As in `sweep`.
         progress: As in `sweep`.
@@ -84,34 +90,38 @@ def check_coverage(
           Logarithm. doi:10.1214/aoms/1177696786
         - The sequential test is ours, in docs/methods.md.
     """
-    significance = inputs.as_scalar(ranks.as_alpha(significance, "significance"), "significance")
+    claim = as_claim(tolerance, significance, two_sided)
     runs = as_runs(key, trial, n_runs, shared, engine.as_options(batch_size, mesh, progress, checkpoint))
-    if tolerance is not None:
-        tolerance = inputs.as_scalar(inputs.as_floats(tolerance, "tolerance"), "tolerance")
-    if sequential:
-        return _sequential_check(runs, target, tolerance, significance)
+    return (_sequential_check if sequential else _fixed_check)(runs, target, claim)
+
+
+def _fixed_check(runs: Runs, target: PyTree, claim: Claim) -> CoverageCheck:
     counts, _ = runs.summarised("check_coverage", _Counts)
     outputs, structure = jax.tree.flatten(counts, is_leaf=lambda node: isinstance(node, _Counts))
     for output in outputs:
         check_booleans(output.n_other)
-    targets = _as_targets(target, jax.tree.unflatten(structure, [x.hits for x in outputs]), tolerance)
-    level = inputs.as_floats(significance, "significance") / sum(output.hits.size for output in outputs)
-    fields, consistent = _intervals(outputs, targets, level)
-    _warn_if_alpha_is_the_target(fields["target"], fields["coverage"])
+    targets = _as_targets(target, jax.tree.unflatten(structure, [x.hits for x in outputs]), claim)
+    fields, outcome, consistent = _tested(outputs, targets, *claim)
+    _warn_if_alpha_is_the_target(claim, fields)
     named = {name: jax.tree.unflatten(structure, leaves) for name, leaves in fields.items()}
-    if tolerance is not None:
-        found = _findings(fields, consistent, tolerance, level)
-        return ToleranceCheck(
-            **named,
-            **found,
-            consistent=consistent,
-            n_runs=jnp.int32(n_runs),
-            tolerance=jnp.asarray(tolerance),
-        )
-    _warn_if_it_cannot_fail(targets, level, int(n_runs))
+    if claim.tolerance is not None:
+        return _with_tolerance(named, outcome, consistent, jnp.int32(runs.n_runs), claim)
+    _warn_if_it_cannot_fail(targets, claim.significance, runs.n_runs)
     check = CoverageCheck(**named, consistent=consistent)
-    vars(check)["n_runs"] = int(n_runs)
+    vars(check)["n_runs"] = runs.n_runs
     return check
+
+
+def _with_tolerance(
+    named: dict[str, PyTree], outcome: Outcome, consistent: AnyArray, n_runs: AnyArray, claim: Claim
+) -> ToleranceCheck:
+    fields: dict[str, Any] = named | outcome.findings._asdict()
+    fields |= {"consistent": consistent, "n_runs": n_runs, "runs_needed": outcome.runs_needed}
+    fields["tolerance"] = jnp.asarray(claim.tolerance)
+    if claim.two_sided:
+        return TwoSidedCheck(**fields)
+    del fields["too_high"]
+    return ToleranceCheck(**fields)
 
 
 class _Counts(NamedTuple):
@@ -135,37 +145,32 @@ class _Counts(NamedTuple):
         return jax.tree.map(jnp.add, self, other)
 
 
-def _as_targets(target: Any, result: PyTree, tolerance: AnyArray | None) -> list[AnyArray]:
+def _as_targets(target: Any, result: PyTree, claim: Claim) -> list[AnyArray]:
     """One for each array of the trial's result, in its shape."""
-
-    def as_target(output: AnyArray, target: object) -> AnyArray:
-        target = inputs.as_floats(target, "target")
-        inputs.require(
-            lambda t: (t >= 0) & (t <= 1), "target must lie in [0, 1]: it is the coverage, 1 - alpha.", target
-        )
-        if tolerance is not None:
-            message = "tolerance must lie above 0 and below the target: it is a shortfall, such as 0.01."
-            inputs.require(lambda gap, t: (gap > 0) & (gap < t), message, tolerance, target)
-        inputs.check_broadcasts_to(target, output.shape, "target")
-        return programs.array_module(target).broadcast_to(target.astype(inputs.default_float()), output.shape)
-
     outputs = jax.tree.leaves(result)
     like_result = len(outputs) > 1 or isinstance(target, dict)
     if like_result and isinstance(target, dict | tuple | list) and type(target) is type(result):
-        return jax.tree.leaves(jax.tree.map(as_target, result, target))
-    return [as_target(output, target) for output in outputs]
+        return jax.tree.leaves(jax.tree.map(lambda x, own: claim.as_target(own, x.shape), result, target))
+    return [claim.as_target(target, output.shape) for output in outputs]
 
 
-@jax.jit
-def _intervals(
-    outputs: list[_Counts], targets: list[jax.Array], level: jax.Array
-) -> tuple[dict[str, list[jax.Array]], jax.Array]:
-    """The check's fields that have an array for each output, and whether it is consistent."""
+@functools.partial(jax.jit, static_argnames="two_sided")
+def _tested(
+    outputs: list[_Counts],
+    targets: list[jax.Array],
+    tolerance: jax.Array | None,
+    significance: jax.Array,
+    two_sided: bool,
+) -> tuple[dict[str, list[jax.Array]], Outcome, jax.Array]:
+    """The check's fields that have an array for each output, the test's outcome, and `consistent`."""
     counts, target = jax.tree.map(lambda *x: _flat(x), *outputs), _flat(targets)
     hits, misses = (jnp.where(counts.n_other > 0, jnp.nan, x.astype(float)) for x in counts[:2])
-    low, high = bounds.exact_interval(hits, misses, level.astype(float))
-    consistent = jnp.all((high >= target) & (target >= 0) & (counts.n_nan == 0))
-    return _fields(hits, misses, counts.n_nan, low, high, targets), consistent
+    outcome = fixed_test(hits, misses, target, Claim(tolerance, significance, two_sided))
+    consistent = jnp.all((outcome.high >= target) & (target >= 0) & (counts.n_nan == 0))
+    consistent &= ~outcome.findings.too_high
+    findings = outcome.findings._replace(holds=outcome.findings.holds & consistent)
+    fields = _fields(hits, misses, counts.n_nan, outcome.low, outcome.high, targets)
+    return fields, outcome._replace(findings=findings), consistent
 
 
 def _fields(
@@ -184,48 +189,24 @@ def _flat(arrays: Sequence[AnyArray]) -> Any:
     return programs.array_module(arrays).concatenate([x.ravel() for x in arrays])
 
 
-@jax.jit
-def _findings(
-    fields: dict[str, list[jax.Array]], consistent: jax.Array, tolerance: jax.Array, level: jax.Array
-) -> dict[str, jax.Array]:
-    low, high, target = (_flat(fields[name]) for name in ("low", "high", "target"))
-    tolerance = tolerance.astype(target.dtype)
-    tolerated = jnp.where((tolerance > 0) & (tolerance < target), target - tolerance, jnp.nan)
-    # From here on an interval is too short to reach from the one to the other.
-    spreads = jnp.sqrt(target * (1 - target)) + jnp.sqrt(tolerated * (1 - tolerated))
-    needed = (
-        jnp.square(jax.scipy.special.ndtri(level.astype(target.dtype) / 2) * spreads / tolerance)
-        + 2 / tolerance
-    )
-    return {
-        "holds": consistent & jnp.all(low >= tolerated),
-        "too_low": jnp.any(high < target),
-        "runs_needed": jnp.ceil(needed.max()),
-    }
-
-
 @inputs.when_concrete
-def _warn_if_it_cannot_fail(targets: list[AnyArray], level: AnyArray, n_runs: int) -> None:
-    if 1 - (float(level) / 2) ** (1 / n_runs) >= max(np.max(target, initial=0) for target in targets):
+def _warn_if_it_cannot_fail(targets: list[AnyArray], significance: AnyArray, n_runs: int) -> None:
+    level = float(significance) / max(sum(target.size for target in targets), 1)
+    if 1 - (level / 2) ** (1 / n_runs) >= max(np.max(target, initial=0) for target in targets):
         inputs.warn(
             f"This check could not have failed, even with a miss in each of its {n_runs:,} runs. Pass more "
             "runs and a tolerance, and see that target is the coverage, 1 - alpha."
         )
 
 
-@inputs.when_concrete
-def _warn_if_alpha_is_the_target(targets: list[AnyArray], coverages: list[AnyArray]) -> None:
-    target, coverage = (_flat(jax.device_get(x)) for x in (targets, coverages))
-    if np.all((target <= 0.25) & (coverage > target + 0.25)):
-        inputs.warn(
-            f"The coverage is far above a target of only {target.max():.3g}, so this check could hardly have "
-            "failed. target is the promised coverage, 1 - alpha."
-        )
+def _warn_if_alpha_is_the_target(claim: Claim, fields: dict[str, list[Any]]) -> None:
+    if inputs.is_concrete(fields):
+        target, coverage = (_flat(jax.device_get(fields[name])) for name in ("target", "coverage"))
+        claim.warn_if_alpha_is_the_target(target, coverage)
 
 
-def _sequential_check(
-    runs: Runs, target: PyTree, tolerance: AnyArray | None, significance: AnyArray
-) -> ToleranceCheck:
+def _sequential_check(runs: Runs, target: PyTree, claim: Claim) -> ToleranceCheck:
+    tolerance, significance, two_sided = claim
     if tolerance is None:
         raise TypeError("sequential=True needs a tolerance, such as 0.01, to know when the coverage holds.")
     under_jit = "A sequential check stops on the host, so it cannot run under jit or vmap."
@@ -233,8 +214,8 @@ def _sequential_check(
         raise TypeError(under_jit)
 
     def test_for(result: PyTree) -> SequentialTest:
-        flat = _flat([np.asarray(x) for x in _as_targets(target, result, tolerance)])
-        return SequentialTest(flat.astype(float), float(tolerance), float(significance))
+        flat = _flat([np.asarray(x) for x in _as_targets(target, result, claim)])
+        return SequentialTest(flat.astype(float), float(tolerance), float(significance), two_sided)
 
     def expected_runs(result: PyTree) -> int:
         return int(min(test_for(result).most_runs(), inputs.MOST["n_runs"])) + 1
@@ -248,13 +229,12 @@ def _sequential_check(
         hits, misses, n_nan = counts = counts_at_the_stop(
             test, itertools.chain([first], (x.rows for x in pieces))
         )
-    holds, too_low = test.findings(hits, misses)
+    low, high = test.interval(hits, misses)
     with np.errstate(invalid="ignore"):
-        fields = _fields(
-            hits, misses, n_nan, *test.interval(hits, misses), _as_targets(target, result, tolerance)
-        )
-    _warn_if_alpha_is_the_target(fields["target"], fields["coverage"])
+        fields = _fields(hits, misses, n_nan, low, high, _as_targets(target, result, claim))
+    _warn_if_alpha_is_the_target(claim, fields)
     named = {name: jax.tree.unflatten(jax.tree.structure(result), leaves) for name, leaves in fields.items()}
-    named |= {"holds": holds & ~n_nan.any(), "too_low": too_low, "consistent": ~(too_low | n_nan.any())}
-    named |= {"n_runs": counts[:, 0].sum(), "tolerance": tolerance, "runs_needed": np.ceil(test.most_runs())}
-    return ToleranceCheck(**jax.device_put(named))
+    found = test.findings(hits, misses)
+    consistent = ~(found.too_low | found.too_high | n_nan.any())
+    outcome = Outcome(low, high, found._replace(holds=found.holds & consistent), np.ceil(test.most_runs()))
+    return jax.device_put(_with_tolerance(named, outcome, consistent, counts[:, 0].sum(), claim))

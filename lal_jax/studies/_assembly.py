@@ -9,7 +9,7 @@ import numpy as np
 
 from lal_jax.studies._labels import Labels, entry_names, in_order
 from lal_jax.studies._moments import Mean, Moments
-from lal_jax.studies._quantities import Path, check_shapes
+from lal_jax.studies._quantities import Path, check_shapes, names_in_table
 from lal_jax.studies._tally import Kept, Tally
 
 
@@ -81,11 +81,9 @@ def rows_of(tallies: list[Tally], outputs: dict[Path, _Output], n_runs: int) -> 
         for path, output in outputs.items():
             if tally.moments and tally not in output.sources:
                 continue
-            method = path[0] if len(path) == 2 else ""
-            quantity = path[-1] if path else "value"
             mean, error, count = _mean_of(tally, output)
             for index in np.ndindex(output.shape):
-                name = "_".join(map(str, [quantity, *index])) if index else quantity
+                method, name = names_in_table(path, index)
                 n_failed = n_runs - int(count[index])
                 rows.append((tally.scenario, method, name, mean[index], error[index], n_failed))
     names = "scenario", "method", "quantity", "mean", "standard_error", "n_failed"

@@ -19,8 +19,9 @@ def performance(
     standard_error: ArrayLike | None = None,
     low: ArrayLike | None = None,
     high: ArrayLike | None = None,
+    axis: int = -1,
 ) -> dict[str, Estimate]:
-    """An estimator's bias, spread, error, coverage and width over the last axis, with Monte Carlo errors.
+    """An estimator's bias, spread, error, coverage and width over runs, with Monte Carlo errors.
 
     For n estimates $t_i$ of $theta$,
 
@@ -30,13 +31,15 @@ def performance(
     normal estimates. A run with NaN in any argument is left out, and counted.
 
     Args:
-        estimate: One for each run, along the last axis. It gives `bias`, `empirical_se` and `mse`.
-        truth: One number, one for each row, or one for each run.
+        estimate: One for each run, along `axis`. It gives `bias`, `empirical_se` and `mse`.
+        truth: One number, one for each estimator, or one for each run. With fewer axes than the estimate,
+            it lacks that of the runs.
         standard_error: Each run's own. It gives `model_se`, their root mean square, and `model_se_error`, by
             which share that exceeds `empirical_se`.
         low: The lower end of each run's interval. Either end gives `coverage`, and `bias_free_coverage`,
             which is that of the mean estimate. For very skewed estimates its error is a tenth too high.
         high: The upper end. Both ends give `width`.
+        axis: The axis of the runs. For a frame with a row for each run, pass 0.
 
     Returns:
         A dict from each measure to an `Estimate`.
@@ -53,17 +56,9 @@ def performance(
     given = {"estimate": estimate, "truth": truth, "standard_error": standard_error, "low": low, "high": high}
     inputs.check_aligned(given)
     arrays = {name: inputs.as_array(x, name) for name, x in given.items() if x is not None}
-    if not (shape := arrays["estimate"].shape) or not shape[-1]:
-        raise ValueError(f"estimate must have one value for each run along its last axis, got shape {shape}.")
-    ranks.warn_if_transposed(estimate, shape, -1, "estimate", has_axis=False)
-    if 0 < arrays["truth"].ndim < len(shape):
-        arrays["truth"] = arrays["truth"][..., None]
-    for name, array in arrays.items():
-        inputs.check_broadcasts_to(array, shape, name)
-    if "standard_error" in arrays:
-        inputs.require(lambda s: ~(s < 0), "standard_error must not be negative.", arrays["standard_error"])
-    if low is not None and high is not None:
-        inputs.require(lambda a, b: ~(a > b), "low must not exceed high.", arrays["low"], arrays["high"])
+    arrays = _with_runs_last(arrays, axis)
+    ranks.warn_if_transposed(estimate, arrays["estimate"].shape, axis, "estimate")
+    _check_ranges(arrays)
 
     if programs.array_module(arrays) is np:  # a small bias beside a large truth needs all of float64
         with np.errstate(all="ignore"):
@@ -76,9 +71,40 @@ def performance(
     inputs.warn_if(np.any, "Some runs hold NaN. The measures leave them out, and n_nan counts them.", n_nan)
     return {
         name: Estimate(measures[name][0], measures[name][1], n_nan, None)
-        for name in _ORDER
+        for name in MEASURES
         if name in measures
     }
+
+
+def measures_on_host(arrays: dict[str, Any]) -> tuple[dict[str, tuple[Any, Any]], Any]:
+    """Each measure with its error, in float64, and the number of runs left out. The runs come last."""
+    _check_ranges(arrays)
+    with np.errstate(all="ignore"):
+        return _measures(arrays, np.float64)
+
+
+def _with_runs_last(arrays: dict[str, AnyArray], axis: int) -> dict[str, AnyArray]:
+    shape = arrays["estimate"].shape
+    if axis is None or isinstance(axis, tuple | list):
+        raise TypeError(f"axis must be the one axis of the runs, got {axis}.")
+    runs = inputs.as_axes(axis, shape, "estimate") if shape else ()
+    if not shape or not shape[runs[0]]:
+        raise ValueError(f"estimate must have one value for each run along axis {axis}, got shape {shape}.")
+    if 0 < arrays["truth"].ndim < len(shape):
+        of_estimators = inputs.with_ndim(arrays["truth"], len(shape) - 1)
+        arrays = arrays | {"truth": programs.array_module(of_estimators).expand_dims(of_estimators, runs)}
+    for name, array in arrays.items():
+        inputs.check_broadcasts_to(array, shape, name)
+    return {
+        name: inputs.examples_last(inputs.with_ndim(x, len(shape)), runs, shape) for name, x in arrays.items()
+    }
+
+
+def _check_ranges(arrays: dict[str, AnyArray]) -> None:
+    if "standard_error" in arrays:
+        inputs.require(lambda s: ~(s < 0), "standard_error must not be negative.", arrays["standard_error"])
+    if "low" in arrays and "high" in arrays:
+        inputs.require(lambda a, b: ~(a > b), "low must not exceed high.", arrays["low"], arrays["high"])
 
 
 def _warn_if_out_of_range(measures: dict[str, tuple[AnyArray, AnyArray]]) -> None:
@@ -92,7 +118,7 @@ def _warn_if_out_of_range(measures: dict[str, tuple[AnyArray, AnyArray]]) -> Non
             return
 
 
-_ORDER = (
+MEASURES = (
     "bias",
     "empirical_se",
     "mse",

@@ -29,6 +29,13 @@ def method_of(path: Path) -> Path:
     return path[:-1]
 
 
+def names_in_table(path: Path, index: tuple[int, ...] = ()) -> tuple[Any, Any]:
+    """The method, and the quantity. Each entry of an array is a quantity there."""
+    method = path[0] if len(path) == 2 else ""
+    quantity = path[-1] if path else "value"
+    return method, "_".join(map(str, [quantity, *index])) if index else quantity
+
+
 def spelt(path: Path) -> str:
     return "result" + "".join(f"[{name!r}]" for name in path)
 

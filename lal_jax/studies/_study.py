@@ -109,7 +109,8 @@ def study(
     outputs = outputs_of(tallies)
     rows = rows_of(tallies, outputs, n_runs)
     values = values_of(tallies, outputs, n_runs) if keep else None
-    return Study(values, failures, n_runs, grid, rows, key, compiled, digits)
+    shapes = {path: output.shape for path, output in outputs.items()}
+    return Study(values, failures, n_runs, grid, rows, key, compiled, digits, shapes)
 
 
 def _check_where_it_runs(compiled: bool, executor: object, mesh: object) -> None:

@@ -69,7 +69,7 @@ def test_the_sequential_design_by_exact_recursion(coverage, mean_runs, too_low):
     while going.any():
         going, runs = np.convolve(going, step), runs + 100
         misses = np.flatnonzero(going)
-        holds, low = DESIGN.findings(runs - misses[:, None], misses[:, None])
+        holds, low, _ = DESIGN.findings(runs - misses[:, None], misses[:, None])
         mean, refuted = mean + runs * going[misses[holds | low]].sum(), refuted + going[misses[low]].sum()
         going[misses[holds | low]] = 0
     assert runs <= 24_800 == pytest.approx(DESIGN.most_runs(), rel=0.05)

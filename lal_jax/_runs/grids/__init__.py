@@ -2,7 +2,7 @@
 
 from lal_jax._runs.grids._digits import remember_digits, with_digits
 from lal_jax._runs.grids._family import Family, families_of
-from lal_jax._runs.grids._frames import frame_of, with_columns
+from lal_jax._runs.grids._frames import frame_of, import_pandas, with_columns
 from lal_jax._runs.grids._mixed import Gap, Mixed, as_typed, rows_as_columns
 from lal_jax._runs.grids._points import (
     NO_GRID,

@@ -16,13 +16,17 @@ from lal_jax._runs.grids._static import Static
 _MOST_COLUMNS = 16  # wider rows stay whole, one array in each cell
 
 
-def frame_of(points: Points, axes: list[Any], results: dict[str, Points]) -> Any:
-    """The axes in the order of `axes`, and then the results."""
+def import_pandas() -> Any:
     try:
         import pandas as pd
     except ImportError as error:
         raise ImportError("lal_jax.table needs pandas. Install it, or the `examples` extra.") from error
+    return pd
 
+
+def frame_of(points: Points, axes: list[Any], results: dict[str, Points]) -> Any:
+    """The axes in the order of `axes`, and then the results."""
+    pd = import_pandas()
     cells = {}
     for name, column in _named_columns(points, axes, results):
         for heading, values in _cells(name, column):
