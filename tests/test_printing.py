@@ -22,12 +22,15 @@ def results():
     released = pickle.loads((Path(__file__).parent / "released/format_1/results.pickle").read_bytes())
     key, x, online = jax.random.key(0), np.linspace(0, 1, 50), lal.online
     tracker = lal.training.Tracker.start(WEIGHTS, 0.5, max_evaluations=2).update(x, WEIGHTS)
+    coins = lal.study(key, lambda rng, point: rng.random(2) < 0.5, [{"n": 1}], 3, compiled=False)
     return [
         *(result for result in released.values() if type(result).__module__.startswith("lal_jax")),
         *(tracker, lal.training.report(tracker), lal.select({"a<b": x, "c": x + 1}, 0.5)),
         *(lal.risk.Calibration(0, True, x), lal.risk.Certificate(x > 0.5, x), online.Alarms(x > 2, x, x)),
         *(lal.resampling.Comparison(*x[:4]), lal.resampling.ModelSet({"a": x[0] > 0}, {"a": x[0]})),
         lal.check_coverage(key, jax.random.bernoulli, 100, target=0.5, tolerance=0.01),
+        lal.check_coverage(key, jax.random.bernoulli, 100, target=0.5, tolerance=0.01, two_sided=True),
+        coins.check("value", target=0.5, tolerance=0.01),
         lal.study(key, lambda rng, point: {"a": {"b": rng.random()}}, [{"n": 1}], 3, compiled=False),
         tuned(),
         lal.least_squares.tune(key, x[:, None], np.sin(9 * x)),
