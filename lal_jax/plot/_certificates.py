@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from lal_jax import limits
 from lal_jax._core import inputs
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.plot._marks import add_legend, axes_or_new
+from lal_jax.plot._legends import add_clear_legend
+from lal_jax.plot._marks import axes_or_new
+from lal_jax.plot._scales import Column, name_and_values
 from lal_jax.risk import Certificate, certify
 
 
 def risk(
-    thresholds: ArrayLike,
+    thresholds: ArrayLike | Mapping[str, ArrayLike],
     losses: ArrayLike,
     target: float,
     alpha: float,
@@ -25,7 +29,7 @@ def risk(
     """Draw the mean loss against a threshold, with its bound, the target and the certified range.
 
     Args:
-        thresholds: The candidates, as numbers.
+        thresholds: The candidates, as numbers. A named Series, or a dict with one entry, also names the axis.
         losses: `(thresholds, n)`.
         target: The largest acceptable mean loss.
         alpha: The chance that a bound fails.
@@ -33,6 +37,7 @@ def risk(
         certificate: From `lal.risk.certify`. By default it is made with that function's defaults.
         ax: The axes to draw on. By default, a new figure's.
     """
+    name, thresholds = name_and_values(thresholds, "thresholds", "threshold")
     inputs.check_aligned({"thresholds": thresholds, "losses": losses})
     x = np.asarray(inputs.as_array(thresholds, "thresholds"), float)
     bounds = np.asarray(limits.mean_limit(losses, alpha, upper=upper, axis=(-1,)))
@@ -52,6 +57,7 @@ def risk(
     ax.fill_between(
         x, 0, 1, certified.tolist(), label=label, color="C2", alpha=0.15, transform=ax.get_xaxis_transform()
     )
-    ax.set(xlabel="threshold", ylabel="risk")
-    add_legend(ax)
+    Column(name, x).label(ax, "x")
+    ax.set(ylabel="risk")
+    add_clear_legend(ax)
     return ax

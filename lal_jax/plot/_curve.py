@@ -12,8 +12,13 @@ from matplotlib.typing import ColorType
 
 from lal_jax._core import inputs, ranks
 from lal_jax._core.ranks import Curve
-from lal_jax.plot._marks import add_legend, axes_or_new, one_label_each
+from lal_jax.plot._colours import MOST_IN_A_LEGEND, colour_by, in_order
+from lal_jax.plot._legends import add_clear_legend
+from lal_jax.plot._marks import axes_or_new, one_label_each
+from lal_jax.plot._scales import Column, as_swept
 from lal_jax.plot._text import name_line
+
+_MOST_IN_FULL = 4  # curves whose means cross the picture, and whose limits have their own entries
 
 
 def curve(
@@ -25,11 +30,13 @@ def curve(
     histogram: bool = False,
     alpha: float | None = None,
     max_alpha: float = 1.0,
+    values: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw limits across and alpha up, as steps.
 
-    Below the least alpha that has a finite limit, a dotted line runs to an arrow at the right edge.
+    Below the least alpha that has a finite limit, a dotted line runs to an arrow at the right edge. More
+    than ten curves get a colour bar in place of their entries in the legend.
 
     Args:
         curves: A result of `lal.curve`, a batch or list of them, or a dict from label to curve.
@@ -39,6 +46,8 @@ def curve(
         histogram: Whether to show the share of losses in each bin.
         alpha: Draws a guide at this alpha, and marks each curve's limit there.
         max_alpha: Zooms on the alphas up to this.
+        values: A number for each curve, such as lambda, to show on a colour bar. A named Series, or a dict
+            such as `{"penalty": penalties}`, also names the bar.
         ax: The axes to draw on. By default, a new figure's.
 
     Examples:
@@ -46,34 +55,54 @@ def curve(
         'loss'
     """
     if isinstance(curves, Mapping):
-        labels = list(curves) if labels is None else labels
+        if labels is None and values is None:
+            labels = list(curves)
         curves = list(curves.values())
     rows, guide = _rows(curves), None if alpha is None else _as_share(alpha, "alpha")
     top_alpha = 1.0 if max_alpha == 1 else _as_share(max_alpha, "max_alpha")
     names = one_label_each(labels, len(rows))
+    swept = None if values is None else _as_values(values, len(rows))
+    if len(rows) > MOST_IN_A_LEGEND:
+        swept = swept or in_order(names, "curve")
+        names = [None] * len(rows)
+    is_crowded = swept is not None or len(rows) > _MOST_IN_FULL
     ax = axes_or_new(ax)
+    colours = [None] * len(rows) if swept is None else colour_by(ax, swept)
     if log:
         _logarithmic(ax, np.concatenate([limits for limits, _ in rows]))
 
-    tails = []
+    tails, marked = [], []
     drawn: list[np.ndarray] = []
-    for (limits, alphas), name in zip(rows, names, strict=True):
+    for (limits, alphas), name, colour in zip(rows, names, colours, strict=True):
         finite = np.isfinite(limits)
         x, y = limits[finite], alphas[finite]
         top = np.min(alphas[limits == -np.inf], initial=1.0)
-        (line,) = ax.step(np.r_[x[:1], x], np.r_[[top][: len(x)], y], where="post")
-        name_line(line, name)
+        (line,) = ax.step(np.r_[x[:1], x], np.r_[[top][: len(x)], y], where="post", color=colour)
+        colour = line.get_color()
         if limits[-1] == np.inf:
-            tails.append((x[-1] if len(x) else None, y[-1] if len(x) else top, line.get_color()))
+            tails.append((x[-1] if len(x) else None, y[-1] if len(x) else top, colour))
         if guide is not None:
-            _mark_limit(ax, limits[np.argmax(alphas <= guide * (1 + 1e-6))], guide, line.get_color())
+            limit = limits[np.argmax(alphas <= guide * (1 + 1e-6))]
+            marked.append(limit)
+            has_entry = swept is None and not (is_crowded and name)
+            _mark_limit(ax, limit, guide, colour, has_entry)
+            if name and not has_entry:
+                name = f"{name}: limit {limit:.3g}"
+        name_line(line, name)
         losses = limits[alphas > 0]  # alpha is 0 only at the bound and at masked steps
         if not any(np.array_equal(losses, other) for other in drawn):
             drawn.append(losses)
-            _describe_losses(ax, losses, line.get_color(), mean, histogram)
+            if mean:
+                _mark_mean(ax, losses, colour, is_crowded)
+            if histogram:
+                _draw_histogram(ax, losses, colour, opacity=min(0.25, 1 / len(rows)))
 
+    if swept is not None and marked:
+        ax.plot([], [], "o", color="gray", markeredgecolor="black", label=_range_of(np.array(marked)))
     if mean and any(len(losses) and np.isfinite(losses).all() for losses in drawn):
-        ax.plot([], [], color="gray", linestyle="--", linewidth=1, label="mean loss")
+        ax.plot(
+            [], [], "|" if is_crowded else "--", color="gray", linewidth=1, markersize=10, label="mean loss"
+        )
     if top_alpha < 1:
         _zoom(ax, np.concatenate([limits[alphas <= top_alpha] for limits, alphas in rows]))
     if guide is not None:
@@ -82,14 +111,14 @@ def curve(
         shares = ax.secondary_yaxis("right")
         shares.set_ylabel("share of the losses in a bar")
         shares.yaxis.set_major_formatter(PercentFormatter(1.0))
-    _mark_infinite(ax, tails)
+    _mark_infinite(ax, [tail for tail in tails if tail[1] <= top_alpha])
     ax.set(
         xlabel="loss",
         ylabel=r"$\alpha$: chance that the limit fails",
         ylim=(-0.02 * top_alpha, 1.02 * top_alpha),
     )
     ax.yaxis.set_major_formatter(PercentFormatter(1.0))
-    add_legend(ax)
+    add_clear_legend(ax)
     return ax
 
 
@@ -97,10 +126,33 @@ def _as_share(value: float, name: str) -> float:
     return float(inputs.as_scalar(ranks.as_alpha(value, name), name))
 
 
-def _mark_limit(ax: Axes, limit: float, alpha: float, color: ColorType) -> None:
+def _as_values(values: Any, count: int) -> Column:
+    column = as_swept(values, "values", "value")
+    if len(column.places) != count:
+        raise ValueError(
+            f"values must have one number for each of the {count} curves, got {len(column.places)}."
+        )
+    if not np.isfinite(column.places).all():
+        raise ValueError("values must be finite to have a place on the colour bar. Use labels for others.")
+    return column
+
+
+def _mark_limit(ax: Axes, limit: float, alpha: float, color: ColorType, has_entry: bool) -> None:
     """The legend holds the figure, where several curves' figures cannot overlap."""
     place = ([limit], [alpha]) if np.isfinite(limit) else ([], [])
-    ax.plot(*place, "o", color=color, markeredgecolor="black", zorder=5, label=f"limit: {limit:.3g}")
+    label = f"limit: {limit:.3g}" if has_entry else None
+    ax.plot(*place, "o", color=color, markeredgecolor="black", zorder=5, label=label)
+
+
+def _range_of(limits: np.ndarray) -> str:
+    """One entry of the legend for the limits of all curves."""
+    finite = limits[np.isfinite(limits)]
+    if not len(finite):
+        return "limits: all infinite"
+    ends = dict.fromkeys(f"{end:.3g}" for end in (finite.min(), finite.max()))
+    text = f"limits: {' to '.join(ends)}"
+    n_infinite = len(limits) - len(finite)
+    return f"{text}, and {n_infinite} infinite" if n_infinite else text
 
 
 def _zoom(ax: Axes, limits: np.ndarray) -> None:
@@ -131,16 +183,23 @@ def _logarithmic(ax: Axes, limits: np.ndarray) -> None:
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())) if len(sizes) else 1.0)
 
 
-def _describe_losses(ax: Axes, losses: np.ndarray, color: ColorType, mean: bool, histogram: bool) -> None:
-    finite = losses[np.isfinite(losses)]
-    if mean and 0 < len(finite) == len(losses):
+def _mark_mean(ax: Axes, losses: np.ndarray, color: ColorType, is_crowded: bool) -> None:
+    if not len(losses) or not np.isfinite(losses).all():
+        return
+    if is_crowded:  # a tick at the top edge, since many lines would hide the curves
+        ax.axvline(losses.mean(), ymin=0.95, color=color, linewidth=1)
+    else:
         ax.axvline(losses.mean(), color=color, linestyle="--", linewidth=1)
-    if histogram and len(finite):
+
+
+def _draw_histogram(ax: Axes, losses: np.ndarray, color: ColorType, opacity: float) -> None:
+    finite = losses[np.isfinite(losses)]
+    if len(finite):
         scale = ax.xaxis.get_transform()
         edges = scale.inverted().transform(np.histogram_bin_edges(scale.transform(finite), 25)).tolist()
         # The round trip through a logarithm must not push the extremes out.
         edges[0], edges[-1] = min(edges[0], finite.min()), max(edges[-1], finite.max())
-        ax.hist(finite, edges, weights=np.full(len(finite), 1 / len(losses)), color=color, alpha=0.25)
+        ax.hist(finite, edges, weights=np.full(len(finite), 1 / len(losses)), color=color, alpha=opacity)
 
 
 def _mark_infinite(ax: Axes, tails: list[tuple[Any, float, Any]]) -> None:

@@ -9,11 +9,10 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullLocator
 
 from lal_jax._runs.grids import axis_names
 from lal_jax.plot._marks import line_with_gaps
-from lal_jax.plot._scales import Column, as_column
+from lal_jax.plot._scales import as_column
 from lal_jax.plot._text import as_typed, draw_legend
 
 _MOST_PANELS = 64
@@ -51,9 +50,9 @@ def study(study: Any, quantity: Hashable, *, x: str, target: float | None = None
     columns = {name: as_column(name, study.grid[name]) for name in names}
     across, methods = columns.pop(x), np.array([str(table["method"][row]) for row in rows])
     if "method" in columns and not any(methods):
-        methods = _texts(columns.pop("method"))[scenarios]
+        methods = np.array(columns.pop("method").texts())[scenarios]
     settings = [
-        [f"{name} = {text}" for text in _texts(column)]
+        [f"{name} = {text}" for text in column.texts()]
         for name, column in columns.items()
         if np.ptp(column.places)
     ]
@@ -61,24 +60,19 @@ def study(study: Any, quantity: Hashable, *, x: str, target: float | None = None
     panels, lines = list(dict.fromkeys(titles)), list(dict.fromkeys(methods))
     axes = _panels(ax, len(panels), len(set(settings[-1])) if len(settings) > 1 else 4)
 
-    is_log = not across.ticks and 0 < 10 * across.places.min() <= across.places.max()
     for panel, title in zip(axes.flat, panels, strict=False):
-        across.label(panel, "x", is_log)
+        across.label(panel, "x")
         for number, method in enumerate(lines):
             own = np.flatnonzero((titles == title) & (methods == method))
             own = own[np.argsort(across.places[scenarios[own]])]
-            places, colour = (
-                _dodged(across.places, (number - (len(lines) - 1) / 2) / 100, is_log)[scenarios[own]],
-                f"C{number}",
-            )
+            shift = (number - (len(lines) - 1) / 2) / 100
+            places = _dodged(panel, across.places, shift)[scenarios[own]]
+            colour = f"C{number}"
             line_with_gaps(panel, places, means[own], method, "os^vDP"[number % 6] + "-", color=colour)
             bars = np.isfinite(errors[own])
             panel.errorbar(places[bars], means[own][bars], 1.96 * errors[own][bars], fmt="none", color=colour)
         if target is not None:
             panel.axhline(target, color="black", linestyle="--", linewidth=1, label="target")
-        if not across.ticks and len(ticks := np.unique(across.places)) <= 8:
-            panel.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-            panel.xaxis.set_minor_locator(NullLocator())
         panel.set_title(as_typed(title), fontsize="medium")
     for panel in axes[:, 0]:
         panel.set(ylabel=as_typed(quantity))
@@ -89,14 +83,13 @@ def study(study: Any, quantity: Hashable, *, x: str, target: float | None = None
     return axes.item() if axes.size == 1 else axes.squeeze()
 
 
-def _texts(column: Column) -> np.ndarray:
-    ticks = column.ticks
-    return np.array([ticks[int(place)] if ticks else f"{place:g}" for place in column.places])
-
-
-def _dodged(places: np.ndarray, share: float, is_log: bool) -> np.ndarray:
-    """Moved by a share of their range."""
-    return places * (places.max() / places.min()) ** share if is_log else places + share * np.ptp(places)
+def _dodged(panel: Axes, places: np.ndarray, share: float) -> np.ndarray:
+    """Moved by a share of their range, as it is drawn."""
+    if share == 0:
+        return places
+    scale = panel.xaxis.get_transform()
+    drawn = scale.transform(places)
+    return scale.inverted().transform(drawn + share * np.ptp(drawn[np.isfinite(drawn)]))
 
 
 def _panels(ax: Axes | np.ndarray | None, count: int, width: int) -> np.ndarray:

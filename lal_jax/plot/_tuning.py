@@ -6,26 +6,28 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import StrMethodFormatter
 
 from lal_jax._runs import grids
-from lal_jax.plot._marks import add_legend, axes_or_new, line_with_gaps, mark_pick, top_of_bulk
+from lal_jax.plot._legends import add_clear_legend
+from lal_jax.plot._marks import axes_or_new, line_with_gaps, mark_pick, top_of_bulk
+from lal_jax.plot._outcomes import SCORES, is_search, scale_scores
 
-_SCORES = {"quantile": "held-out loss quantile", "mean": "mean held-out loss", "limit": "held-out limit"}
 _COLOURS = ("tab:red", "tab:blue", "tab:green", "tab:purple", "tab:orange", "tab:cyan")
 _MOST_NUMBERED, _MOST_MARKED = 40, 12
+_NUMBER_SIZE = 7  # in points
 
 
 def tuning(best: Any, *, ax: Axes | None = None) -> Axes:
     """Draw each point's scores, as far as it got. A point that diverged ends at the top edge.
 
-    The legend names the six best points. In a search of up to 40, the others end in their rows of the grid.
+    The legend names the six best points. In a search of up to 40, the others end in their rows of the grid,
+    where there is room.
 
     Args:
         best: From `lal.tune`.
         ax: The axes to draw on. By default, a new figure's.
     """
-    if not hasattr(best, "outcomes"):
+    if not is_search(best):
         raise TypeError(f"best must come from lal.tune, got a {type(best).__name__}.")
     ax, (stops, scores), rungs = axes_or_new(ax), best._by_step(), list(best.scores)
     winning_step = best.best_step or rungs[-1]
@@ -34,6 +36,7 @@ def tuning(best: Any, *, ax: Axes | None = None) -> Axes:
     style = "o-" if len(stops) <= _MOST_MARKED else "-"
 
     ranked, names = _from_best_to_worst(best), _names(best.grid)
+    ends = {}
     for place, row in enumerate(ranked):
         reached = stops <= best.steps[row]
         own = stops[reached], scores[row, reached]
@@ -44,18 +47,36 @@ def tuning(best: Any, *, ax: Axes | None = None) -> Axes:
         others = f"others: {len(ranked) - len(_COLOURS):,}"
         line_with_gaps(ax, *own, others, style, top, color="silver", linewidth=0.8)
         if len(ranked) <= _MOST_NUMBERED and own[1][-1] <= top:
-            end = own[0][-1], own[1][-1]
-            ax.annotate(str(row), end, (3, 0), textcoords="offset points", va="center", color="gray", size=7)
+            ends[row] = own[0][-1], own[1][-1]
     mark_pick(ax, winning_step, winning_score, float(best.limit))
 
     ticks = np.unique(np.minimum(rungs, best.steps.max()))
     ax.set_xticks(ticks, [f"{stop:,}\n{(best.steps >= stop).sum():,} in" for stop in ticks])
-    ax.set(xlabel="step", ylabel=_SCORES[best.by])
-    if 0 < 10 * scores[scores <= top].min() < top < np.inf:
-        ax.set_yscale("log")
-        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-    add_legend(ax)
+    ax.set(xlabel="step", ylabel=SCORES[best.by])
+    scale_scores(ax, scores, top)
+    _number_ends(ax, ends)
+    add_clear_legend(ax)
     return ax
+
+
+def _number_ends(ax: Axes, ends: dict[int, tuple[float, float]]) -> None:
+    """Write each row at its line's end, unless that would touch the number of a better point."""
+    ax.get_xlim()  # settles any pending autoscaling
+    room = np.array([2.0, 1.3]) * _NUMBER_SIZE * ax.figure.dpi / 72
+    taken: list[np.ndarray] = []
+    for row, end in ends.items():
+        pixel = ax.transData.transform(end)
+        if not any((np.abs(pixel - other) < room).all() for other in taken):
+            taken.append(pixel)
+            ax.annotate(
+                str(row),
+                end,
+                (3, 0),
+                textcoords="offset points",
+                va="center",
+                color="gray",
+                size=_NUMBER_SIZE,
+            )
 
 
 def _from_best_to_worst(best: Any) -> list[int]:
