@@ -30,11 +30,8 @@ names, rows = ["plain costs", "tight costs", "modified costs"], []
 for n, ax in zip(sizes, panels(len(sizes), width=4), strict=True):
     runs = lal.monte_carlo(jax.random.key(n), lambda key, n=n: coverages(key, n), repetitions, keep=True)
     rows.append([n, *(f"{x:.3f}" for x in runs.mean), f"{np.mean(runs.values[:, 2] > 0.8):.0%}"])
-    for name, values in zip(names, runs.values.T, strict=True):
-        ax.hist(values, np.linspace(0.55, 1, 91), alpha=0.6, label=name)
-    ax.axvline(0.8, color="black", linestyle="--", linewidth=1)
-    ax.set(xlabel="coverage", ylabel="data sets", title=f"N = {n}")
-    ax.legend(fontsize="small")
+    lal.plot.conditional_coverage(runs.values.T, n, 0.2, labels=names, ax=ax)
+    ax.set(title=f"N = {n}", xlim=(0.55, 1))
 paper = ["paper", "below 0.8", "", "above 0.8", "most"]
 table(["N; mean coverage of", *names, "modified, above 0.8"], *rows, paper)
 save(arguments)

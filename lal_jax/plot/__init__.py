@@ -6,6 +6,8 @@ except ImportError as error:
     raise ImportError("lal_jax.plot needs matplotlib. Install it, or the `plot` extra.") from error
 
 from lal_jax.plot._certificates import risk
+from lal_jax.plot._conditional import conditional_coverage
+from lal_jax.plot._coverage import coverage
 from lal_jax.plot._curve import curve
 from lal_jax.plot._history import history
 from lal_jax.plot._power import power
@@ -15,10 +17,11 @@ from lal_jax.plot._searches import sweep
 from lal_jax.plot._sets import sets, volumes
 from lal_jax.plot._time_series import evidence, stream
 from lal_jax.plot._tuning import tuning
-from lal_jax.plot._validation import coverage, intervals
+from lal_jax.plot._validation import intervals
 
 __all__ = [
     "band",
+    "conditional_coverage",
     "coverage",
     "curve",
     "evidence",

@@ -1,86 +1,14 @@
-"""Pictures of a coverage check, and of the intervals behind one."""
+"""The intervals behind a coverage check."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-
-import jax
 import numpy as np
-import numpy.typing as npt
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 
 from lal_jax._core import inputs
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.parallel import CoverageCheck
-from lal_jax.plot._marks import add_legend, axes_or_new, one_label_each
-from lal_jax.plot._text import as_typed_places, name_line
-
-
-def coverage(
-    check: CoverageCheck,
-    *,
-    x: npt.ArrayLike | None = None,
-    labels: str | Sequence[str] | None = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """Draw observed against nominal coverage, with its intervals. A valid method reaches the dashed line.
-
-    If the target does not vary, as in a sweep of checks over sample sizes, it draws against the first axis.
-    Either way each method has its own line.
-
-    Args:
-        check: From `lal.check_coverage`, or a sweep of it.
-        x: The values along the first axis, to draw against.
-        labels: Names the lines.
-        ax: The axes to draw on. By default, a new figure's.
-    """
-    if not isinstance(check, CoverageCheck):
-        raise TypeError(f"check must come from lal.check_coverage, got a {type(check).__name__}.")
-    targets = [np.asarray(target) for target in jax.tree.leaves(check.target)]
-    along_first = x is not None or (all(np.ptp(t) == 0 for t in targets) and any(t.size > 1 for t in targets))
-    ax, lines = axes_or_new(ax), list(_lines(check, along_first))
-    for (name, (nominal, *observed)), label in zip(lines, one_label_each(labels, len(lines)), strict=True):
-        places = nominal if not along_first else np.arange(len(nominal)) if x is None else np.asarray(x)
-        if places.shape != nominal.shape:
-            raise ValueError(
-                f"x must have one value for each of the {len(nominal)} checks, got shape {places.shape}."
-            )
-        order = np.argsort(places, kind="stable")
-        places, nominal, share, low, high = (column[order] for column in (places, nominal, *observed))
-        places = as_typed_places(places)
-        (line,) = ax.plot(places, share, "o-", markersize=3)
-        name_line(line, name if label is None else label)
-        ax.fill_between(places, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
-        ax.vlines(places, low, high, color=line.get_color(), linewidth=1)
-        if along_first:
-            ax.plot(places, nominal, "k--", linewidth=1, label="nominal")
-    if not along_first:
-        start = min(target.min() for target in targets)
-        ax.axline((start, start), slope=1, color="black", linestyle="--", linewidth=1, label="nominal")
-        ax.set(xlabel=r"nominal coverage, $1 - \alpha$")
-        ax.xaxis.set_major_formatter(PercentFormatter(1.0))
-    elif x is None:
-        ax.set(xlabel="point")
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(ylabel="observed coverage")
-    ax.yaxis.set_major_formatter(PercentFormatter(1.0))
-    add_legend(ax)
-    return ax
-
-
-def _lines(check: CoverageCheck, along_first: bool) -> Iterator[tuple[str, np.ndarray]]:
-    """Each line's name, with its targets, coverages, and the intervals' ends."""
-    others = [jax.tree.leaves(field) for field in (check.coverage, check.low, check.high)]
-    for (path, target), *rest in zip(jax.tree.leaves_with_path(check.target), *others, strict=True):
-        cells = np.stack([np.atleast_1d(field) for field in (target, *rest)])
-        varying = [axis for axis in range(1, cells.ndim) if np.ptp(cells[:1], axis=axis).any()]
-        along = [1] if along_first or not varying else varying
-        cells = np.moveaxis(cells, [0, *along], range(-len(along) - 1, 0))
-        name = jax.tree_util.keystr(path, simple=True, separator=" ")
-        for index in np.ndindex(cells.shape[: -len(along) - 1]):
-            unnamed = "method" if index else "observed"
-            yield " ".join([name if path else unnamed, *map(str, index)]), cells[index].reshape(4, -1)
+from lal_jax.plot._marks import axes_or_new
 
 
 def intervals(low: ArrayLike, high: ArrayLike, truth: ArrayLike, *, ax: Axes | None = None) -> Axes:

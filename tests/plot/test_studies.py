@@ -48,7 +48,7 @@ def test_a_sweep_of_checks_has_a_line_for_each_method(form):
 
     checks = lal.sweep(check, [10, 20, 40])
     lines = [x for x in lal.plot.coverage(checks, x=[10, 20, 40]).lines if x.get_label() != "nominal"]
-    assert len({line.get_label() for line in lines}) == 2 == len(lal.plot.coverage(checks).lines) / 2
+    assert len({line.get_label() for line in lines}) == 2 == len(lal.plot.coverage(checks).lines) - 1
     second = np.column_stack(jax.tree.leaves(checks.coverage))[:, 1]
     np.testing.assert_allclose(lines[1].get_xydata(), np.c_[[10, 20, 40], second])
 

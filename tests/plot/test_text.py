@@ -73,6 +73,9 @@ def study(grid, x, method="a", quantity="size", **options):
 PLACES = {
     "curve key": (lambda t: lal.plot.curve(curves(t, "b")), "{}"),
     "curve labels": (lambda t: lal.plot.curve(curves("a"), labels=t), "{}"),
+    "curve values": (lambda t: lal.plot.curve(curves("a", "b"), values={t: [1, 2]}), "{}"),
+    "many curves": (lambda t: lal.plot.curve(curves(t, *"abcdefghijk")), "{}"),
+    "coverage axis": (lambda t: lal.plot.coverage(check("a"), x={t: [1, 2]}), "{}"),
     "sweep labels": (lambda t: lal.plot.sweep([1, 2], [1, 2], labels=[t]), "{}"),
     "sweep values": (lambda t: lal.plot.sweep([t, "b"], [1, 2]), "{}"),
     "sweep column": (lambda t: lal.plot.sweep(pd.DataFrame({t: [1, 2]}), [1, 2]), "{}"),
