@@ -6,7 +6,7 @@ import numpy as np
 
 import lal_jax as lal
 from _datasets import load
-from _report import options, panels, save
+from _report import options, save
 
 arguments, key = options(__doc__), jax.random.key(0)
 table = np.random.default_rng(0).permutation(load("california_housing").to_numpy(float))
@@ -31,9 +31,5 @@ def covered(key, x, price):  # a new sample of districts, and one more
 check = lal.check_coverage(key, covered, 20_000, x / fit.scales[:-1], price, target=0.9, tolerance=0.02)
 print(f"Over {len(penalties)} penalties, coverage is {check.coverage.min():.1%} or more: {check.verdict}.")
 
-ax = panels()
-ax.fill_between(penalties, check.low, check.high, alpha=0.3)
-ax.plot(penalties, check.coverage, "o-")
-ax.axhline(0.9, color="black", linestyle="--")
-ax.set(xscale="log", xlabel="penalty", ylabel="coverage of the 90% limit")
+lal.plot.coverage(check, x={"penalty": penalties})
 save(arguments)
