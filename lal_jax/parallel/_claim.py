@@ -24,6 +24,8 @@ class Claim(NamedTuple):
         if self.tolerance is not None:
             message = "tolerance must lie above 0 and below the target: it is a shortfall, such as 0.01."
             inputs.require(lambda gap, t: (gap > 0) & (gap < t), message, self.tolerance, target)
+        if self.two_sided:
+            _warn_if_no_coverage_is_too_much(target, self.tolerance)
         inputs.check_broadcasts_to(target, shape, "target")
         return programs.array_module(target).broadcast_to(target.astype(inputs.default_float()), shape)
 
@@ -49,6 +51,20 @@ def as_claim(tolerance: ArrayLike | None, significance: ArrayLike, two_sided: bo
     return Claim(None, level, False)
 
 
+def has_upper_side(target: Any, tolerance: Any) -> Any:
+    """Whether any coverage is too much. 0.95 + 0.05 may round to just under 1."""
+    return target + tolerance < 1 - 1e-6
+
+
+@inputs.when_concrete
+def _warn_if_no_coverage_is_too_much(target: AnyArray, tolerance: Any) -> None:
+    if not has_upper_side(np.asarray(target), np.asarray(tolerance)).all():
+        inputs.warn(
+            f"The target {np.max(target):.4g} and the tolerance add up to 1 or more, so even a method that "
+            "always covers passes on both sides. Pass a tolerance below 1 - target."
+        )
+
+
 class Findings(NamedTuple):
     """What has been shown, as booleans."""
 
@@ -61,8 +77,8 @@ class Findings(NamedTuple):
         """Any shortfall breaks the promise. An excess does not, so one within the tolerance holds."""
         too_low = high < target
         is_enough = (low >= target - tolerance) & ~too_low
-        is_not_too_much = (high <= target + tolerance) | (not two_sided)
-        return cls(is_enough & is_not_too_much, too_low, (low > target) & ~is_not_too_much)
+        may_be_too_much = has_upper_side(target, tolerance) & (high > target + tolerance) & two_sided
+        return cls(is_enough & ~may_be_too_much, too_low, (low > target) & may_be_too_much)
 
     def together(self) -> Findings:
         """For all the cells along the last axis."""

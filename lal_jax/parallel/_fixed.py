@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from lal_jax._core import bounds, inputs
 from lal_jax._core.inputs import AnyArray
-from lal_jax.parallel._claim import Claim, Findings
+from lal_jax.parallel._claim import Claim, Findings, has_upper_side
 
 
 class Outcome(NamedTuple):
@@ -58,7 +58,7 @@ def _fixed_test(
     needed = _runs_to_tell_apart(target, target - tolerance, tolerance, level)
     if two_sided:
         needed_above = _runs_to_tell_apart(target, target + tolerance, tolerance, level)
-        needed = jnp.where(target + tolerance < 1, jnp.maximum(needed, needed_above), needed)
+        needed = jnp.where(has_upper_side(target, tolerance), jnp.maximum(needed, needed_above), needed)
     return Outcome(low, high, findings, jnp.ceil(needed.max()))
 
 

@@ -23,7 +23,7 @@ from scipy import special
 
 from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import PyTree
-from lal_jax.parallel._claim import Findings
+from lal_jax.parallel._claim import Findings, has_upper_side
 
 _RUNS_A_LOOK = 100
 _STEPS = np.array([1 / 2, 1, 3, 9])
@@ -44,6 +44,7 @@ class SequentialTest(NamedTuple):
         holds, too_high = is_enough & ~too_low, np.zeros_like(too_low)
         if self.two_sided:
             is_not_too_much, is_above = self._one_side(misses, hits, 1 - self.target)
+            is_not_too_much |= ~has_upper_side(self.target, self.tolerance)
             holds, too_high = holds & is_not_too_much, is_above & ~is_not_too_much
         return Findings(holds, too_low, too_high).together()
 
@@ -54,7 +55,7 @@ class SequentialTest(NamedTuple):
         promised, tolerated = _logits(target, self.tolerance)
         is_enough = _log_evidence(hits, misses, tolerated, promised) >= -np.log(self.significance)
         too_low = _log_evidence(hits, misses, promised, tolerated) >= np.log(self._odds_of_a_fault())
-        return is_enough | (target <= self.tolerance), too_low
+        return is_enough, too_low
 
     def _odds_of_a_fault(self) -> float:
         """Any cell may be found at fault, on either side, so they share the significance."""
@@ -64,7 +65,7 @@ class SequentialTest(NamedTuple):
         """About where the boundaries meet: by then even the rate midway has given either verdict."""
         target = self.target
         if self.two_sided:
-            target = np.concatenate([target, 1 - target[1 - target > self.tolerance]])
+            target = np.concatenate([target, 1 - target[has_upper_side(target, self.tolerance)]])
         promised, tolerated = _logits(target, self.tolerance)
         rate = special.expit((promised + tolerated) / 2)
         gain = _log_likelihood(1 - rate, rate, special.logit(rate)) - np.maximum(

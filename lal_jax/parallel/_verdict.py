@@ -65,7 +65,7 @@ class CoverageCheck:
         words = self._findings().words()
         return words if words.ndim else str(words)
 
-    def table(self, grid: PyTree = None, /, **entries: ArrayLike) -> Any:
+    def table(self, grid: PyTree = None, **entries: ArrayLike) -> Any:
         """A pandas frame with a row for each cell: each point, method and entry of an array.
 
         After its labels come `coverage`, `low`, `high`, `verdict`, `target` and `n_failed`. A sequential

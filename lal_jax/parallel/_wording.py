@@ -49,4 +49,4 @@ def note_on_few_misses(cells: Cells) -> str | None:
     if not has_few.any():
         return None
     where = f" in {has_few.sum():,} of {has_few.size:,} cells" if has_few.size > 1 else ""
-    return f"hardly a miss{where}. Are the limits finite? two_sided=True tests for this"
+    return f"hardly a miss{where}. Are the limits finite? See two_sided=True"

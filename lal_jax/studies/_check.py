@@ -57,6 +57,7 @@ def check_of(study: Outputs, quantity: Hashable, method: Any, target: Any, claim
     hits = study.by_cell([_hits(mean, output) for mean, output in zip(means, outputs, strict=True)])
     coverage, _, n_used = (study.by_cell(list(field)) for field in zip(*means, strict=True))
     n_failed = study.n_runs - n_used
+    _warn_of_absent_methods(study, outputs)
     claim.warn_if_alpha_is_the_target(targets, coverage)
 
     counts = hits, n_used - hits, n_failed
@@ -80,6 +81,17 @@ def check_of(study: Outputs, quantity: Hashable, method: Any, target: Any, claim
     return StudyCheck(**jax.device_put(fields), _origin=CellsOfStudy(study.scenarios, study.labels(outputs)))
 
 
+def _warn_of_absent_methods(study: Outputs, outputs: list[Output]) -> None:
+    """The study's table has no row for those, and so counts no failure."""
+    for output in outputs:
+        if absent := np.flatnonzero(~study.is_given(output)).tolist():
+            inputs.warn(
+                f"No run gave {spelt(output.path)} at {study.scenarios.points().describe(absent[0])}, so the "
+                "check cannot hold there. If that is meant, read the other cells' verdicts in its table."
+            )
+            return
+
+
 def _of_methods(found: dict[Hashable, Output], method: Any, quantity: Hashable) -> list[Output]:
     methods = method if isinstance(method, list) else [method]
     outputs = [of_method(found, name, "method", quantity) for name in methods]
@@ -89,13 +101,16 @@ def _of_methods(found: dict[Hashable, Output], method: Any, quantity: Hashable) 
 
 
 def _target_of(output: Output, target: Any, study: Outputs, claim: Claim) -> np.ndarray:
+    labels = getattr(target, "index", ()) if hasattr(target, "to_dict") else ()
+    if isinstance(output.method, str) and output.method in labels:  # a Series by method
+        target = target.to_dict()
     if isinstance(target, Mapping):
         if output.method not in target:
             raise ValueError(
                 f"target has no entry for the method {output.method!r}, only for {list(target)}."
             )
         target = target[output.method]
-    inputs.check_aligned({"grid": study.scenarios.grid, "target": target})
+    study.check_lines_up(target, inputs.as_array(target, "target").shape, output, "target")
     return np.asarray(claim.as_target(target, (study.n_scenarios, *output.shape)))
 
 

@@ -74,12 +74,13 @@ class Study:
         chance that any verdict is wrong is at most `significance`, although the cells share their keys.
 
         A failed run counts as a miss for an interval's lower end, and as a hit for its upper end. So it can
-        only leave a cell undecided. The runs need not have been kept.
+        only leave a cell undecided, as does a method that a scenario lacks. The runs need not have been kept.
 
         Args:
             quantity: Its name in the trial's result.
             target: The promised coverage, 1 - alpha. It broadcasts to `(scenarios, *shape of the quantity)`.
-                A dict gives one for each method.
+                For an array, a vector as long as the grid is refused: give it both axes. A dict gives a
+                target for each method.
             tolerance: The shortfall that must not pass, such as 0.01.
             method: The name of the method to check, or a list of them. By default, all with this quantity.
             significance: The most chance of a wrong verdict, in any cell.

@@ -88,8 +88,8 @@ def _runs_like(estimate: Output, output: Output, role: str, study: Outputs) -> n
 def _truth_of(estimate: Output, truth: Any, study: Outputs) -> np.ndarray:
     shape = study.n_scenarios, *estimate.shape
     if not isinstance(truth, str):
-        inputs.check_aligned({"grid": study.scenarios.grid, "truth": truth})
         numbers = np.asarray(inputs.as_array(truth, "truth"))
+        study.check_lines_up(truth, numbers.shape, estimate, "truth")
         inputs.check_broadcasts_to(numbers, shape, "truth")
     else:
         quantities = study.find(truth)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lal_jax._core import inputs
 from lal_jax._core.inputs import PyTree
 from lal_jax._runs import grids
 from lal_jax.parallel import CellLabels, at_each_point, labels_of_outputs
@@ -105,6 +106,17 @@ class Outputs:
         """An array for each output as one vector: by scenario, then output, then entry."""
         return np.concatenate([np.reshape(x, (self.n_scenarios, -1)) for x in arrays], axis=1).ravel()
 
+    def check_lines_up(self, given: Any, shape: tuple[int, ...], output: Output, name: str) -> None:
+        """`given` has this shape, and is to broadcast to the scenarios and the output's entries."""
+        inputs.check_aligned({"grid": self.scenarios.grid, name: given})
+        if output.shape and shape == (self.n_scenarios,) != (1,):
+            by_scenario = f"For one for each scenario, give it shape {(*shape, *[1] * len(output.shape))}."
+            by_entry = f" For one for each entry, {(1, *shape)}." if shape == output.shape[-1:] else ""
+            raise ValueError(
+                f"{name} has shape {shape}, beside {self.n_scenarios} scenarios and a quantity of shape "
+                f"{output.shape}. {by_scenario}{by_entry}"
+            )
+
     def mean(self, output: Output) -> Mean:
         """With a count of 0 in a scenario that never gave it."""
         rows = self._rows_of(output)
@@ -125,9 +137,13 @@ class Outputs:
         for path, shape in self.shapes.items():
             if method_of(path) == method_of(output.path):
                 is_nan = np.isnan(self.kept[path]).any(axis=tuple(range(2, 2 + len(shape))))
-                is_expected = self._rows_of(Output(path, (), shape)).reshape(self.n_scenarios, -1) >= 0
-                values[is_nan & is_expected.any(axis=1, keepdims=True)] = np.nan
+                values[is_nan & self.is_given(Output(path, (), shape))[:, None]] = np.nan
         return np.moveaxis(values, 1, -1)
+
+    def is_given(self, output: Output) -> np.ndarray:
+        """Whether the table has it, in each scenario."""
+        rows = self._rows_of(output).reshape(self.n_scenarios, -1)
+        return rows.max(axis=1, initial=-1) >= 0
 
     def _rows_of(self, output: Output) -> np.ndarray:
         """Its rows in the table, or -1."""

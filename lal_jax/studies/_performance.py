@@ -91,6 +91,7 @@ def _with_runs_last(arrays: dict[str, AnyArray], axis: int) -> dict[str, AnyArra
     if not shape or not shape[runs[0]]:
         raise ValueError(f"estimate must have one value for each run along axis {axis}, got shape {shape}.")
     if 0 < arrays["truth"].ndim < len(shape):
+        inputs.check_broadcasts_to(arrays["truth"], shape[: runs[0]] + shape[runs[0] + 1 :], "truth")
         of_estimators = inputs.with_ndim(arrays["truth"], len(shape) - 1)
         arrays = arrays | {"truth": programs.array_module(of_estimators).expand_dims(of_estimators, runs)}
     for name, array in arrays.items():

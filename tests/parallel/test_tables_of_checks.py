@@ -46,8 +46,6 @@ def test_each_cell_follows_scipys_interval(two_sided):
         (0.8, 0.9, "too low"),
         (0.05, 0.05, "holds"),
         (0.5, 0.05, "too high"),
-        (1.0, 0.99, "holds"),
-        (1.0, 1.0, "holds"),
     ],
 )
 def test_two_sides(share, target, verdict, sequential):
@@ -57,12 +55,19 @@ def test_two_sides(share, target, verdict, sequential):
     assert pickle.loads(pickle.dumps(check)).verdict == verdict and "hardly" not in repr(check)
 
 
+@pytest.mark.parametrize("sequential", [False, True])
+@pytest.mark.parametrize(("target", "tolerance"), [(0.95, 0.05), (0.99, 0.01), (1, 0.01)])
+def test_a_tolerance_that_leaves_no_upper_side_is_told(target, tolerance, sequential):
+    with pytest.warns(lal.UsageWarning, match="always covers"):
+        assert checked(1.0, 5000, target=target, tolerance=tolerance, two_sided=True, sequential=sequential)
+
+
 def test_an_excess_within_the_tolerance_holds_however_many_runs_show_it():
     check = checked(0.905, 10**6, target=0.9, tolerance=0.01, two_sided=True)
     assert check.low > 0.9 and check.verdict == "holds"
 
 
-@pytest.mark.parametrize(("target", "tolerance"), [(0.95, 0.01), (0.05, 0.02), (0.99, 0.02)])
+@pytest.mark.parametrize(("target", "tolerance"), [(0.95, 0.01), (0.05, 0.02), (0.97, 0.02)])
 def test_the_runs_needed_leave_nothing_undecided_on_either_side(target, tolerance):
     def undecided(n):
         hits = np.arange(1, n)
@@ -105,7 +110,7 @@ def test_a_sweep_of_checks_has_a_truth_value_a_table_and_a_verdict_in_print():
     assert "verdict     'too low'" in repr(mixed) and "holds: 3, too low: 3" in repr(mixed)
     assert "at point 1, a" in repr(mixed)
 
-    table = mixed.table(grid, extra=[0.0, 0.02])
+    table = mixed.table(grid=grid, extra=[0.0, 0.02])
     assert list(table)[:3] == ["share", "method", "extra"]
     assert table["method"].tolist() == ["a", "b", "b"] * 2
     assert table["verdict"].tolist() == ["holds"] * 3 + ["too low"] * 3

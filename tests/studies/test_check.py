@@ -6,6 +6,7 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -123,7 +124,7 @@ def test_a_failed_run_never_helps(hits, misses, failed, target):
     known = [1] * (hits + 1) + [0] * misses
     fillings = [None] * failed, [np.nan] * failed, [0] * failed, [1] * failed
     study = of_outcomes(*(known + filling for filling in fillings))
-    table = study.check("covered", target=target, tolerance=0.2, two_sided=True).table()
+    table = study.check("covered", target=target, tolerance=0.15, two_sided=True).table()
     raised, nan, at_worst, at_best = (row for _, row in table.iterrows())
     assert (raised.low, raised.high, raised.n_failed) == (at_worst.low, at_best.high, failed)
     assert raised[1:].equals(nan[1:])
@@ -147,7 +148,8 @@ def test_a_method_that_gave_nothing_in_a_scenario_does_not_hold_there():
         return {name: {"covered": rng.random() < 0.97} for name in "ab"[: point["methods"]]}
 
     study = lal.study(KEY, trial, lal.grid(methods=[1, 2]), 500, compiled=False)
-    table = study.check("covered", target=0.9, tolerance=0.02).table()
+    with pytest.warns(lal.UsageWarning, match=r"No run gave result\['b'\].*methods=1"):
+        table = study.check("covered", target=0.9, tolerance=0.02).table()
     assert table["verdict"].tolist() == ["holds", "undecided", "holds", "holds"]
     assert table["n_failed"].tolist() == [0, 500, 0, 0]
 
@@ -166,6 +168,20 @@ def test_a_study_that_was_stored_without_its_shapes(study):
     assert old.check("covered", **claim).table().equals(study.check("covered", **claim).table())
     bare = dataclasses.replace(old, values=None)
     assert bare.check("covered_1", **claim).table().equals(study.check("covered_1", **claim).table())
+
+
+def test_a_vector_that_could_be_for_scenarios_or_for_entries_is_refused():
+    grid = lal.grid(share=[0.5, 0.7, 0.8])
+    study = lal.study(KEY, compiled_trial, grid, 9)
+    with pytest.raises(ValueError, match=r"scenario, give it shape \(3, 1\).*entry, \(1, 3\)"):
+        study.check("covered", method="path", target=grid["share"], tolerance=0.01)
+    with pytest.raises(ValueError, match="truth has shape"):
+        study.performance("covered", grid["share"])
+
+
+def test_a_series_of_targets_by_method(study):
+    table = study.check("covered", target=pd.Series({"path": 0.7, "one": 0.8}), tolerance=0.01).table()
+    np.testing.assert_allclose(table["target"], [0.8, 0.7, 0.7, 0.7] * 2)
 
 
 def test_alpha_as_the_target_is_told(study):
