@@ -1,3 +1,5 @@
+import functools
+
 import faiss
 import jax
 import jax.numpy as jnp
@@ -119,13 +121,14 @@ def tree_row(n, d):
     )
 
 
-def kernel_row(kernel, peers):
-    points, queries, _ = problem(200_000, 2, 200_000)
+def fit_and_p_values(points, queries, bandwidth, kernel="gaussian"):
+    return lal.density.fit(points, bandwidth, kernel=kernel).p_value(queries)
 
-    def ours(points, queries):
-        return lal.density.fit(points, 0.05, kernel=kernel).p_value(queries)
 
-    name = f"{kernel.capitalize()}: fit and p-values, 200,000 by 200,000, d = 2, h = 0.05"
+def kernel_row(kernel, peers, d=2, h=0.05):
+    points, queries, _ = problem(200_000, d, 200_000)
+    name = f"{kernel.capitalize()}: fit and p-values, 200,000 by 200,000, d = {d}, h = {h}"
+    ours = functools.partial(fit_and_p_values, bandwidth=h, kernel=kernel)
     return Row(name, ours, (points, queries), peers(points, queries), ranked_as(1))
 
 
@@ -136,21 +139,30 @@ def scikit_learn(points, queries, kernel, part, target=None):
     return Peer(name, lambda: tree.score_samples(queries[:part]), target, scale=2 * len(points) / part)
 
 
-def gaussian_row():
+def binned(points, queries, h, nodes):
+    """KDEpy's densities on a grid, read off at the points and the queries, and ranked."""
+    grid, densities = FFTKDE(bw=h).fit(points).evaluate(nodes)
+    axes = [np.unique(x) for x in grid.reshape(len(grid), -1).T]
+    on_grid = densities.reshape([nodes] * len(axes))
+    read = interpolate.RegularGridInterpolator(axes, on_grid, bounds_error=False, fill_value=0)
+    return np.sort(read(points)).searchsorted(read(queries))
+
+
+def gaussian_row(d, h, nodes, target=None):
     def peers(points, queries):
-        def binned():
-            grid, densities = FFTKDE(bw=0.05).fit(points).evaluate(512)
-            read = interpolate.RegularGridInterpolator(
-                [np.unique(x) for x in grid.T], densities.reshape(512, 512), bounds_error=False, fill_value=0
-            )
-            return np.sort(read(points)).searchsorted(read(queries))
+        kdepy = Peer("KDEpy's binned FFT, **approximate**", lambda: binned(points, queries, h, nodes), target)
+        return [scikit_learn(points, queries, "gaussian", 2000), kdepy] if d == 2 else [kdepy]
 
-        return [
-            scikit_learn(points, queries, "gaussian", 2000),
-            Peer("KDEpy's binned FFT, **approximate**", binned),
-        ]
+    return kernel_row("gaussian", peers, d, h)
 
-    return kernel_row("gaussian", peers)
+
+def tenfold_row():
+    points, queries, _ = problem(2_000_000, 2, 2_000_000)
+    ours = functools.partial(fit_and_p_values, bandwidth=0.05)
+    on_a_tenth = functools.partial(jax.jit(ours), *jax.device_put((points[:200_000], queries[:200_000])))
+    peer = Peer("ten times our time on a tenth", on_a_tenth, 10 / 15, scale=10)
+    name = "Gaussian: fit and p-values, 2,000,000 by 2,000,000, d = 2, h = 0.05"
+    return Row(name, ours, (points, queries), [peer], ranked_as(1))
 
 
 def epanechnikov_row():
@@ -158,7 +170,9 @@ def epanechnikov_row():
 
 
 def rows():
-    yield from kernel_rows(2, (40, None, 30))
+    yield from kernel_rows(2, (200, None, 30))
     yield from kernel_rows(20, (35, None, 30))
     yield from map(neighbor_row, (128, 384))
-    yield from (tree_row(200_000, 2), tree_row(100_000, 6), gaussian_row(), epanechnikov_row())
+    yield from (tree_row(200_000, 2), tree_row(100_000, 6), epanechnikov_row())
+    yield from (gaussian_row(2, 0.05, 512, 1.5), gaussian_row(1, 0.05, 1024), gaussian_row(3, 0.2, 128))
+    yield tenfold_row()

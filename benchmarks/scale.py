@@ -13,9 +13,8 @@ import numpy as np
 
 import lal_jax as lal
 
-# The bandwidth shrinks as 1 / sqrt(n), so that a query has as many neighbours at both sizes.
 WORK = {
-    "Gaussian p-values, d = 2": (2, lambda x, q: lal.density.fit(x, 30 / len(x) ** 0.5).p_value(q)),
+    "Gaussian p-values, d = 2": (2, lambda x, q: lal.density.fit(x, 0.03).p_value(q)),
     "Neighbour p-values, d = 2": (2, lambda x, q: lal.density.fit_neighbors(x, 10).p_value(q)),
     "Least squares, d = 20": (20, lambda x, y: lal.least_squares.fit(x, y).limit(0.1)),
 }

@@ -22,7 +22,7 @@ def run(*arguments, **variables):
 
 
 def run_kernel_tests(prefix="", **variables):
-    files = "core/test_native", "density/test_tree", "least_squares/test_kernel"
+    files = "core/test_native", "density/test_tree", "density/test_lattice", "least_squares/test_kernel"
     tests = [*(f"tests/{name}.py" for name in files), "-n0", "-x", "-q", "-s"]
     run("-c", f"{prefix}\nimport pytest\nraise SystemExit(pytest.main({tests}))", **variables)
 

@@ -15,6 +15,9 @@ struct Cloud {
   Size count, d;
 
   const T* operator[](Size row) const { return rows + row * d; }
+  bool is_finite() const {
+    return std::all_of(rows, rows + count * d, [](T x) { return std::isfinite(x); });
+  }
 };
 
 // Each coordinate's gap is multiplied by its `scale`, if any, and the sum of squares by `factor`.

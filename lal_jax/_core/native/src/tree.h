@@ -25,12 +25,14 @@ class Tree {
  public:
   static constexpr Size kLeaf = kVectors * kWide;
 
+  // Whether there is enough work for building it to save any.
+  static bool can_pay(Cloud<T> points, Size queries) {
+    return points.d <= 16 && points.count >= 1024 && queries >= 2048;
+  }
+
   // None where building it would cost more than it can save, or a point is not finite.
   static std::optional<Tree> worth_building(const Pool& pool, Cloud<T> points, const T* scale, Size queries) {
-    if (points.d > 16 || points.count < 1024 || queries < 2048) return {};
-    if (!std::all_of(points.rows, points.rows + points.count * points.d,
-                     [](T x) { return std::isfinite(x); }))
-      return {};
+    if (!can_pay(points, queries) || !points.is_finite()) return {};
     return Tree(pool, points, scale);
   }
 
