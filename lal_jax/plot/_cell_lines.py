@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lal_jax._runs.grids import axis_names, rows_as_columns
+from lal_jax._core import inputs
+from lal_jax._core.inputs import PyTree
+from lal_jax._runs.grids import as_points, axis_names, rows_as_columns
 from lal_jax.parallel import Cells
-from lal_jax.plot._scales import Column, as_column, as_swept, name_and_values
+from lal_jax.plot._scales import Column, as_column, as_swept, name_and_values, number_texts
 
 
 class Factor(NamedTuple):
@@ -24,7 +26,8 @@ class Factor(NamedTuple):
     def names(self) -> list[str]:
         """What this axis adds to the name of each cell's line."""
         joint = " = " if self.is_of_grid else " "
-        return [f"{self.column.name}{joint}{text}" for text in self.column.texts()]
+        names = [f"{self.column.name}{joint}{text}" for text in self.column.texts()]
+        return np.where(np.isnan(self.column.places), "", names).tolist()
 
 
 class Layout(NamedTuple):
@@ -34,11 +37,22 @@ class Layout(NamedTuple):
     key: Column | None  # each line's value, if the lines differ in one axis alone
 
 
+def with_grid(cells: Cells, grid: PyTree) -> Cells:
+    """The cells of a sweep of checks, whose points are the rows of `grid`."""
+    if "point" not in cells.labels:
+        raise ValueError("grid needs a sweep of checks along one axis, with a check for each point.")
+    n_checks = cells.labels["point"].max() + 1
+    length = as_points(rows_as_columns(grid), "grid").length
+    if length != n_checks:
+        raise ValueError(f"grid must have one point for each of the {n_checks} checks, got {length}.")
+    return cells._replace(grid=grid)
+
+
 def layout_of(cells: Cells, x: Any, n_labels: int | None) -> Layout:
     """`n_labels` is the number of lines that the user has named."""
     factors = _factors(cells)
     if isinstance(x, str):
-        return _along(cells, factors, _named(factors, x))
+        return _along(cells, factors, _named(cells, factors, x))
     if x is not None:
         return _along_values(cells, factors, x)
 
@@ -79,24 +93,48 @@ def _methods(cells: Cells) -> Column:
     return Column("method", np.array([numbers[name] for name in names]), list(numbers))
 
 
-def _named(factors: list[Factor], name: str) -> Factor:
+def _named(cells: Cells, factors: list[Factor], name: str) -> Factor:
     for factor in factors:
         if factor.column.name == name:
             return factor
     names = [factor.column.name for factor in factors]
-    raise ValueError(f"x must name one of the check's axes, {names}, or hold values; got {name!r}.")
+    advice = _advice_of_grid(cells)
+    raise ValueError(f"x must name one of the check's axes, {names}, or hold values; got {name!r}.{advice}")
+
+
+def _advice_of_grid(cells: Cells) -> str:
+    if cells.grid is not None or "point" not in cells.labels:
+        return ""
+    return " For a sweep over a grid, pass it as grid=, and the name of one of its axes as x."
+
+
+def _has_same_values(given: Column, axis: Column) -> bool:
+    """In any order, and to the digits of float32."""
+    if given.ticks or axis.ticks:
+        return set(given.texts()) == set(axis.texts())
+    ours, theirs = np.unique(given.places), np.unique(axis.places)
+    return len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=1e-6, atol=0)
 
 
 def _along_values(cells: Cells, factors: list[Factor], x: Any) -> Layout:
     """Put the values along the first axis of their length. A study's points, which have values, come last."""
     values, indices = as_swept(x, "x", ""), _indices(cells)
-    if cells.grid is not None and values.name not in axis_names(rows_as_columns(cells.grid)):
+    for factor in factors:
+        if factor.is_of_grid and factor.column.name == values.name:
+            if not _has_same_values(values, factor.column):
+                raise ValueError(
+                    f"x names the grid's axis {values.name!r}, but holds other values. "
+                    f"Pass x={values.name!r} for that axis, or give the values another name."
+                )
+            return _along(cells, factors, factor)
+    if cells.grid is not None:
         indices = indices[1:] + indices[:1]
     fitting = [factor.column for factor in indices if factor.length() == len(values.places)]
     if not fitting:
         lengths = " or ".join(f"{factor.length()} ({factor.column.name})" for factor in indices)
         raise ValueError(
             f"x must have one value for each place along an axis: {lengths}; got {len(values.places)}."
+            f"{_advice_of_grid(cells)}"
         )
 
     index = fitting[0]
@@ -109,6 +147,9 @@ def _along_values(cells: Cells, factors: list[Factor], x: Any) -> Layout:
     name, _ = name_and_values(x, "x", "swept value")
 
     replaces_grid = index.name == "point"
+    if replaces_grid and len(np.unique(values.places)) < len(values.places):
+        advice = _advice_of_grid(cells) or " For a line at each setting of the other axes, name an axis as x."
+        inputs.warn(f"x repeats values, so one line joins points that differ in something else.{advice}")
     others = [f for f in factors if f.column.name != index.name or f.is_of_grid]
     others = [f for f in others if not (replaces_grid and f.is_of_grid)]
     return _lines(cells, Column(name, places, values.ticks), others)
@@ -149,9 +190,24 @@ def _lines(cells: Cells, across: Column | None, others: list[Factor]) -> Layout:
     firsts = np.array([line[0] for line in lines])
     of_lines = [factor._replace(column=factor.column.take(firsts)) for factor in others]
 
-    parts = [methods.take(firsts).texts()]
-    for factor in of_lines:
-        parts.append(np.where(np.isnan(factor.column.places), "", factor.names()).tolist())
-    names = [", ".join(filter(None, own)) for own in zip(*parts, strict=True)]
+    of_methods = methods.take(firsts).texts()
+    of_targets = [""] * len(lines) if across is None else _names_of_targets(cells, lines)
+    names = _joined(of_methods, *(factor.names() for factor in of_lines), of_targets)
+    without_numbers = _joined(of_methods, *(f.names() for f in of_lines if f.is_of_grid), of_targets)
+    if any(of_targets) and len(set(without_numbers)) == len(lines):
+        names = without_numbers
     has_key = len(of_lines) == 1 and not methods.places.any() and np.isfinite(of_lines[0].column.places).all()
+    has_key = has_key and not any(of_targets)
     return Layout(across, lines, names, of_lines[0].column if has_key else None)
+
+
+def _names_of_targets(cells: Cells, lines: list[np.ndarray]) -> list[str]:
+    """Empty, unless each line has one target and the lines differ in it."""
+    targets = np.array([cells.target[line[0]] for line in lines], float)
+    if np.ptp(targets) == 0 or any(np.ptp(cells.target[line]) > 0 for line in lines):
+        return [""] * len(lines)
+    return [f"target {percent}%" for percent in number_texts(100 * targets)]
+
+
+def _joined(*parts: list[str]) -> list[str]:
+    return [", ".join(filter(None, own)) for own in zip(*parts, strict=True)]

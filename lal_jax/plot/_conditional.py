@@ -12,7 +12,7 @@ from matplotlib.ticker import PercentFormatter
 
 from lal_jax._core import inputs, ranks
 from lal_jax._core.inputs import ArrayLike
-from lal_jax.plot._colours import MOST_IN_A_LEGEND
+from lal_jax.plot._colours import MOST_IN_A_LEGEND, colour_by, in_order
 from lal_jax.plot._legends import add_clear_legend
 from lal_jax.plot._marks import axes_or_new, one_label_each
 from lal_jax.plot._text import name_line
@@ -40,6 +40,8 @@ def conditional_coverage(
     Ties move the histogram to the right. For other limits, such as those of least squares, the law is only
     a yardstick. If k > n the limit is infinite, and the law is a line at 100%.
 
+    Several methods are drawn as outlines. More than ten need names, and get a colour bar.
+
     Args:
         coverages: One for each data set. Several methods go in a dict, in a frame's columns, or in rows,
             `(methods, data sets)`. NaN is left out, and counted in the legend.
@@ -61,17 +63,29 @@ def conditional_coverage(
     target = 1 - float(inputs.as_scalar(levels.alpha, "alpha"))
     rank = int(ranks.limit_ranks(n, levels))
     keys, methods = _as_methods(coverages)
+    is_crowded = len(methods) > MOST_IN_A_LEGEND
+    if is_crowded and keys is None and labels is None:
+        raise ValueError(
+            f"coverages has {len(methods):,} rows. An array needs a row for each method, so transpose one "
+            f"that has a row for each data set. More than {MOST_IN_A_LEGEND} methods need labels."
+        )
     names = one_label_each(keys if labels is None else labels, len(methods))
 
     ax = axes_or_new(ax)
     law_range = _draw_law(ax, n, rank)
     known = [shares[~np.isnan(shares)] for shares in methods]
     edges = _bin_edges(known, *law_range)
-    for name, shares, given in zip(names, known, methods, strict=True):
+    colours = colour_by(ax, in_order(names, "method")) if is_crowded else [None] * len(methods)
+    look: dict[str, Any] = {"alpha": 0.55} if len(methods) == 1 else {"histtype": "step", "linewidth": 1.3}
+    for name, shares, given, colour in zip(names, known, methods, colours, strict=True):
         weights = np.full(len(shares), 1 / max(len(shares), 1) / (edges[1] - edges[0]))
         first_bar = len(ax.patches)
-        ax.hist(shares, edges.tolist(), weights=weights, alpha=0.55)
-        name_line(ax.patches[first_bar], _summary(name or "data sets", shares, len(given)))
+        ax.hist(shares, edges.tolist(), weights=weights, color=colour, **look)
+        if not is_crowded:
+            name_line(ax.patches[first_bar], _summary(name or "data sets", shares, len(given)))
+    if is_crowded:
+        pooled = _summary("all methods", np.concatenate(known), sum(map(len, methods)))
+        ax.plot([], [], color="gray", label=pooled)
     ax.axvline(target, color="black", linestyle="--", linewidth=1, label=rf"$1 - \alpha$ = {100 * target:g}%")
     ax.set(xlabel="coverage, given the data set", ylabel="density")
     ax.set_ylim(bottom=0)
@@ -88,11 +102,6 @@ def _as_methods(coverages: Any) -> tuple[list[str] | None, list[np.ndarray]]:
         methods = [np.asarray(inputs.as_array(coverages[key], "coverages"), float) for key in keys]
     else:
         methods = list(np.atleast_2d(np.asarray(inputs.as_array(coverages, "coverages"), float)))
-    if len(methods) > MOST_IN_A_LEGEND:
-        raise ValueError(
-            f"coverages holds {len(methods):,} methods, and at most {MOST_IN_A_LEGEND} fit. An array needs a "
-            "row for each method, so transpose one that has a row for each data set."
-        )
     for shares in methods:
         if shares.ndim != 1:
             raise ValueError(

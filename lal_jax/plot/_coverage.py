@@ -9,14 +9,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from lal_jax._core.inputs import PyTree
 from lal_jax.parallel import Cells, CoverageCheck
-from lal_jax.plot._cell_lines import layout_of
+from lal_jax.plot._cell_lines import layout_of, with_grid
 from lal_jax.plot._colours import MOST_IN_A_LEGEND, colour_by, in_order
 from lal_jax.plot._legends import add_clear_legend
 from lal_jax.plot._marks import axes_or_new, one_label_each
 from lal_jax.plot._text import name_line
 
 _MOST_WITH_BARS = 15  # places along a line
+# Open shapes, so that lines which coincide all show. Triangles and squares are for verdicts.
+_MARKERS = "oDx+p12*34"
 _TARGET: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1, "label": "nominal"}
 
 
@@ -29,6 +32,7 @@ def coverage(
     check: CoverageCheck,
     *,
     x: Any = None,
+    grid: PyTree = None,
     labels: str | Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -39,10 +43,11 @@ def coverage(
 
     Args:
         check: From `lal.check_coverage`, a sweep of it, or `Study.check`.
-        x: What goes across: the name of an axis of a study's grid, or values. These go along the first axis
+        x: What goes across: the name of an axis of the grid, or values. These go along the first axis
             of their length, and in a study the trial's own axes come first. A named Series, or a dict such as
             `{"penalty": penalties}`, also names the axis. By default it is the target if that varies, and
             otherwise the longest axis, or the first if `labels` fits that.
+        grid: The points of a sweep of checks, as `check.table` takes them. A study's check has its own.
         labels: Names the lines.
         ax: The axes to draw on. By default, a new figure's.
     """
@@ -50,7 +55,7 @@ def coverage(
         raise TypeError(
             f"check must come from lal.check_coverage or Study.check, got a {type(check).__name__}."
         )
-    cells = check._cells()
+    cells = check._cells() if grid is None else with_grid(check._cells(), grid)
     if labels is not None:
         labels = [labels] if isinstance(labels, str) else list(labels)
     layout = layout_of(cells, x, None if labels is None else len(labels))
@@ -69,8 +74,11 @@ def coverage(
         key = layout.key if labels is None else None
         colours = colour_by(ax, key or in_order(names, "line"))
         names = [None] * len(lines)
-    for line, name, colour in zip(lines, names, colours, strict=True):
-        _draw_line(ax, cells, line, name, colour, opacity=min(0.25, 0.5 / len(lines)))
+    has_categories = layout.across is not None and bool(layout.across.ticks)
+    for number, (line, name, colour) in enumerate(zip(lines, names, colours, strict=True)):
+        look = {"color": colour, **_marker(number, len(lines))}
+        points = _points(cells, line, has_categories)
+        _draw_line(ax, points, name, look, opacity=min(0.25, 0.5 / len(lines)))
 
     if layout.across is None:
         start = cells.target.min()
@@ -83,6 +91,7 @@ def coverage(
     if check.tolerance is not None:
         _shade_tolerance(ax, check, cells, lines)
     _mark_verdicts(ax, cells, lines)
+    _mark_empty_cells(ax, cells, lines)
     ax.set(ylabel="observed coverage")
     ax.yaxis.set_major_formatter(PercentFormatter(1.0))
     add_clear_legend(ax)
@@ -96,13 +105,30 @@ def _as_line(places: np.ndarray, own: np.ndarray) -> _Line:
     return _Line(places[rising], rising)
 
 
-def _draw_line(ax: Axes, cells: Cells, line: _Line, name: str | None, colour: Any, opacity: float) -> None:
-    (drawn,) = ax.plot(line.places, cells.coverage[line.cells], "o-", markersize=3, color=colour)
+def _marker(number: int, n_lines: int) -> dict[str, Any]:
+    if not 1 < n_lines <= MOST_IN_A_LEGEND:
+        return {"marker": "o", "markersize": 3}
+    return {"marker": _MARKERS[number], "markersize": 7, "markerfacecolor": "none", "linewidth": 1}
+
+
+def _points(cells: Cells, line: _Line, has_categories: bool) -> np.ndarray:
+    """Places, coverages and the intervals' ends, with NaN where a cell is empty or a category was not run."""
+    heights = np.stack([cells.coverage, cells.low, cells.high])[:, line.cells]
+    heights[:, np.isnan(heights[0])] = np.nan
+    points = np.vstack([line.places, heights])
+    if not has_categories:
+        return points
+    skips = (np.diff(line.places) > 1) & (np.diff(line.cells) != 0)  # a level line repeats its one cell
+    return np.insert(points, np.flatnonzero(skips) + 1, np.nan, axis=1)
+
+
+def _draw_line(ax: Axes, points: np.ndarray, name: str | None, look: dict[str, Any], opacity: float) -> None:
+    places, shares, low, high = points
+    (drawn,) = ax.plot(places, shares, **look)
     name_line(drawn, name)
-    low, high = cells.low[line.cells], cells.high[line.cells]
-    ax.fill_between(line.places, low, high, color=drawn.get_color(), alpha=opacity, linewidth=0)
-    if len(line.places) <= _MOST_WITH_BARS:
-        ax.vlines(line.places, low, high, color=drawn.get_color(), linewidth=1, alpha=min(1, 4 * opacity))
+    ax.fill_between(places, low, high, color=drawn.get_color(), alpha=opacity, linewidth=0)
+    if len(places) <= _MOST_WITH_BARS or np.isnan(places).any():  # a cell between two gaps has no band
+        ax.vlines(places, low, high, color=drawn.get_color(), linewidth=1, alpha=min(1, 4 * opacity))
 
 
 def _each_once(lines: list[_Line], *heights: np.ndarray) -> list[np.ndarray]:
@@ -146,7 +172,7 @@ def _mark_verdicts(ax: Axes, cells: Cells, lines: list[_Line]) -> None:
     marks = {
         "too low": (cells.verdict == "too low", "v", "red"),
         "too high": (cells.verdict == "too high", "^", "black"),
-        "some runs failed": (cells.n_failed > 0, "s", "gray"),
+        "some runs failed": ((cells.n_failed > 0) & ~np.isnan(cells.coverage), "s", "gray"),
     }
     for label, (is_marked, marker, colour) in marks.items():
         own = is_marked[drawn]
@@ -158,3 +184,13 @@ def _mark_verdicts(ax: Axes, cells: Cells, lines: list[_Line]) -> None:
                 "zorder": 5,
             }
             ax.scatter(places[own], cells.coverage[drawn[own]], 40, marker=marker, label=label, **look)
+
+
+def _mark_empty_cells(ax: Axes, cells: Cells, lines: list[_Line]) -> None:
+    """At the bottom edge, since they have no coverage."""
+    places = np.concatenate([line.places[np.isnan(cells.coverage[line.cells])] for line in lines])
+    if len(places):
+        edge: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        ax.plot(
+            places, np.zeros(len(places)), "X", color="red", markersize=8, label="all runs failed", **edge
+        )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,6 +20,9 @@ from lal_jax.plot._scales import Column, as_swept
 from lal_jax.plot._text import name_line
 
 _MOST_IN_FULL = 4  # curves whose means cross the picture, and whose limits have their own entries
+
+# Axes that show no finite loss, and so no ticks. A later call that draws one gives them back.
+_without_ticks: WeakSet[Axes] = WeakSet()
 
 
 def curve(
@@ -111,6 +115,7 @@ def curve(
         shares = ax.secondary_yaxis("right")
         shares.set_ylabel("share of the losses in a bar")
         shares.yaxis.set_major_formatter(PercentFormatter(1.0))
+    _tick_losses(ax, any(np.isfinite(limits).any() for limits, _ in rows))
     _mark_infinite(ax, [tail for tail in tails if tail[1] <= top_alpha])
     ax.set(
         xlabel="loss",
@@ -200,6 +205,15 @@ def _draw_histogram(ax: Axes, losses: np.ndarray, color: ColorType, opacity: flo
         # The round trip through a logarithm must not push the extremes out.
         edges[0], edges[-1] = min(edges[0], finite.min()), max(edges[-1], finite.max())
         ax.hist(finite, edges, weights=np.full(len(finite), 1 / len(losses)), color=color, alpha=opacity)
+
+
+def _tick_losses(ax: Axes, has_finite_limit: bool) -> None:
+    if has_finite_limit and ax in _without_ticks:
+        _without_ticks.remove(ax)
+        ax.tick_params(axis="x", which="both", bottom=True, labelbottom=True)
+    elif not np.isfinite(ax.dataLim.intervalx).any():
+        _without_ticks.add(ax)
+        ax.tick_params(axis="x", which="both", bottom=False, labelbottom=False)
 
 
 def _mark_infinite(ax: Axes, tails: list[tuple[Any, float, Any]]) -> None:

@@ -43,7 +43,7 @@ def add_clear_legend(ax: Axes) -> None:
     ticks_and_label = ax.xaxis.get_tightbbox() or ax.bbox
     depth = (ax.bbox.y0 - ticks_and_label.y0) / figure.dpi
     below = ax.transAxes + ScaledTranslation(0, -depth, figure.dpi_scale_trans)
-    outside = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    outside: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
     draw_legend(ax, [ax], ncols=n_columns, frameon=False, **outside)
 
 

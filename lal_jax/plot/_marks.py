@@ -53,22 +53,25 @@ def line_with_gaps(
     `name` is drawn as typed. For a formula, pass `label=` instead.
     """
     beyond = np.isfinite(y) & (y > top)
-    (line,) = ax.plot(x, np.where(np.isfinite(y) & ~beyond, y, np.nan), style, markersize=4, **look)
+    look.setdefault("markersize", 4)
+    (line,) = ax.plot(x, np.where(np.isfinite(y) & ~beyond, y, np.nan), style, **look)
     name_line(line, name)
-    for gaps, marker, label in (
-        (y == np.inf, "^", "infinite"),
-        (np.isnan(y), "x", "NaN"),
-        (beyond, "2", "off the scale"),
+    bold: dict[str, Any] = {"markersize": 12, "markeredgewidth": 2}
+    for gaps, marker, label, size in (
+        (y == np.inf, "^", "infinite", {}),
+        (np.isnan(y), "x", "NaN", {}),
+        (beyond, "2", "off the scale", bold),
     ):
         if gaps.any():
-            edge = ax.get_xaxis_transform()
-            ax.plot(
-                x[gaps], np.ones(gaps.sum()), marker, color=line.get_color(), transform=edge, clip_on=False
-            )
-            ax.plot([], [], marker, color="gray", label=label)
+            edge: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+            ax.plot(x[gaps], np.ones(gaps.sum()), marker, color=line.get_color(), **edge, **size)
+            ax.plot([], [], marker, color="gray", label=label, **size)
 
 
 def mark_pick(ax: Axes, x: float, y: float, limit: float | None = None) -> None:
     """A star, with its limit in the legend. That is y, unless both axes are hyperparameters."""
-    label = f"pick: limit {y if limit is None else limit:.3g}"
+    draw_star(ax, x, y, f"pick: limit {y if limit is None else limit:.3g}")
+
+
+def draw_star(ax: Axes, x: float, y: float, label: str) -> None:
     ax.plot(x, y, "*", color="red", markeredgecolor="white", markersize=16, label=label, zorder=5)

@@ -11,7 +11,7 @@ from matplotlib.ticker import StrMethodFormatter
 
 from lal_jax.plot._colours import colour_range
 from lal_jax.plot._legends import add_clear_legend
-from lal_jax.plot._marks import line_with_gaps, mark_pick, top_of_bulk
+from lal_jax.plot._marks import draw_star, line_with_gaps, top_of_bulk
 from lal_jax.plot._scales import Column
 
 SCORES = {"quantile": "held-out loss quantile", "mean": "mean held-out loss", "limit": "held-out limit"}
@@ -53,7 +53,8 @@ def draw_outcomes(ax: Axes, search: Any, columns: list[Column], log: bool) -> Ax
         _draw_plane(ax, x, heights, scores, endings, SCORES[search.by])
         columns[1].label(ax, "y", log)
     columns[0].label(ax, "x", log)
-    mark_pick(ax, x[search.index], heights[search.index], float(search.limit))
+    label = f"pick: ranked by its score of {scores[search.index]:.3g}; its limit is {float(search.limit):.3g}"
+    draw_star(ax, x[search.index], heights[search.index], label)
     add_clear_legend(ax)
     return ax
 
@@ -63,8 +64,8 @@ def _draw_scores(ax: Axes, x: np.ndarray, scores: np.ndarray, endings: np.ndarra
     for ending, (name, marker) in _ENDINGS.items():
         own = endings == ending
         if own.any():
-            look = {"color": "gray" if ending == "dropped" else "C0", "label": name}
-            face = "C0" if ending == "finished" else "none"
+            look = {"color": "C1" if ending == "dropped" else "C0", "markersize": 7, "label": name}
+            face = "none" if ending == "stopped" else look["color"]
             line_with_gaps(ax, x[own], scores[own], None, marker, top, markerfacecolor=face, **look)
     edge = ax.get_xaxis_transform()
     for ending, marker in (("diverged", "x"), ("failed", "+")):

@@ -114,12 +114,17 @@ def is_logarithmic(values: np.ndarray) -> bool:
 
 
 def number_texts(values: np.ndarray) -> list[str]:
-    """Three digits each, or as many more as tell the values apart. Counts are written out."""
+    """Three digits each, or as many more as tell the values apart. Counts and thousands are written out."""
     for digits in range(3, 18):
-        texts = [f"{x:.0f}" if 1 <= abs(x) < 1e6 and x == round(x) else f"{x:.{digits}g}" for x in values]
+        texts = [_number_text(x, digits) for x in values]
         if len(set(texts)) >= len(np.unique(values)):
             break
     return texts
+
+
+def _number_text(value: float, digits: int) -> str:
+    text = f"{value:.{digits}g}"
+    return f"{value:.0f}" if "e+" in text and abs(value) < 1e6 else text
 
 
 def _distinct(places: np.ndarray) -> np.ndarray:

@@ -38,9 +38,7 @@ def study(study: Any, quantity: Hashable, *, x: str, target: float | None = None
         raise TypeError(f"study must come from lal.study, got a {type(study).__name__}.")
     table, names = study._rows, axis_names(study.grid)
     if quantity not in table["quantity"]:
-        raise ValueError(
-            f"quantity must be one of {list(dict.fromkeys(table['quantity']))}, got {quantity!r}."
-        )
+        raise _not_in_table(study, quantity)
     if x not in names:
         raise ValueError(f"x must name one of the grid's axes, {names}; got {x!r}.")
     rows = [row for row, name in enumerate(table["quantity"]) if name == quantity]
@@ -77,10 +75,21 @@ def study(study: Any, quantity: Hashable, *, x: str, target: float | None = None
     for panel in axes[:, 0]:
         panel.set(ylabel=as_typed(quantity))
     if ax is None:
-        draw_legend(axes[0, 0].figure, axes.flat, loc="outside right center")
+        draw_legend(axes[0, 0].figure, axes.flat, names_first=True, loc="outside right center")
     else:
-        draw_legend(axes[0, 0], axes.flat)
+        draw_legend(axes[0, 0], axes.flat, names_first=True)
     return axes.item() if axes.size == 1 else axes.squeeze()
+
+
+def _not_in_table(study: Any, quantity: Hashable) -> ValueError:
+    outputs = study._outputs()
+    for output in outputs.find(quantity).values():
+        for _, first_entry in output.table_names():
+            return ValueError(
+                f"{quantity!r} is an array of shape {output.shape}. Name one entry, such as {first_entry!r}. "
+                f"If it holds booleans, lal.plot.coverage(study.check({quantity!r}, ...)) draws them all."
+            )
+    return ValueError(f"quantity must be one of {outputs.quantities()}, got {quantity!r}.")
 
 
 def _dodged(panel: Axes, places: np.ndarray, share: float) -> np.ndarray:

@@ -46,8 +46,13 @@ def name_line(line: Artist, name: object) -> None:
     _named_by_user.add(line)
 
 
-def draw_legend(owner: Axes | Figure | SubFigure, panels: Iterable[Axes], **options: Any) -> None:
-    """Draw one entry for each distinct label in the panels, if there is any."""
+def draw_legend(
+    owner: Axes | Figure | SubFigure, panels: Iterable[Axes], *, names_first: bool = False, **options: Any
+) -> None:
+    """Draw one entry for each distinct label in the panels, if there is any.
+
+    They are in the order of drawing. With `names_first`, the user's names come before the library's.
+    """
     handles = {
         (label, handle in _named_by_user): handle
         for panel in panels
@@ -55,6 +60,8 @@ def draw_legend(owner: Axes | Figure | SubFigure, panels: Iterable[Axes], **opti
     }
     if not handles:
         return
+    if names_first:
+        handles = dict(sorted(handles.items(), key=lambda entry: entry[1] not in _named_by_user))
     labels = [label for label, _ in handles]
     legend = owner.legend(list(handles.values()), labels, fontsize="small", **options)
     for text in legend.get_texts():  # not every font has the guard

@@ -60,3 +60,14 @@ def test_methods_and_nan(form):
 def test_bad_input(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         lal.plot.conditional_coverage(*arguments)
+
+
+@pytest.mark.parametrize("count", [2, 12])
+def test_several_methods_are_outlines_of_their_own_colours(count):
+    methods = {f"m{i}": [0.7, 0.8, np.nan] for i in range(count)}
+    ax = lal.plot.conditional_coverage(methods, 99, 0.2)
+    assert not any(outline.get_fill() for outline in ax.patches)
+    assert len({outline.get_edgecolor() for outline in ax.patches}) == count
+    if count > 10:
+        assert [tick.get_text() for tick in ax.figure.axes[-1].get_yticklabels()] == list(methods)
+        assert "all methods: mean 75.0%, 12 NaN left out" in legend(ax)

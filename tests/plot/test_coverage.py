@@ -92,3 +92,55 @@ def test_a_single_cell():
     check = by_hand(np.array(0.8))
     assert lines(lal.plot.coverage(check))["observed"].tolist() == [[0.9, 0.8]]
     assert lines(lal.plot.coverage(check, x=[5]))["observed"].tolist() == [[5, 0.8]]
+
+
+def test_a_sweep_of_checks_takes_its_grid():
+    grid, shares = lal.grid(n=[30, 100], penalty=[0.0, 0.1, 10.0]), np.arange(6) / 10
+    checks = by_hand(shares, batch=6)
+    for x in ("penalty", None, {"penalty": [0, 0.1, 10]}, {"penalty": grid["penalty"]}):
+        ax = lal.plot.coverage(checks, grid=grid, x=x)
+        np.testing.assert_allclose(lines(ax)["n = 100"], np.c_[[0, 0.1, 10], shares[3:]])
+    with pytest.warns(Warning, match="repeats values.*grid="):
+        assert len(lines(lal.plot.coverage(checks, x=grid["penalty"]))["observed"]) == 6
+    for x in ("penalty", [0, 0.1, 10]):
+        with pytest.raises(ValueError, match="grid="):
+            lal.plot.coverage(checks, x=x)
+    with pytest.raises(ValueError, match="each of the 6 checks, got 2"):
+        lal.plot.coverage(checks, grid=lal.grid(n=[1, 2]))
+    with pytest.raises(ValueError, match="needs a sweep"):
+        lal.plot.coverage(by_hand(shares), grid=grid)
+
+
+def test_values_under_the_name_of_an_axis_must_be_its_own():
+    check = study_check(lambda p: p["penalty"] < p["n"], lal.grid(n=[5, 50], penalty=[0.1, 10.0]))
+    ax = lal.plot.coverage(check, x={"penalty": [0.1, 10]})
+    np.testing.assert_allclose(lines(ax)["n = 5"], [[0.1, 1], [10, 0]])
+    with pytest.raises(ValueError, match="x='penalty'"):
+        lal.plot.coverage(check, x={"penalty": [1, 2]})
+
+
+def test_a_cell_whose_runs_all_failed_is_marked():
+    ax = lal.plot.coverage(by_hand(np.array([np.nan, 0.9, 0.9])), x=[1, 2, 3])
+    assert lines(ax)["all runs failed"][:, 0].tolist() == [1]
+    assert ax.get_xlim()[0] < 1
+
+
+def test_a_line_breaks_at_a_category_where_it_was_not_run():
+    rows = [{"law": "a", "n": 1}, {"law": "b", "n": 2}, {"law": "c", "n": 1}]
+    ax = lal.plot.coverage(by_hand(np.full(3, 0.9), batch=3), grid=rows, x="law")
+    np.testing.assert_array_equal(lines(ax)["n = 1"][:, 0], [0, np.nan, 2])
+    assert all(np.ptp(path.vertices[:, 0]) == 0 for path in ax.collections[0].get_paths())
+
+
+def test_lines_that_coincide_have_different_open_markers():
+    ax = lal.plot.coverage(by_hand(np.full((3, 5), 0.9), batch=3))
+    assert len({line.get_marker() for line in ax.lines[:3]}) == 3
+    assert {line.get_markerfacecolor() for line in ax.lines[:3]} == {"none"}
+
+
+@pytest.mark.parametrize(
+    ("targets", "name"), [([0.8, 0.9, 0.95], "target 80%"), ([0.8, 0.8, 0.9], "entry 0, target 80%")]
+)
+def test_lines_are_named_by_their_targets(targets, name):
+    check = by_hand(np.full((2, 3), 0.9), batch=2, target=np.float32(targets))
+    assert lal.plot.coverage(check, x=[1, 2]).lines[0].get_label() == name

@@ -48,3 +48,11 @@ def test_bad_input():
         lal.plot.curve(np.ones(3))
     with pytest.raises(ValueError, match="labels"):
         lal.plot.curve(lal.curve(np.ones((2, 3))), labels="one")
+
+
+def test_the_loss_axis_has_ticks_only_once_a_limit_is_finite():
+    infinite = lal.curve([np.inf, np.inf])
+    ax = lal.plot.curve(infinite, alpha=0.1)
+    assert not ax.get_xticklabels()
+    assert lal.plot.curve(lal.curve([1, 2]), ax=ax).get_xticklabels()
+    assert lal.plot.curve(infinite, ax=ax).get_xticklabels()

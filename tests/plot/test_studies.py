@@ -57,5 +57,19 @@ def test_one_huge_limit_does_not_flatten_a_sweep():
     limits = np.array([0.5, 0.3, 0.4, 1e23, 0.6, 0.7])
     ax = lal.plot.sweep(np.arange(1, 7), limits)
     assert ax.get_ylim()[1] < 1 and ax.lines[1].get_xdata().tolist() == [4]
+    assert ax.lines[1].get_markersize() >= 10
     assert lal.plot.sweep(lal.grid(a=[1, 2], b=[1, 2, 3]), limits).images[0].norm.vmax == pytest.approx(0.7)
     assert lal.plot.sweep(np.arange(1, 7), np.logspace(0, 3, 6)).get_ylim()[1] > 1000
+
+
+def test_an_array_quantity_titles_and_the_order_of_the_legend():
+    def trial(rng, point):
+        size = np.inf if point["n"] == 1 else rng.random()
+        return {"a": {"size": size, "covered": rng.random(50) < 0.9}, "b": {"size": rng.random()}}
+
+    study = lal.study(KEY, trial, lal.grid(n=[1, 2], penalty=[2511.9, 1e4]), 5, compiled=False)
+    with pytest.raises(ValueError, match=r"array of shape \(50,\).*'covered_0'.*plot\.coverage"):
+        lal.plot.study(study, "covered", x="n")
+    axes = lal.plot.study(study, "size", x="n")
+    assert [ax.get_title() for ax in axes] == ["penalty = 2512", "penalty = 10000"]
+    assert [text.get_text() for text in axes[0].figure.legends[0].texts] == ["a", "b", "infinite"]

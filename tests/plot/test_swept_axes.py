@@ -136,6 +136,10 @@ def test_a_search_shows_which_points_ended_early():
     is_dropped = table.outcome == "dropped"
     for name, rows in [("dropped early", table[is_dropped]), ("finished", table[~is_dropped])]:
         np.testing.assert_allclose(lines[name].get_xydata(), rows[["rate", "score"]], rtol=1e-6)
+    assert lines["dropped early"].get_markersize() >= 7
+    assert lines["dropped early"].get_markerfacecolor() != "none"
+    score = ax.lines[-1].get_ydata()[0]
+    assert legend(ax)[-1] == f"pick: ranked by its score of {score:.3g}; its limit is {best.limit:.3g}"
     assert lines["dropped early"].get_marker() != lines["finished"].get_marker()
     assert ax.get_xlabel() == "rate" and ax.lines[-1].get_xdata() == pytest.approx([best.point["rate"]])
 
