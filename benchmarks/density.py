@@ -16,7 +16,7 @@ def problem(n, d, n_queries):
     """Points with unit covariance, so that SciPy's bandwidth matrix is the same as our bandwidth."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(n, d))
-    points = (x @ np.linalg.inv(np.linalg.cholesky(np.cov(x.T))).T).astype(np.float32)
+    points = (x @ np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(x.T)))).T).astype(np.float32)
     return points, rng.standard_normal((n_queries, d), np.float32), n ** (-1 / (d + 4))
 
 

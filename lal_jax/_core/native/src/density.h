@@ -1,4 +1,5 @@
 // Kernel sums and conformal counts: from the lattice where it can vouch for them, and otherwise term by term.
+// The queries that it leaves lie apart from the crowds, so a tree pays for fewer of them.
 #pragma once
 
 #include "lattice.h"
@@ -50,9 +51,11 @@ void log_sums(const Pool& pool, Cloud<T> queries, Cloud<T> points, const T* scal
       return true;
     });
   });
-  if (!left) return log_sums_by_terms(pool, queries, points, scale, skip, compact, out);
+  if (!left)
+    return log_sums_by_terms(pool, queries, points, scale, skip, compact, Tree<T>::kFewestQueries, out);
   for_some(queries, *left, out, [&](Cloud<T> some, T* results) {
-    log_sums_by_terms(pool, some, points, scale, rows_at(skip, 1, *left).data(), compact, results);
+    log_sums_by_terms(pool, some, points, scale, rows_at(skip, 1, *left).data(), compact,
+                      Tree<T>::kBuildQueries, results);
   });
 }
 
@@ -133,10 +136,11 @@ void conformal_counts(const Pool& pool, Cloud<T> queries, Cloud<T> points, const
       return count.has_value();
     });
   });
-  auto by_terms = [&](Cloud<T> some, std::int32_t* results) {
-    counts_by_terms(pool, some, points, scale, scores, sure, room, results);
-  };
-  left ? for_some(queries, *left, out, by_terms) : by_terms(queries, out);
+  if (!left)
+    return counts_by_terms(pool, queries, points, scale, scores, sure, room, Tree<T>::kFewestQueries, out);
+  for_some(queries, *left, out, [&](Cloud<T> some, std::int32_t* results) {
+    counts_by_terms(pool, some, points, scale, scores, sure, room, Tree<T>::kBuildQueries, results);
+  });
 }
 
 }  // namespace lal

@@ -1,6 +1,7 @@
 // Which queries the lattice serves faster than the tree or a pass over all points would.
 //
-// Costs are rough, in cycles. They depend on the data alone, so the same call always takes the same way.
+// Costs are rough, in units of one term of a plain sum. They depend on the data alone, so the same call
+// always takes the same way.
 #pragma once
 
 #include "patch.h"
@@ -10,10 +11,11 @@ namespace lal {
 
 template <int D>
 class LatticePlan {
-  static constexpr double kTerm = 2, kTreeSearch = 1000;
-  static constexpr double kPoint = D == 1 ? 120 : D == 2 ? 300 : 4000;     // to spread or to gather one
-  static constexpr double kPatch = 1000 + 3 * Patch<D>::kNodes;            // to fill or to assemble one
-  static constexpr double kShareMet = D == 1 ? 0.45 : D == 2 ? 0.2 : 0.1;  // of the cells around, by the tree
+  static constexpr double kPoint = D == 1 ? 200 : D == 2 ? 400 : 4000;  // to spread or to gather one
+  static constexpr double kPatch = 1500 + 4 * Patch<D>::kNodes;         // to fill or to assemble one
+  static constexpr double kTreeSearch = 900;
+  static constexpr double kTreeCrowd = 1.5 + D;  // for each point in the query's cell
+  static constexpr double kLeastGain = 1.5;      // the queries that it cannot vouch for cost twice
 
  public:
   struct Served {
@@ -27,25 +29,26 @@ class LatticePlan {
   // A first look, which costs little where the answer is no.
   static bool is_promising(Cloud<float> points, const float* scale, Size queries) {
     double by_lattice = kPoint * (points.count + queries) + 2 * power(2, D) * kPatch;
-    if (kTerm * points.count * queries < 1.5 * by_lattice) return false;
-    if (!Tree<float>::can_pay(points, queries)) return true;
+    if (double(points.count) * queries < kLeastGain * by_lattice) return false;
     double crowd = typical_crowd(points, scale);
-    double near = min<double>(power(3, D) * crowd, points.count);
-    return queries * by_tree(crowd, near) > by_lattice + 2 * kPatch * points.count / crowd;
+    double cells = points.count / crowd;
+    double left_over =
+        points.count * min<double>(2 * cells, Tree<float>::kBuildQueries);  // at the crowds' edges
+    by_lattice += 2 * kPatch * cells + left_over;
+    return queries * by_terms(points, queries, crowd) > kLeastGain * by_lattice;
   }
 
   LatticePlan(Cloud<float> cloud, const Cells<D>& points, const Cells<D>& queries, Size n_queries)
       : is_needed(points.count()) {
-    bool has_tree = Tree<float>::can_pay(cloud, n_queries);
     std::vector<Served> candidates;
     for (Size cell = 0; cell < queries.count(); ++cell) {
-      auto saving = [&](double by_terms) { return queries.size(cell) * (by_terms - kPoint) - 2 * kPatch; };
-      if (saving(kTerm * cloud.count) <= 0) continue;
+      auto saving = [&](double cost) { return queries.size(cell) * (cost - kPoint) - 2 * kPatch; };
+      if (saving(cloud.count) <= 0) continue;
       auto neighbors = neighbors_of<D>(queries.key(cell), points);
-      Size near = 0, crowd = points.size(points.find(queries.key(cell)));
+      double near = 0, own = points.size(points.find(queries.key(cell)));
       for (auto& neighbor : neighbors) near += points.size(neighbor.cell);
-      double gain = saving(has_tree ? by_tree(crowd, near) : kTerm * cloud.count);
-      if (near && gain > 0) candidates.push_back({cell, std::move(neighbors), gain});
+      double gain = saving(by_terms(cloud, n_queries, max(own, near / power(3, D))));
+      if (near > 0 && gain > 0) candidates.push_back({cell, std::move(neighbors), gain});
     }
     std::stable_sort(candidates.begin(), candidates.end(),
                      [](auto& a, auto& b) { return a.saving > b.saving; });
@@ -53,9 +56,10 @@ class LatticePlan {
   }
 
  private:
-  // A query's cost, with this many points in its cell, and in that and the cells around it.
-  static double by_tree(double crowd, double near) {
-    return kTreeSearch + kTerm * max(crowd, kShareMet * near);
+  // A query's cost without the lattice, if its cell holds this many points.
+  static double by_terms(Cloud<float> points, Size queries, double crowd) {
+    if (!Tree<float>::can_pay(points, queries)) return points.count;
+    return min<double>(kTreeSearch + kTreeCrowd * crowd, points.count);
   }
 
   // About how many points lie in a point's cell, from the pairs in a sample that share one.

@@ -100,8 +100,8 @@ struct Gathered {
 // The log of each query's kernel sum, without the point skip[query] if there is such a point.
 template <class T>
 void log_sums_by_terms(const Pool& pool, Cloud<T> queries, Cloud<T> points, const T* scale,
-                       const std::int32_t* skip, bool compact, T* out) {
-  if (auto tree = Tree<T>::worth_building(pool, points, scale, queries.count)) {
+                       const std::int32_t* skip, bool compact, Size fewest_for_a_tree, T* out) {
+  if (auto tree = Tree<T>::worth_building(pool, points, scale, queries.count, fewest_for_a_tree)) {
     auto add_up = [&](Gathered<T>& gathered, Size query, Size home) {
       out[query] = gathered.log_sum(*tree, points, queries[query], home, skip[query], compact);
       return gathered.nearby.leaves.size();
@@ -163,13 +163,13 @@ struct Window {
 // How many points conform no better than each query.
 template <class T>
 void counts_by_terms(const Pool& pool, Cloud<T> queries, Cloud<T> points, const T* scale, const T* scores,
-                     const T* sure, Room<T> room, std::int32_t* out) {
+                     const T* sure, Room<T> room, Size fewest_for_a_tree, std::int32_t* out) {
   struct State : Gathered<T> {
     std::vector<T> squared, scores;  // of the nearby points in the window
     std::vector<Size> numbers;
   };
   Size n = points.count;
-  if (auto tree = Tree<T>::worth_building(pool, points, scale, queries.count)) {
+  if (auto tree = Tree<T>::worth_building(pool, points, scale, queries.count, fewest_for_a_tree)) {
     auto count = [&](State& own, Size query, Size home) {
       auto log_sum = [&](Size skip) {
         return own.log_sum(*tree, points, queries[query], home, skip, room.compact);

@@ -25,14 +25,19 @@ class Tree {
  public:
   static constexpr Size kLeaf = kVectors * kWide;
 
-  // Whether there is enough work for building it to save any.
-  static bool can_pay(Cloud<T> points, Size queries) {
-    return points.d <= 16 && points.count >= 1024 && queries >= 2048;
+  // Building it costs about as much as so many queries that meet every point.
+  static constexpr Size kBuildQueries = 350;
+  // In a crowd it skips only a part of the points, so it needs more queries than that to pay.
+  static constexpr Size kFewestQueries = 2048;
+
+  static bool can_pay(Cloud<T> points, Size queries, Size fewest_queries = kFewestQueries) {
+    return points.d <= 16 && points.count >= 1024 && queries >= fewest_queries;
   }
 
   // None where building it would cost more than it can save, or a point is not finite.
-  static std::optional<Tree> worth_building(const Pool& pool, Cloud<T> points, const T* scale, Size queries) {
-    if (!can_pay(points, queries) || !points.is_finite()) return {};
+  static std::optional<Tree> worth_building(const Pool& pool, Cloud<T> points, const T* scale, Size queries,
+                                            Size fewest_queries = kFewestQueries) {
+    if (!can_pay(points, queries, fewest_queries) || !points.is_finite()) return {};
     return Tree(pool, points, scale);
   }
 
