@@ -60,8 +60,15 @@ void log_sums(const Pool& pool, Cloud<T> queries, Cloud<T> points, const T* scal
 }
 
 // The points of a query's window that are near enough for the query to raise their sums.
+// Queries come in rising order of their sums, so each search starts where the last one ended.
 class NearbyInWindow {
  public:
+  Window<float> next_window(Room<float> room, float log_sum, const float* scores, const float* sure, Size n) {
+    Window<float> window(room, log_sum, scores, sure, n, low_, high_);
+    low_ = window.low, high_ = window.high;
+    return window;
+  }
+
   template <int D>
   void find(const Cells<D>& points, const typename Lattice<D>::Query& query, const Window<float>& window,
             const float* scale, const float* all_scores) {
@@ -74,10 +81,16 @@ class NearbyInWindow {
       gaps[j][0] = below * below, gaps[j][1] = 0, gaps[j][2] = above * above;
     }
     count_ = 0;
-    for (auto& [cell, side] : query.neighbors) {
+    for (size_t i = 0; i < query.neighbors.size(); ++i) {
+      auto& [cell, side] = query.neighbors[i];
       float gap = 0;
       for (int j = 0; j < D; ++j) gap += gaps[j][side[j] + 1];
-      if (gap <= reach) add(points, cell, query.point, window, scale, reach);
+      if (gap > reach) continue;
+      // A cell's points are in the order of their scores too, so its share of the window lies side by side.
+      auto is_before = [low = std::int32_t(window.low)](std::int32_t number) { return number < low; };
+      Size start = points.start(cell);
+      before_[i] = count_leading(points.numbers() + start, points.size(cell), is_before, before_[i]);
+      add(points, start + before_[i], points.stop(cell), query.point, window.high, scale, reach);
     }
     scores_.resize(count_);
     for (Size i = 0; i < count_; ++i) scores_[i] = all_scores[numbers_[i]];
@@ -96,14 +109,11 @@ class NearbyInWindow {
   }
 
  private:
-  // A cell's points are in the order of their scores too, so its share of the window lies side by side.
   template <int D>
-  void add(const Cells<D>& points, Size cell, const std::array<float, size_t(D)>& query,
-           const Window<float>& window, const float* scale, float reach) {
+  void add(const Cells<D>& points, Size start, Size stop, const std::array<float, size_t(D)>& query,
+           std::int32_t high, const float* scale, float reach) {
     const std::int32_t* numbers = points.numbers();
-    Size start = points.start(cell), stop = points.stop(cell);
-    start += count_leading(numbers + start, stop - start, [&](Size number) { return number < window.low; });
-    for (; start < stop && numbers[start] < window.high; start += kLanes<float>) {
+    for (; start < stop && numbers[start] < high; start += kLanes<float>) {
       if (Size room = count_ + kLanes<float>; room > Size(numbers_.size()))
         squared_.resize(2 * room), numbers_.resize(2 * room);
       Vector<float> squared{};
@@ -112,12 +122,14 @@ class NearbyInWindow {
         squared += gap * gap;
       }
       auto own = load(numbers + start, stop - start, kLargest<std::int32_t>);
-      auto is_near = (squared <= reach) & (own < std::int32_t(window.high));
+      auto is_near = (squared <= reach) & (own < high);
       compress(numbers_.data() + count_, own, is_near);
       count_ += compress(squared_.data() + count_, squared, is_near);
     }
   }
 
+  Size low_ = 0, high_ = 0;
+  std::array<Size, power(3, 3)> before_{};  // of each neighbour's points, before the window
   Size count_ = 0;
   std::vector<float> squared_, scores_;
   std::vector<std::int32_t> numbers_;
@@ -129,7 +141,7 @@ void conformal_counts(const Pool& pool, Cloud<T> queries, Cloud<T> points, const
                       const T* sure, Room<T> room, std::int32_t* out) {
   auto left = left_by_lattice(pool, queries, points, scale, room.compact, [&](const auto& lattice) {
     return lattice.template for_each<NearbyInWindow>(pool, nullptr, [&](auto& nearby, const auto& query) {
-      Window<T> window(room, query.log_sum, scores, sure, points.count);
+      auto window = nearby.next_window(room, query.log_sum, scores, sure, points.count);
       nearby.find(lattice.points(), query, window, scale, scores);
       auto count = nearby.count(window);
       out[query.number] = count.value_or(0);

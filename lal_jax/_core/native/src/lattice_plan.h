@@ -40,6 +40,8 @@ class LatticePlan {
 
   LatticePlan(Cloud<float> cloud, const Cells<D>& points, const Cells<D>& queries, Size n_queries)
       : is_needed(points.count()) {
+    // If few queries are left over, no tree is built for them. Each cell is credited with a share of that.
+    double spared = Tree<float>::kBuildQueries * double(cloud.count) / max<Size>(queries.count(), 1);
     std::vector<Served> candidates;
     for (Size cell = 0; cell < queries.count(); ++cell) {
       auto saving = [&](double cost) { return queries.size(cell) * (cost - kPoint) - 2 * kPatch; };
@@ -47,7 +49,7 @@ class LatticePlan {
       auto neighbors = neighbors_of<D>(queries.key(cell), points);
       double near = 0, own = points.size(points.find(queries.key(cell)));
       for (auto& neighbor : neighbors) near += points.size(neighbor.cell);
-      double gain = saving(by_terms(cloud, n_queries, max(own, near / power(3, D))));
+      double gain = spared + saving(by_terms(cloud, n_queries, max(own, near / power(3, D))));
       if (near > 0 && gain > 0) candidates.push_back({cell, std::move(neighbors), gain});
     }
     std::stable_sort(candidates.begin(), candidates.end(),

@@ -135,10 +135,12 @@ struct Window {
   T log_sum, ceiling;
   Size low, high;
 
-  Window(Room<T> room, T log_sum, const T* scores, const T* sure, Size n)
+  Window(Room<T> room, T log_sum, const T* scores, const T* sure, Size n, Size low_guess = 0,
+         Size high_guess = 0)
       : room(room), log_sum(log_sum), ceiling(room.raised(log_sum)) {
     auto is_below = [this](T x) { return !(ceiling < x); };
-    low = count_leading(sure, n, is_below), high = max(low, count_leading(scores, n, is_below));
+    low = count_leading(sure, n, is_below, low_guess);
+    high = max(low, count_leading(scores, n, is_below, high_guess));
   }
 
   // How many of these points conform no better. log_sum_without(i) is the query's without the i-th of them.

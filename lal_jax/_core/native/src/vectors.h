@@ -172,6 +172,19 @@ Size count_leading(const T* values, Size n, Test passes) {
   return first + (n && passes(values[first]));
 }
 
+// The same, but quicker if the count is at or a little above a guess.
+template <class T, class Test>
+Size count_leading(const T* values, Size n, Test passes, Size guess) {
+  constexpr Size kNear = 16;
+  for (Size tries = 0; tries < 4 && guess > 0 && guess + kNear <= n && passes(values[guess - 1]); ++tries) {
+    std::int32_t more = 0;
+    for (Size i = 0; i < kNear; ++i) more += passes(values[guess + i]);
+    guess += more;
+    if (more < kNear) return guess;
+  }
+  return count_leading(values, n, passes);
+}
+
 inline Size divide_up(Size count, Size size) { return (count + size - 1) / size; }
 
 }  // namespace lal
