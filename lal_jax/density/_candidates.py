@@ -27,12 +27,15 @@ class _Search(NamedTuple):
     is_local: jax.Array  # whether it came from the spreads within clusters
 
 
-def best_of(candidates: jax.Array, logs: jax.Array) -> jax.Array:
-    """The index of the least finite volume, or else of the largest candidate."""
+def best_of(candidates: jax.Array, logs: jax.Array, tie: jax.Array | float = 0.0) -> jax.Array:
+    """The index of the first finite log volume within `tie` of the least, or else of the largest candidate.
+
+    The default candidates rise, so of those the first is the smallest.
+    """
     largest = jnp.argmax(jnp.log(candidates).reshape(len(candidates), -1).sum(axis=1))
-    return jnp.where(
-        jnp.isfinite(logs).any(), jnp.argmin(jnp.where(jnp.isfinite(logs), logs, jnp.inf)), largest
-    )
+    finite = jnp.where(jnp.isfinite(logs), logs, jnp.inf)
+    first = jnp.argmax(finite <= finite.min() + tie)
+    return jnp.where(jnp.isfinite(logs).any(), first, largest)
 
 
 def search(
@@ -45,7 +48,8 @@ def search(
     A column stays at its floor while the others slide on.
     """
     factors = _factors(len(points), points.shape[1], kernel).astype(points.dtype)
-    spreads = _spreads(points)
+    # Spikes may lie far from the other values, and say nothing of how smooth those are.
+    spreads = [jnp.where(live_floors.spread > 0, live_floors.spread, each) for each in _spreads(points)]
     (whole, local), floors = lax.stop_gradient((spreads, live_floors))
     stride, least_gain = factors[-2] / factors[0], 1.5 / len(points) ** 0.5
     is_clustered = (local < whole).any()
@@ -59,7 +63,7 @@ def search(
 
     def slide(window: jax.Array, logs: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Whether the best is at an edge with room beyond it, and the spread of the window there."""
-        best = best_of(floors.applied(window), logs)
+        best = best_of(floors.applied(window), logs, floors.tie())
         is_on_floor = floors.replace(window[:1] / 1.01).all()
         # With repeated values a wider window gains only by chance, unless no set was bounded.
         may_widen = (floors.cell == 0).all() | ~jnp.isfinite(logs).any()

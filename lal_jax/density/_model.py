@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from lal_jax._core import inputs, order, programs, results
 from lal_jax._core.inputs import AnyArray, ArrayLike, Key
 from lal_jax.density import _volume
 from lal_jax.density._kernels import KERNELS, KernelName
+from lal_jax.density._names import remember_names
 from lal_jax.density._points import (
     as_new_queries,
     as_points,
@@ -23,7 +26,7 @@ from lal_jax.density._points import (
     reaches,
 )
 from lal_jax.density._sums import Sums
-from lal_jax.density._volume import Region, Volume
+from lal_jax.density._volume import Counted, Region, Volume
 
 Set: TypeAlias = Literal["conformal", "inner", "outer"]
 
@@ -93,18 +96,24 @@ class KernelModel:
     ) -> jax.Array:
         """The set's volume, counted on a grid, for up to three dimensions.
 
+        Heavy tails can stretch the grid. It warns if along some axis the cells are wider than the bandwidth
+        and one layer of them holds over a sixth of the set. It does not if `resolution` is below the default,
+        or if a sound grid twice as fine confirms the default's volume to 5%.
+
         Args:
             alpha: The chance that the next point falls outside the set.
             which: "conformal"; "outer", a level set that contains it; or "inner", one inside it, with **no
                 guarantee**.
-            resolution: The number of cells along each axis.
+            resolution: The number of cells along each axis. By default 4,096, 160 or 48 for d = 1, 2 or 3.
 
         Returns:
             A volume for each alpha; `inf` for the whole space. It has no gradient.
         """
         needed = self._needed(alpha, which)
         resolution = _volume.as_resolution(resolution, self.points.shape[1])
-        volumes, logs = _grid_volume(self, needed, which, resolution)
+        count = functools.partial(_grid_volume, self, needed, which)
+        volumes, logs, is_coarse = count(resolution)
+        _volume.warn_if_coarse(logs, is_coarse, resolution, self.points.shape[1], count)
         _volume.warn_if_out_of_range(logs, "The volume", _USE_LOGS)
         return volumes
 
@@ -217,7 +226,8 @@ def fit(points: ArrayLike, bandwidth: ArrayLike, *, kernel: KernelName = "gaussi
             f"bandwidth must be one number or {points.shape[1:]}, one for each column of points "
             f"{points.shape}; got {bandwidth.shape}. Use jax.vmap for several."
         )
-    return inputs.remember_columns(fit_checked(points, bandwidth, kernel), given)
+    warn_if_tiny(bandwidth, "bandwidth")
+    return remember_names(fit_checked(points, bandwidth, kernel), given)
 
 
 def as_bandwidths(value: ArrayLike, name: str, points: AnyArray) -> AnyArray:
@@ -230,6 +240,18 @@ def as_bandwidths(value: ArrayLike, name: str, points: AnyArray) -> AnyArray:
         bandwidths,
     )
     return bandwidths.astype(points.dtype)
+
+
+@inputs.when_concrete
+def warn_if_tiny(bandwidth: AnyArray, name: str) -> None:
+    """Differences below `tiny` become 0. The kernel squares them, so it shows below `tiny / sqrt(eps)`."""
+    info = jnp.finfo(bandwidth.dtype)
+    least = float(info.tiny) / math.sqrt(info.eps)
+    if (np.asarray(bandwidth) < least).any():
+        inputs.warn(
+            f"{name} is below {least:.2g}, where differences between {info.dtype} points can underflow and "
+            "p-values come out too low. Rescale the points, the queries and any bandwidth that you give."
+        )
 
 
 def _is_usable(bandwidth: AnyArray) -> AnyArray:
@@ -283,14 +305,14 @@ def _contains(model: KernelModel, queries: jax.Array, needed: jax.Array, which: 
 
 
 @jax.jit(static_argnames=("which", "resolution"))
-def _grid_volume(
-    model: KernelModel, needed: jax.Array, which: Set, resolution: int
-) -> tuple[jax.Array, jax.Array]:
-    """The volumes, and their logarithms."""
+def _grid_volume(model: KernelModel, needed: jax.Array, which: Set, resolution: int) -> Counted:
     fixed = lax.stop_gradient(model)
-    logs = lax.map(lambda one: _volume.on_grid(fixed._region(one, which), resolution), needed.ravel())
+    logs, is_coarse = lax.map(lambda k: _volume.on_grid(fixed._region(k, which), resolution), needed.ravel())
+    if which == "inner":  # it alone can be truly empty
+        is_coarse &= logs > -jnp.inf
     logs = logs.reshape(needed.shape)
-    return _volume.without_derivative((jnp.exp(logs), logs), model)
+    volumes, logs = _volume.without_derivative((jnp.exp(logs), logs), model)
+    return Counted(volumes, logs, is_coarse.any())
 
 
 @jax.jit(static_argnames=("which", "n_samples"))

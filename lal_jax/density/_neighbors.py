@@ -13,6 +13,7 @@ from jax import lax
 from lal_jax._core import inputs, native, order, programs, results
 from lal_jax._core.inputs import ArrayLike
 from lal_jax.density import _screening
+from lal_jax.density._names import remember_names
 from lal_jax.density._points import (
     as_new_queries,
     as_points,
@@ -113,7 +114,7 @@ def fit_neighbors(points: ArrayLike, k: int) -> NeighborModel:
         raise ValueError(
             f"k must be at most the number of points, but k is {k} and points is {points.shape}."
         )
-    return inputs.remember_columns(_fit(points, k), given)
+    return remember_names(_fit(points, k), given)
 
 
 def _scale(points: jax.Array) -> jax.Array:

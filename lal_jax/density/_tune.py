@@ -14,7 +14,8 @@ from lal_jax.density import _volume
 from lal_jax.density._candidates import best_of, search
 from lal_jax.density._floors import floors_of
 from lal_jax.density._kernels import KERNELS, KernelName
-from lal_jax.density._model import KernelModel, Set, as_bandwidths, fit_checked
+from lal_jax.density._model import KernelModel, Set, as_bandwidths, fit_checked, warn_if_tiny
+from lal_jax.density._names import remember_names
 from lal_jax.density._points import as_points, remember_sample
 
 _RESOLUTION = {1: 2048, 2: 96}
@@ -56,8 +57,10 @@ def tune(
     The default candidates lie around Scott's rule, $h = s n^{-1/(d+4)}$ for a column with spread s. If a
     column has distant clusters, their own spread is tried too. Where values repeat, the least volume is a
     set of pinpoints, so such a column's default candidates have a floor. For counts and rounded values it is
-    their spacing, or a quarter of that for each step if they have under five values. If one value fills over
-    a fifth of a column, it is Scott's rule for the others. Binary and constant columns get one bandwidth.
+    their spacing, or a quarter of that for each step if they have under five values. If a few values fill
+    over a fifth of a column of continuous others, it is Scott's rule for those. Binary and constant columns
+    get one bandwidth, and so do such columns if the others are far too few to belong in the set. Above a
+    floor, the smallest bandwidth whose volume is within 2% of the least is chosen.
 
     Args:
         key: Draws the half that chooses the bandwidth. The other half builds the model.
@@ -92,9 +95,10 @@ def tune(
             raise ValueError(f"bandwidths must be (H,) or (H, {points.shape[1]}), got {bandwidths.shape}.")
     alpha = inputs.as_scalar(ranks.as_alpha(alpha), "alpha")
     tuning, log_volume = _tune(key, points, _needed_in_half(points, alpha), bandwidths, kernel, which)
+    warn_if_tiny(tuning.bandwidth, "The chosen bandwidth")
     advice = "The bandwidth was chosen by logarithms, which are unaffected: see model.log_volume."
     _volume.warn_if_out_of_range(log_volume, "The least of volumes", advice)
-    inputs.remember_columns(tuning.model, given)
+    remember_names(tuning.model, given)
     remember_sample(tuning.model, points)
     return tuning
 
@@ -125,14 +129,14 @@ def _tune(
     split_key, volume_key = jax.random.split(key)
     first, second = jnp.split(jax.random.permutation(split_key, points), [len(points) // 2])
     fixed = lax.stop_gradient(first)
-    floors = floors_of(first, KERNELS[kernel].width)
+    floors = floors_of(first, KERNELS[kernel].width, needed)
 
     def log_volume(bandwidth: jax.Array, caution: jax.Array | float = 1.5) -> jax.Array:
         region = fit_checked(fixed, bandwidth, kernel)._region(needed, which)
         if bandwidths is None:
             region = lax.stop_gradient(floors).in_cells(region)
         if resolution := _RESOLUTION.get(points.shape[1]):
-            value = _volume.on_grid(region, resolution)
+            value, _ = _volume.on_grid(region, resolution)
         else:
             value = _volume.by_sampling(region, volume_key, _SAMPLES).value
         if not KERNELS[kernel].compact:
@@ -144,9 +148,10 @@ def _tune(
 
     if bandwidths is None:
         candidates, logs = search(log_volume, first, floors, kernel)
+        best = best_of(candidates, logs, floors.tie())
     else:
         candidates, logs = bandwidths, lax.map(log_volume, lax.stop_gradient(bandwidths))
-    best = best_of(candidates, logs)
+        best = best_of(candidates, logs)
     bandwidth = jnp.where(jnp.isnan(logs).any() | ~jnp.isfinite(points).all(), jnp.nan, candidates[best])
     volumes = _volume.without_derivative(jnp.exp(logs), (points, bandwidths))
     return Tuning(fit_checked(second, bandwidth, kernel), bandwidth, candidates, volumes), logs[best]

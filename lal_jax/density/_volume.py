@@ -18,6 +18,8 @@ from lal_jax.density._sums import Sums
 DEFAULT_RESOLUTION = {1: 4096, 2: 160, 3: 48}
 _MOST_CELLS = 10**8
 _PILOT_SAMPLES = 128
+_AGREEMENT = 0.05  # between the log volumes of two grids
+_FEWEST_LAYERS = 6  # of cells across a set
 
 T = TypeVar("T")
 
@@ -35,6 +37,14 @@ class Volume(NamedTuple):
     standard_error: jax.Array
 
 
+class Counted(NamedTuple):
+    """Volumes from a grid, their logarithms, and whether it is too coarse for any."""
+
+    volumes: jax.Array
+    logs: jax.Array
+    is_coarse: jax.Array
+
+
 class Region(NamedTuple):
     """A set whose members lie within `reach` bandwidths of a point. Its volume is inf or NaN if that is."""
 
@@ -42,6 +52,7 @@ class Region(NamedTuple):
     points: jax.Array
     bandwidth: jax.Array
     reach: jax.Array
+    cell: jax.Array | None = None  # for each axis, the width of the cells that make up the set, or 0
 
     def bounded_reach(self) -> jax.Array:
         return jnp.where(jnp.isfinite(self.reach), self.reach, 1)
@@ -92,28 +103,60 @@ def warn_if_out_of_range(log_volumes: jax.Array, name: str, advice: str) -> None
         )
 
 
+@inputs.when_concrete
+def warn_if_coarse(
+    logs: jax.Array, is_coarse: jax.Array, resolution: int, d: int, recount: Callable[[int], Counted]
+) -> None:
+    """Warn of a coarse grid, unless it was asked for, or a sound grid twice as fine confirms it."""
+    default = DEFAULT_RESOLUTION.get(d, 0)
+    if resolution < default or not is_coarse:
+        return
+    if resolution == default:  # doubling a finer one could exhaust the memory
+        recounted = recount(2 * resolution)
+        if not recounted.is_coarse and np.allclose(logs, recounted.logs, rtol=0, atol=_AGREEMENT):
+            return
+    finest = _finest_resolution(d)
+    finer = f", or pass a higher resolution, up to {finest:,}" if resolution < finest else ""
+    inputs.warn(
+        f"The volume may be far off: at resolution {resolution:,} the grid is too coarse, and the set is "
+        f"only a few cells across. Use estimate_volume{finer}."
+    )
+
+
 def with_relative_error(logs: Volume) -> Volume:
     """From the logs of an estimate and of its error, that of the estimate with its own standard error."""
     relative = jnp.exp(logs.standard_error - logs.value)
     return Volume(logs.value, jnp.where(logs.value == -jnp.inf, jnp.inf, relative))
 
 
-def on_grid(region: Region, resolution: int) -> jax.Array:
-    """Count cell centres. Each axis skips its empty stretches, so outliers do not coarsen the grid."""
+def on_grid(region: Region, resolution: int) -> tuple[jax.Array, jax.Array]:
+    """The log volume from a count of cell centres, and whether the grid is too coarse to trust.
 
-    def axis(ordered: jax.Array, radius: jax.Array) -> tuple[jax.Array, jax.Array]:
+    Each axis skips its empty stretches, so a few outliers do not coarsen the grid.
+    """
+
+    def axis(ordered: jax.Array, radius: jax.Array, cell: jax.Array) -> tuple[jax.Array, jax.Array]:
         squeezed = jnp.pad(jnp.cumsum(jnp.minimum(jnp.diff(ordered), 2 * radius)), (1, 0))
         step = (squeezed[-1] + 2 * radius) / resolution
+        # With as many centres in each of the set's own cells, equal sets get equal volumes.
+        step = jnp.where(cell > step, cell / jnp.floor(cell / step), step)
         centres = (jnp.arange(resolution, dtype=step.dtype) + 0.5) * step - radius
         nearest = jnp.searchsorted((squeezed[1:] + squeezed[:-1]) / 2, centres)
         return ordered[nearest] + (centres - squeezed[nearest]), step
 
     d = region.points.shape[1]
-    axes, steps = jax.vmap(axis)(order.sort(region.points.T), region.bounded_reach() * region.bandwidth)
+    radii = region.bounded_reach() * region.bandwidth
+    widths = jnp.zeros_like(radii) if region.cell is None else region.cell
+    axes, steps = jax.vmap(axis)(order.sort(region.points.T), radii, widths)
     cells = jnp.stack(jnp.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, d)
-    return region.or_unbounded(
-        jnp.log(region.contains(cells).sum().astype(steps.dtype)) + jnp.log(steps).sum()
-    )
+    inside = region.contains(cells).reshape((resolution,) * d)
+    count = inside.sum()
+    log_volume = jnp.log(count.astype(steps.dtype)) + jnp.log(steps).sum()
+
+    layers = [jnp.moveaxis(inside, j, 0).reshape(resolution, -1).sum(axis=1) for j in range(d)]
+    is_thin = (_FEWEST_LAYERS * jnp.stack(layers).max(axis=1) > count) | (count == 0)
+    is_coarse = (is_thin & (steps > region.bandwidth)).any() & jnp.isfinite(region.reach)
+    return region.or_unbounded(log_volume), is_coarse
 
 
 def by_sampling(region: Region, key: Key, n_samples: int) -> Volume:

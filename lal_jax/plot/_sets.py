@@ -34,8 +34,8 @@ def sets(
 ) -> Axes:
     """Draw one or more of a model's sets over its points: bars in one dimension, outlines in two.
 
-    The axes take the names of a fitted frame's columns, and reach as far as the sets do. A few far outliers
-    are left off the scale, and the legend counts them.
+    The axes take the names of a fitted series or frame's columns, and reach as far as the sets do. A few far
+    outliers are left off the scale, and the legend counts them.
 
     Args:
         model: From `lal.density`, with points in one or two dimensions.
@@ -80,7 +80,7 @@ def sets(
         ax.plot(
             shown[:, 0], np.full(len(shown), 0.015), "k|", transform=ax.get_xaxis_transform(), label=label
         )
-        ax.set_xlabel(_column_names(model, ["value"])[0])
+        ax.set_xlabel(_column_names(model, [as_typed(vars(model).get("_name", "value"))])[0])
     add_legend(ax)
     return ax
 

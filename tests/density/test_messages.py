@@ -63,3 +63,38 @@ def test_tune_does_not_take_its_own_half_for_transposed():
 def test_advice_fits_the_call(call, ending):
     with pytest.raises(ValueError, match=re.escape(ending)):
         call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("heavy", [1, 3])
+def test_a_grid_that_heavy_tails_stretch_is_told(heavy):
+    rng = np.random.default_rng(0)
+    points = np.c_[rng.standard_cauchy((20_000, heavy)), rng.normal(size=(20_000, 3 - heavy))]
+    with pytest.warns(lal.UsageWarning, match="too coarse.* estimate_volume, or pass a higher resolution"):
+        fit(np.float32(points), 0.3).volume(0.1)
+
+
+@pytest.mark.slow
+def test_a_grid_that_is_fine_enough_gives_no_warning():
+    model = fit(np.random.default_rng(0).normal(size=(5000, 3)), 0.1)  # narrower than a cell
+    np.testing.assert_allclose(model.volume(0.1), model.estimate_volume(KEY, 0.1).value, 0.05)
+
+
+@pytest.mark.slow
+def test_a_coarse_grid_that_a_finer_one_confirms_gives_no_warning():
+    model = fit(np.random.default_rng(0).standard_t(2, (20_000, 2)), 0.3)
+    alphas = np.float32([0.2, 0.3])
+    np.testing.assert_allclose(model.volume(alphas), model.volume(alphas, resolution=600), 0.05)
+
+
+@pytest.mark.slow
+def test_a_bandwidth_at_which_differences_underflow_is_told():
+    unit, told = 2.0**-120, "bandwidth is below 3.4e-35, .* too low. Rescale"
+    points = POINTS[:, 0] * unit
+    for call in (lambda: fit(points, unit), lambda: tune(KEY, points, 0.2, [unit])):
+        with pytest.warns(lal.UsageWarning, match=told):
+            call()
+    with pytest.warns(lal.UsageWarning, match=told):
+        fit(POINTS * np.float32([1, unit]), [1, unit])
+    jax.jit(fit)(points, unit)
+    fit(POINTS * 2.0**-110, 2.0**-110)

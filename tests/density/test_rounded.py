@@ -83,6 +83,52 @@ def test_a_wrong_pairing_of_categories_is_flagged(kernel):
         assert model.contains([[0, 0], [1, 1], [0, 1], [1, 0]], 0.1).tolist() == [True, True, False, False]
 
 
+def tunings(points):
+    return [tune(jax.random.key(seed), np.float32(points), 0.1) for seed in range(10)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("share", [0.01, 0.05, 0.2, 0.5])
+@pytest.mark.parametrize("spikes", [[0, 9999], [0, 100], [-999, 0, 999, 9999], 1000 * np.arange(7)])
+def test_spikes_among_continuous_values_make_no_grid(spikes, share):
+    rng = np.random.default_rng(0)
+    points = np.where(rng.random(N) < share, 50 + rng.normal(size=N), rng.choice(spikes, N))
+    for tuned in tunings(points):
+        assert not tuned.model.contains([-300, -10, 20, 80, 500], 0.1).any()
+        assert tuned.model.contains(points[1:], 0.1).mean() > 0.83
+
+
+@pytest.mark.slow
+def test_a_sensor_clipped_at_both_ends_is_not_binary():
+    rng = np.random.default_rng(0)
+    for tuned in tunings(np.c_[np.clip(0.5 + 2 * rng.normal(size=N), 0, 1), rng.normal(size=N)]):
+        assert tuned.bandwidths[:, 0].min() < 0.2  # a binary column has 0.25
+        queries = [[0, 0], [1, 0], [-0.4, 0], [1.4, 0], [0, 4]]
+        assert tuned.model.contains(queries, 0.1).tolist() == [True, True, False, False, False]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [N, (N, 2)])
+def test_ties_in_volume_go_to_the_smallest_bandwidth(shape):
+    rng = np.random.default_rng(0)
+    for points in (rng.choice([1, 2, 3, 5, 6, 7], shape), rng.poisson(2, shape)):
+        for tuned in tunings(points):
+            cells = np.round(tuned.volumes)
+            np.testing.assert_allclose(tuned.volumes, cells, 0.01)
+            assert (tuned.bandwidth <= tuned.bandwidths[cells.argmin()]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_a_handful_of_other_values_sets_no_wide_floor(kernel):
+    rng = np.random.default_rng(0)
+    rare = (np.arange(N) < 4) * np.exp(rng.normal(size=N)) * 1000
+    points = np.float32(np.c_[rare, rng.normal(size=N)])
+    for seed in range(10):
+        model = tune(jax.random.key(seed), points, 0.1, kernel=kernel).model
+        assert model.contains([[0, 0], [20, 0], [100, 0], [0, 4]], 0.1).tolist() == [True] + [False] * 3
+
+
 def test_continuous_columns_have_no_floor():
     normal = np.random.default_rng(0).normal(size=200_000)
     clusters = normal + 1000 * (np.arange(len(normal)) % 2)

@@ -27,6 +27,8 @@ def test_axes_take_the_names_of_columns(make):
     ax = lal.plot.sets(make(frame), 0.1)
     assert (ax.get_xlabel(), ax.get_ylabel()) == (r"\$ in \$", "age")
     assert lal.plot.sets(make(frame[["age"]]), 0.1).get_xlabel() == "age"
+    assert lal.plot.sets(make(frame["$ in $"]), 0.1).get_xlabel() == r"\$ in \$"
+    assert lal.plot.sets(make(pd.Series(POINTS[:, 0])), 0.1).get_xlabel() == "value"
     assert lal.plot.sets(make(pd.DataFrame(POINTS)), 0.1).get_xlabel() == "first coordinate"
 
 
