@@ -220,9 +220,7 @@ def _device_miscoverage(
 ) -> jax.Array:
     def one(n: jax.Array, k: jax.Array, future: Future, valid: jax.Array) -> jax.Array:
         if size is None:
-            value = jnp.maximum(n + 1 - k, 0).astype(inputs.default_float()) / (n + 1).astype(
-                inputs.default_float()
-            )
+            value = numerics.exact_ratio(jnp.maximum(n + 1 - k, 0), n + 1)
         else:
             value = traced.miscoverages(n, future, size)[k]
         return jnp.where(valid, value, jnp.nan)
