@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -66,7 +65,7 @@ def as_new_queries(queries: ArrayLike, model: Any) -> AnyArray:
 def remember_sample(model: Any, points: AnyArray) -> None:
     """Note the sample of which a model holds only a part. The note is no part of its pytree."""
     if inputs.is_concrete(points):
-        vars(model)["_sample"] = points.size, _digest(np.asarray(points))
+        vars(model)["_sample"] = points.size, _digest(inputs.fetched(points))
 
 
 def _were_fitted(queries: AnyArray, model: Any) -> bool:
@@ -74,17 +73,26 @@ def _were_fitted(queries: AnyArray, model: Any) -> bool:
     sample_size, sample_digest = vars(model).get("_sample", (None, None))
     if queries.size not in (model.points.size, sample_size):
         return False
-    points = np.asarray(model.points)
-    rows = np.asarray(queries).reshape(-1, points.shape[1])
-    if not (rows == points[0]).all(axis=1).any():  # this spares new queries the sorting
+    points, queries = inputs.where_they_lie(model.points, queries)
+    rows = queries.reshape(-1, points.shape[1])
+    if not (rows == points[:1]).all(axis=1).any():  # this spares new queries the digests
         return False
     return _digest(rows) in (_digest(points), sample_digest)
 
 
-def _digest(rows: np.ndarray) -> str:
-    """The same for the same rows in any order."""
-    ordered = rows[np.lexsort(rows.T)] + 0.0  # the sum turns -0 into 0
-    return hashlib.sha256(ordered.tobytes()).hexdigest()
+def _digest(rows: AnyArray) -> list[int]:
+    """The same for the same rows in any order. It is found where the rows lie."""
+    xp = programs.array_module(rows)
+    words = xp.where(rows == 0, 0, rows).astype(np.float32).view(np.uint32)  # -0 is 0
+    columns = np.arange(rows.shape[1], dtype=np.uint32)[None]
+    by_row = _scrambled(_scrambled(words) + columns).sum(axis=1, dtype=np.uint32)
+    return [int(x.sum(dtype=np.uint32)) for x in (_scrambled(by_row), _scrambled(~by_row))]
+
+
+def _scrambled(words: AnyArray) -> AnyArray:
+    for _ in range(2):
+        words = (words ^ (words >> 16)) * np.uint32(0x45D9F3B)
+    return words ^ (words >> 16)
 
 
 def by_rows(function: Callable[..., Any], queries: jax.Array, *shared: PyTree) -> Any:

@@ -222,13 +222,14 @@ def _warn_if_whole(
             f"Every interval is the whole line, for want of data: {np.asarray(count).item():,} rows are "
             f"compared with a query, and these levels need {needed:,}."
         )
-    elif len(outside := np.unique(np.nonzero(np.asarray(is_outside))[0])):
+    elif inputs.fetched(is_outside).any():
+        outside = np.unique(np.nonzero(np.asarray(is_outside))[0])
         inputs.warn(
             f"{name} has rows outside the span of the fitted rows, as an unseen level is: {len(outside):,} "
             f"in all, and first row {outside[0]}. Their intervals are the whole line. A penalty above 0 "
             "makes them finite."
         )
-    elif low.size and np.all(np.isinf(np.asarray(low)) & np.isinf(np.asarray(high))):
+    elif low.size and not any(inputs.is_finite(inputs.fetched(end)).any() for end in (low, high)):
         inputs.warn(
             "Every interval is the whole line, because too many rows have a leverage within rounding of 1. "
             "That needs more rows, fewer columns or a larger penalty."

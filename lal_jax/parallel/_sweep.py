@@ -73,7 +73,7 @@ def _check_results(outputs: dict[grids.Family, PyTree]) -> None:
             )
     n_points = first.grid.length
     size = n_points * programs.size_in_bytes(outputs[first])
-    programs.check_fits(size, f"The results of {n_points:,} points", "Return less from fn.")
+    programs.check_fits(size, f"The results of {n_points:,} points", "Return less from fn.", on_host=True)
 
 
 def _difference(first: PyTree, second: PyTree) -> tuple[str, object, object] | None:

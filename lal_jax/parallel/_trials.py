@@ -44,7 +44,7 @@ class Runs(NamedTuple):
     def _check_fits(self, outputs: dict[grids.Family, PyTree]) -> None:
         size = self.n_runs * programs.size_in_bytes(list(outputs.values()))
         advice = "Leave out keep=True, or return less from trial."
-        programs.check_fits(size, f"Keeping {self.n_runs:,} runs", advice)
+        programs.check_fits(size, f"Keeping {self.n_runs:,} runs", advice, on_host=True)
 
 
 def as_runs(

@@ -152,7 +152,8 @@ def summarized(estimate: jax.Array, replicates: jax.Array) -> Bootstrap:
 
 @inputs.when_concrete
 def _warn_of_nan(replicates: jax.Array) -> None:
-    if count := np.isnan(replicates).sum(axis=0).max():
+    values = inputs.fetched(replicates)
+    if count := (values != values).sum(axis=0).max():
         inputs.warn(f"statistic returned NaN for {count} resamples, so the errors and intervals are NaN.")
 
 

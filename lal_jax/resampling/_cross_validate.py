@@ -104,13 +104,14 @@ def cross_validate(
 
 @inputs.when_concrete
 def _check_missing_values(result: CrossValidation, data: tuple[AnyArray, ...]) -> None:
-    if not any(np.isnan(x).any() for x in data):
+    has_nan = [bool((x != x).any()) for x in map(inputs.fetched, data)]
+    if not any(has_nan):
         return
     if np.isnan(result.mean).any():
         raise ValueError(
             "data hold NaN, and so do the losses. Let fit and loss_fn impute it, or leave those rows out."
         )
-    if len(data) > 1 and data[-1].ndim == 1 and np.isnan(data[-1]).any():
+    if len(data) > 1 and data[-1].ndim == 1 and has_nan[-1]:
         inputs.warn(
             "The last of data, usually the target, holds NaN, but the losses do not. Are they meaningful?"
         )

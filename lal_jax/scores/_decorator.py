@@ -149,7 +149,7 @@ def _recentred(arrays: dict[str, AnyArray], kinds: dict[str, Kind]) -> dict[str,
     narrowed = max(widths, default=0) > inputs.default_float().itemsize
     if not narrowed or not inputs.is_concrete(*locations.values()) or arrays["y"].size == 0:
         return arrays
-    if programs.is_spread(*locations.values()) and all(map(_survives_narrowing, locations.values())):
+    if programs.stays_on_device(*locations.values()) and all(map(_survives_narrowing, locations.values())):
         return arrays
     centre = np.asarray(arrays["y"], np.float64)
     for forecast in locations.values():
@@ -163,5 +163,6 @@ def _recentred(arrays: dict[str, AnyArray], kinds: dict[str, Kind]) -> dict[str,
 
 def _survives_narrowing(array: AnyArray) -> bool:
     if jnp.issubdtype(array.dtype, jnp.floating):
-        return array.dtype.itemsize <= 4
+        with np.errstate(over="ignore"):
+            return array.dtype.itemsize <= 4 or bool((array.astype(np.float32) == array).all())
     return not programs.is_staging() and bool((jnp.abs(array.astype(np.float32)) < 2**24).all())

@@ -86,7 +86,7 @@ class PlainStudy:
         """The most that a run may give, in a piece of this length, before `make_room` must be asked."""
         most = math.inf
         if self.keep:
-            most = programs.largest_fitting() / (self.n_runs * self.points.length)
+            most = programs.device_memory(on_cpu=True) / (self.n_runs * self.points.length)
         if self.options.batch_size is None and length > 1:
             most = min(most, _PIECE_BYTES / length)
         return most

@@ -38,7 +38,9 @@ class Kept(NamedTuple):
 
 def check_runs_fit(size: int, n_runs: int) -> None:
     """`size` is the bytes that one run of every scenario gives."""
-    programs.check_fits(size * n_runs, f"Keeping {n_runs:,} runs of each scenario", "Pass keep=False.")
+    programs.check_fits(
+        size * n_runs, f"Keeping {n_runs:,} runs of each scenario", "Pass keep=False.", on_host=True
+    )
 
 
 class Tally:

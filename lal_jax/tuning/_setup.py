@@ -96,7 +96,7 @@ def compiled(request: Request, source: Batches) -> tuple[list[Candidate], Snapsh
                 continue
             state_bytes += len(family.rows) * trainer.state_bytes() * (1 + schedule.keeps_best)
             what = f"The states of {points.length:,} points"
-            programs.check_fits(state_bytes, what, "Search fewer points, or smaller models.")
+            programs.check_fits(state_bytes, what, "Search fewer points, or smaller models.", on_host=True)
             ranking.examples.check(trainer.model.losses_fn.program.outputs[0].shape, family.describe())
             traces = enumerate(trainer.model[:3])
             trainer.model = Model(*(place(trainer.mesh, traced, role) for role, traced in traces))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lal_jax._core import inputs, order, results
+from lal_jax._core import inputs, order, programs, results
 from lal_jax._core.bounds._means import mean_log_p
 from lal_jax._core.inputs import AnyArray, ArrayLike, LabelsLike
 from lal_jax._core.ranks import Levels, Sample, alpha_ratio, as_sample, is_fraction, is_probability
@@ -79,10 +79,13 @@ def _warn_if_sizes_go_with_losses(
     losses: AnyArray, used: jax.typing.ArrayLike, codes: AnyArray, name: str
 ) -> None:
     """By the rank correlation between the clusters' sizes and their mean losses, over all rows."""
-    rows = np.asarray(losses).reshape(math.prod(losses.shape[:-1]), len(codes))
-    counted = np.broadcast_to(used, losses.shape).reshape(rows.shape) & np.isfinite(rows)
+    losses, used = inputs.where_they_lie(losses, used)
+    xp, shape = programs.array_module(losses, used), (math.prod(losses.shape[:-1]), len(codes))
+    rows = losses.reshape(shape)
+    counted = xp.broadcast_to(used, losses.shape).reshape(shape) & xp.isfinite(rows)
     sizes, totals = (
-        np.bincount(codes, x.sum(axis=0, dtype=float)) for x in (counted, np.where(counted, rows, 0))
+        np.asarray(xp.bincount(codes, x.sum(axis=0, dtype=float)))
+        for x in (counted, xp.where(counted, rows, 0))
     )
     sizes, means = sizes[sizes > 0], totals[sizes > 0] / sizes[sizes > 0]
     if len(sizes) < 10 or not np.ptp(sizes) or not np.ptp(means):

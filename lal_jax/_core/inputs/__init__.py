@@ -38,6 +38,7 @@ from lal_jax._core.inputs._checks import (
     fetched,
     is_concrete,
     is_distribution,
+    is_finite,
     is_label,
     is_nonnegative,
     require,
@@ -48,6 +49,7 @@ from lal_jax._core.inputs._checks import (
     warn_if,
     warn_of_no_spread,
     when_concrete,
+    where_they_lie,
 )
 from lal_jax._core.inputs._clusters import Clusters, as_clusters
 from lal_jax._core.inputs._folds import Folds

@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar, cast, get_args
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core import programs
@@ -40,8 +39,15 @@ def is_concrete(*trees: PyTree) -> bool:
 
 
 def fetched(array: jax.typing.ArrayLike) -> AnyArray:
-    """The array in NumPy if it can be read, so that work on it compiles nothing."""
-    return np.asarray(array) if is_concrete(array) else cast(jax.Array, array)
+    """The array in NumPy, so that work on it compiles nothing, unless it cannot or should not be read."""
+    return where_they_lie(array)[0] if is_concrete(array) else cast(jax.Array, array)
+
+
+def where_they_lie(*arrays: Any) -> list[Any]:
+    """Concrete arrays, all in NumPy unless one should stay on its device."""
+    if programs.stays_on_device(*arrays) and not programs.is_staging():
+        return list(arrays)
+    return [None if array is None else np.asarray(array) for array in arrays]
 
 
 def when_concrete(check: Callable[P, R]) -> Callable[P, R | None]:
@@ -69,13 +75,13 @@ def warn(message: str) -> None:
 
 @when_concrete
 def warn_if(test: Callable[..., object], message: str, *arrays: AnyArray) -> None:
-    if test(*map(np.asarray, arrays)):
+    if test(*where_they_lie(*arrays)):
         warn(message)
 
 
 @when_concrete
 def warn_of_no_spread(cause: str, standard_errors: PyTree) -> None:
-    errors = list(map(np.asarray, jax.tree.leaves(standard_errors)))
+    errors = where_they_lie(*jax.tree.leaves(standard_errors))
     if any(x.size for x in errors) and all((x == 0).all() for x in errors):
         warn(
             f"{cause}, so the standard error is 0, though the truth may differ. For a rate or a mean of "
@@ -85,7 +91,7 @@ def warn_of_no_spread(cause: str, standard_errors: PyTree) -> None:
 
 @when_concrete
 def all_infinite(limits: AnyArray) -> bool:
-    return limits.size > 0 and bool((np.asarray(limits) == np.inf).all())
+    return limits.size > 0 and bool((where_they_lie(limits)[0] == np.inf).all())
 
 
 def require_concrete(message: str, *trees: PyTree) -> None:
@@ -106,36 +112,40 @@ def require(
     """
     if not is_concrete(*arrays, where):
         return
+    if _passed(test, *where_they_lie(where, *arrays)).all():
+        return
+    # Data on a device go to the host only to show what is wrong with them.
     host = [np.asarray(array) for array in arrays]
-    with np.errstate(invalid="ignore"):
-        passed = np.asarray(test(*host), bool)
-    if where is not None:
-        passed = passed | ~np.asarray(where)
+    passed = _passed(test, None if where is None else np.asarray(where), *host)
     if not passed.all():
         index = tuple(int(i) for i in np.argwhere(~passed)[0])
         place = place_of(index, passed.shape, given)
         raise ValueError(f"{message} Got {np.broadcast_to(host[0], passed.shape)[index]!s}{place}.")
 
 
+def _passed(test: Callable[..., Any], where: AnyArray | None, *arrays: AnyArray) -> AnyArray:
+    with (
+        np.errstate(invalid="ignore"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        passed = test(*arrays)
+        passed = programs.array_module(passed).asarray(passed, bool)
+        return passed if where is None else passed | ~where
+
+
 def require_no_nan(array: AnyArray, name: str, where: AnyArray | None = None, given: object = None) -> None:
     message = f"{name} must not hold NaN or missing values: fix them, or leave those entries out."
-    if _passes_on_devices(lambda x: x == x, array, where):
-        return
     require(lambda x: x == x, message, array, where=where, given=given)
 
 
 def require_finite(array: AnyArray, name: str, where: AnyArray | None = None, given: object = None) -> None:
     message = f"{name} must be finite, with no NaN or missing values: fix them, or leave those rows out."
-    if _passes_on_devices(jnp.isfinite, array, where):
-        return
-    require(np.isfinite, message, array, where=where, given=given)
+    require(is_finite, message, array, where=where, given=given)
 
 
-def _passes_on_devices(test: Callable[[Any], Any], array: AnyArray, where: AnyArray | None) -> bool:
-    """Sharded data go to the host only to show what is wrong with them."""
-    if not programs.is_spread(array) or not is_concrete(array, where) or programs.is_staging():
-        return False
-    return bool(jnp.all(test(array), where=None if where is None else jnp.broadcast_to(where, array.shape)))
+def is_finite(values: AnyArray) -> AnyArray:
+    return programs.array_module(values).isfinite(values)
 
 
 def check_option(value: object, kind: object, name: str) -> None:

@@ -17,17 +17,18 @@ from lal_jax._core.programs._machine import (
     check_fits,
     core_count,
     device_memory,
-    largest_fitting,
     size_in_bytes,
 )
 from lal_jax._core.programs._needs import Needs, needs_of
 from lal_jax._core.programs._platform import (
     KERNEL_NAMES,
     array_module,
+    default_device,
     export_stays_here,
     for_each_platform,
     is_pure_xla,
     is_staging,
+    platform_of,
     pure_xla,
     stop_gradient,
 )
@@ -36,6 +37,7 @@ from lal_jax._core.programs._sharding import (
     by_shards,
     is_spread,
     keeps_sharding,
+    stays_on_device,
     to_host,
     varying_together,
 )

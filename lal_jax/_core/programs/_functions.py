@@ -20,7 +20,7 @@ import jax
 from jax.sharding import AxisType
 
 from lal_jax._core import results
-from lal_jax._core.programs._platform import KERNEL_NAMES, exporting_for_here
+from lal_jax._core.programs._platform import KERNEL_NAMES, exporting_for_here, platform_of
 
 _PLACE = r'(?:#\w+|unknown|"[^"]*"(?:\(#\w+\))?)'
 _LOCATIONS = re.compile(rf"^#loc.*\n| loc\((?:{_PLACE}|callsite\({_PLACE} at {_PLACE}\))\)", re.MULTILINE)
@@ -32,16 +32,26 @@ _PURE_CALLS = [
         *(f"lapack_{kind}{job}_ffi" for kind in "sdcz" for job in ("gees", "geqp3", "gesvd")),
     )
 ]
+# The same holds for an accelerator's own libraries and kernels, which are known by how their names begin.
+_ACCELERATOR_CALL = re.compile(r'custom_call @"?((?:__cu|__gpu|__op|cu|hip|mosaic|triton)[\w$.]*)')
 _digests: dict[str, str] = {}  # by the module with its locations, since printing one takes longer
 
 
 class Program:
-    """`run(arrays, arguments)` gets the arrays that the function closed over. `inputs` has their types."""
+    """`run(arrays, arguments)` gets the arrays that the function closed over. `inputs` has their types.
+
+    It is lowered for the `platform` that will run it, since it may not lower for any other.
+    """
 
     def __init__(
-        self, run: Callable[..., Any], inputs: tuple[list[Any], tuple[Any, ...]], outputs: object
+        self,
+        run: Callable[..., Any],
+        inputs: tuple[list[Any], tuple[Any, ...]],
+        outputs: object,
+        platform: str,
     ) -> None:
         self.run, self.inputs, self.outputs = run, inputs, outputs
+        self.platform = platform
         self.mesh = jax.sharding.get_abstract_mesh()
 
     @contextlib.contextmanager
@@ -67,17 +77,30 @@ class Program:
             yield jax.jit(whole), map(example, jax.tree.leaves(self.inputs))
 
     def lowered(self, work: Callable[..., object]) -> str:
-        """The module for a CPU, or nothing if it cannot be lowered alone."""
+        """The module, or nothing if it cannot be lowered alone."""
         with contextlib.suppress(Exception), self.standalone(work) as (jitted, examples):
-            return jitted.trace(*examples).lower(lowering_platforms=("cpu",)).as_text()
+            return jitted.trace(*examples).lower(lowering_platforms=(self.platform,)).as_text()
         return ""
 
     def export(self, work: Callable[..., object] | None = None) -> jax.export.Exported | None:
         """None if JAX cannot export it, as with a callback. It has its own copy of every array inside it."""
-        platforms = sorted({"cpu", jax.export.default_export_platform()})
+        work = work or self._as_batch_of_one
+        # Where a program lowers for all of this process's platforms, its digest holds on any of them.
+        everywhere = sorted({"cpu", jax.export.default_export_platform(), self.platform})
+        exported = self._exported_for(work, everywhere, _PURE_CALLS)
+        if exported is not None or everywhere == ["cpu"]:
+            return exported
+        own_calls = map(
+            jax.export.DisabledSafetyCheck.custom_call, _ACCELERATOR_CALL.findall(self.lowered(work))
+        )
+        return self._exported_for(work, [self.platform], [*_PURE_CALLS, *own_calls])
+
+    def _exported_for(
+        self, work: Callable[..., object], platforms: list[str], allowed: list[jax.export.DisabledSafetyCheck]
+    ) -> jax.export.Exported | None:
         try:
-            with self.standalone(work or self._as_batch_of_one) as (jitted, examples), exporting_for_here():
-                return jax.export.export(jitted, platforms=platforms, disabled_checks=_PURE_CALLS)(*examples)
+            with self.standalone(work) as (jitted, examples), exporting_for_here():
+                return jax.export.export(jitted, platforms=platforms, disabled_checks=allowed)(*examples)
         except Exception:  # a fault of the function itself shows when it runs
             return None
 
@@ -173,9 +196,15 @@ class Traced:
 
 
 def trace(
-    function: Callable[..., object], *arguments: object, axes: Sequence[tuple[str, int]] | None = None
+    function: Callable[..., object],
+    *arguments: object,
+    axes: Sequence[tuple[str, int]] | None = None,
+    platform: str | None = None,
 ) -> Traced:
-    """Call the function once, on arrays like these. `axes` are the named axes that it may use."""
+    """Call the function once, on arrays like these. `axes` are the named axes that it may use.
+
+    The `platform` that will run it is by default that of the arrays.
+    """
     try:
         with jax.disable_jit(False):
             # JAX would answer a function that it has seen from its cache, so it gets a new one.
@@ -198,7 +227,8 @@ def trace(
         flat = jax.core.eval_jaxpr(jaxpr, [], *arrays, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(outputs), flat)
 
-    return Traced(arrays, Program(run, (list(map(jax.typeof, arrays)), types), outputs))
+    kinds = list(map(jax.typeof, arrays)), types
+    return Traced(arrays, Program(run, kinds, outputs, platform or platform_of((arguments, arrays))))
 
 
 def repeated(tree: object, count: int) -> Any:

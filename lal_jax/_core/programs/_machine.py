@@ -12,6 +12,8 @@ from pathlib import Path
 
 import jax
 
+from lal_jax._core.programs._platform import platform_of
+
 _ASSUMED = 16 * 10**9  # for a device that does not say
 
 
@@ -76,13 +78,11 @@ def size_in_bytes(tree: object) -> int:
     return sum(math.prod(x.shape) * getattr(x.dtype, "itemsize", 0) for x in arrays)
 
 
-def largest_fitting() -> int:
-    """The most bytes that the host or a device can hold."""
-    return max(device_memory(True), device_memory(jax.default_backend() == "cpu"))
-
-
-def check_fits(size: int, what: str, advice: str) -> None:
-    if size > (room := largest_fitting()):
+def check_fits(size: int, what: str, advice: str, *, on_host: bool = False) -> None:
+    """Refuse what the default device cannot hold, or with `on_host` what the host cannot."""
+    is_host = on_host or platform_of() == "cpu"
+    if size > (room := device_memory(is_host)):
+        where = "" if is_host else " on the device"
         raise ValueError(
-            f"{what} would take {size / 1e9:,.0f} GB, and there are {room / 1e9:,.0f} GB. {advice}"
+            f"{what} would take {size / 1e9:,.0f} GB, and there are {room / 1e9:,.0f} GB{where}. {advice}"
         )

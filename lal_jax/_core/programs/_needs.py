@@ -47,15 +47,15 @@ class Needs(NamedTuple):
         return self.uses("callback", "lapack_", "blas_")
 
 
-_known: dict[str | None, Needs] = {}
+_known: dict[tuple[str | None, str], Needs] = {}
 
 
 def needs_of(program: Program) -> Needs:
     digest = None if is_staging() else program.digest
-    if (needs := _known.get(digest)) is None:
+    if (needs := _known.get((digest, program.platform))) is None:
         needs = _lower_and_read(program)
         if digest is not None:
-            _known[digest] = needs
+            _known[digest, program.platform] = needs
     return needs
 
 
@@ -76,9 +76,15 @@ def _lower_and_read(program: Program) -> Needs:
         largest_array=max(map(max, lines)),
         live=max(2 * max(map(sum, lines)), total // _FUSED),  # the longest line is usually a loop's state
         work=total * turns,
-        operations=frozenset(re.findall(r"(?:stablehlo\.|@)(\w+)", text)),
+        operations=_operations(text),
         narrow_arithmetic=bool(_NARROW.search(text)),
     )
+
+
+def _operations(text: str) -> frozenset[str]:
+    names = frozenset(re.findall(r"(?:stablehlo\.|@)(\w+)", text))
+    talks_to_the_host = not names.isdisjoint({"send", "recv"})  # as a TPU's callbacks do
+    return names | {"callback"} if talks_to_the_host else names
 
 
 def _batched_sizes(line: str) -> list[int]:

@@ -61,6 +61,39 @@ def export_stays_here() -> bool:
     return _stays_here.get()
 
 
+def default_device() -> Any:
+    """The one that `jax.default_device` has chosen, if any."""
+    device = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
+
+
+def platform_of(arrays: object = (), mesh: object = None) -> str:
+    """What work on these arrays will be compiled for, such as "cpu", "cuda" or "tpu".
+
+    A mesh decides, then an array that is committed to a device, then JAX's default.
+    """
+    if isinstance(mesh, jax.sharding.Mesh):
+        return _lowering_name(mesh.devices.flat[0])
+    for array in jax.tree.leaves(arrays):
+        if is_committed(array):
+            return platform_of_array(array)
+    return _lowering_name(default_device() or jax.local_devices()[0])
+
+
+def platform_of_array(array: jax.Array) -> str:
+    return _lowering_name(next(iter(array.sharding.device_set)))
+
+
+def _lowering_name(device: Any) -> str:
+    """Devices say "gpu" for both makers."""
+    name: str = device.platform
+    return jax.export.default_export_platform() if name == "gpu" else name
+
+
+def is_committed(array: object) -> bool:
+    return isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer) and array.committed
+
+
 def for_each_platform(work: Callable[[bool], Any]) -> Any:
     """`work(on_cpu)`. Both forms are traced, since the platform is known only at compilation."""
     return jax.lax.platform_dependent(cpu=lambda: work(True), default=lambda: work(False))

@@ -15,15 +15,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
-from lal_jax._core.programs._platform import is_staging
+from lal_jax._core.programs._platform import is_staging, platform_of_array
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_MOST_FETCHED = 1 << 14  # elements. Reading so few back is quicker than compiling a check of them
 
 
 def is_spread(*arrays: object) -> bool:
     """Whether the compiler may have sharded any of these. On an Auto mesh a type does not say how."""
     return any(_auto_size(array) > 1 for array in arrays)
+
+
+def stays_on_device(*arrays: object) -> bool:
+    """Whether any is too costly to read back: it is sharded, or is large and not in the host's memory."""
+    concrete = (x for x in arrays if isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer))
+    return any(is_spread(x) or (x.size > _MOST_FETCHED and not _is_in_host_memory(x)) for x in concrete)
+
+
+def _is_in_host_memory(array: jax.Array) -> bool:
+    return platform_of_array(array) == "cpu"
 
 
 def _auto_size(array: object) -> int:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from lal_jax._core.programs._functions import Program, Traced, trace
+from lal_jax._core.programs._platform import platform_of
 
 
 def trace_for_later(function: Callable[..., object], *arguments: object) -> Traced:
@@ -36,13 +37,21 @@ def as_traced(function: Traced) -> Traced:
 
 def to_stored(function: Traced) -> tuple[bytes, list[Any]]:
     """The program for every platform, and its arrays. JAX refuses one that calls back to Python."""
-    exported = function.program.exported
-    if exported is None or function.program.is_intact():
-        with function.program.standalone(function.program.run) as (jitted, examples):
-            exported = jax.export.export(jitted, platforms=("cpu", "cuda", "tpu"))(*examples)
+    program = function.program
+    exported = program.exported
+    if exported is None or program.is_intact():
+        try:
+            exported = _exported_for(program, ("cpu", "cuda", "tpu"))
+        except Exception:  # it may lower only for the platform that has run it
+            exported = _exported_for(program, (program.platform,))
     return bytes(exported.serialize()), [
         x if isinstance(x, jax.Array) else np.asarray(x) for x in function.arrays
     ]
+
+
+def _exported_for(program: Program, platforms: tuple[str, ...]) -> jax.export.Exported:
+    with program.standalone(program.run) as (jitted, examples):
+        return jax.export.export(jitted, platforms=platforms)(*examples)
 
 
 def from_stored(stored: bytes, arrays: list[Any]) -> Traced:
@@ -55,4 +64,7 @@ def _calling(exported: jax.export.Exported, arrays: list[Any]) -> Traced:
         return jax.tree.leaves(exported.call(*leaves))[0]
 
     inputs = list(exported.in_avals[: len(arrays)]), exported.in_avals[len(arrays) :]
-    return Traced(arrays, Program(lambda arrays, data: call(*arrays, *data), inputs, exported.out_avals[0]))
+    output = exported.out_avals[0]
+    return Traced(
+        arrays, Program(lambda arrays, data: call(*arrays, *data), inputs, output, platform_of(arrays))
+    )

@@ -120,7 +120,8 @@ def _sides(seed: AnyArray | None, n: int) -> AnyArray:
     """A coin sends one example of each pair to either side."""
     if programs.is_transformed(seed):
         return _paired_coins(seed, (n + 1) // 2)[:n]
-    return np.asarray(_paired_coins(seed, 1 << (n // 2).bit_length()))[:n]  # one program serves many lengths
+    pairs = 1 << (n // 2).bit_length()  # so that one program serves many lengths
+    return inputs.fetched(_paired_coins(seed, pairs))[:n]
 
 
 @jax.jit(static_argnames="pairs")

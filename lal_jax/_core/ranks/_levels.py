@@ -27,7 +27,7 @@ def _as_level(value: ArrayLike, name: str) -> AnyArray:
     level = inputs.owned(inputs.as_array(value, name))  # hooks keep their levels
     if level.dtype == bool:
         raise TypeError(f"{name} must be a number, got a boolean.")
-    return inputs.fetched(level)
+    return np.asarray(level) if inputs.is_concrete(level) else level
 
 
 def as_alpha(value: ArrayLike, name: str = "alpha") -> AnyArray:

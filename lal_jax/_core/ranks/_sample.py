@@ -76,7 +76,7 @@ class Sample(NamedTuple):
             return inputs.with_trailing(self.groups.sizes(self.mask, self.losses.ndim), level_ndim)
         if self.mask is None:
             return np.full((1,) * (len(batch) + level_ndim), n)
-        marked = (self.mask if programs.is_spread(self.mask) else inputs.fetched(self.mask)).sum(axis=-1)
+        marked = inputs.fetched(inputs.fetched(self.mask).sum(axis=-1))
         return inputs.with_trailing(marked * n if self.mask.shape[-1] == 1 else marked, level_ndim)
 
     def filled(self) -> AnyArray:

@@ -119,7 +119,9 @@ def _trace_on_a_device(
     manual = abstract.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Manual))
     examples = _types(arguments, NamedSharding(manual, PartitionSpec()))
     with jax.sharding.use_abstract_mesh(manual):
-        return programs.trace(function, *examples, axes=list(mesh.shape.items()))
+        return programs.trace(
+            function, *examples, axes=list(mesh.shape.items()), platform=programs.platform_of(arguments, mesh)
+        )
 
 
 def choose_mesh(mesh: Mesh | None, arrays: PyTree) -> AnyMesh:
@@ -139,25 +141,14 @@ def choose_mesh(mesh: Mesh | None, arrays: PyTree) -> AnyMesh:
             if isinstance(sharding, NamedSharding) and not sharding.mesh.empty:
                 return sharding.mesh
     # A traced array may be committed to one device, and its type does not say so.
-    if jax.device_count() == 1 or _default_device() is not None or programs.is_transformed(arrays):
+    if jax.device_count() == 1 or programs.default_device() is not None or programs.is_transformed(arrays):
         return None
     return Mesh(np.array(jax.devices()), ("devices",))
 
 
-def _default_device() -> Any:
-    device = jax.config.values["jax_default_device"]
-    return jax.local_devices(backend=device)[0] if isinstance(device, str) else device
-
-
 def runs_on_cpu(mesh: AnyMesh, arrays: PyTree) -> bool:
     """For a call that is not traced."""
-    if isinstance(mesh, Mesh):
-        return mesh.devices.flat[0].platform == "cpu"
-    for array in jax.tree.leaves(arrays):
-        if isinstance(array, jax.Array) and array.committed:
-            return next(iter(array.devices())).platform == "cpu"
-    device = _default_device() or jax.local_devices()[0]
-    return device.platform == "cpu"
+    return programs.platform_of(arrays, mesh) == "cpu"
 
 
 def share(mesh: AnyMesh, tree: PyTree) -> Any:
@@ -170,7 +161,7 @@ def share(mesh: AnyMesh, tree: PyTree) -> Any:
             return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
         if mesh is not None:
             return inputs.replicated(leaf)
-        return leaf if _is_on_several_devices(leaf) else jax.device_put(leaf, _default_device())
+        return leaf if _is_on_several_devices(leaf) else jax.device_put(leaf, programs.default_device())
 
     return jax.tree.map(place, tree)
 

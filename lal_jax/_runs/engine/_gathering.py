@@ -13,11 +13,11 @@ from lal_jax._core.inputs import AnyArray, PyTree
 
 
 def first_rows(rows: PyTree, count: int) -> Any:
+    """On the host where that is possible, so that finished pieces take none of a device's memory."""
+
     def head(array: AnyArray) -> AnyArray:
-        if len(array) == count:
-            return array
-        on_host_if_possible = np.asarray(array) if _is_readable(array) else array  # which compiles nothing
-        return on_host_if_possible[:count]
+        array = np.asarray(array) if _is_readable(array) else array
+        return array if len(array) == count else array[:count]
 
     return jax.tree.map(head, rows)
 
@@ -27,7 +27,12 @@ def _is_readable(array: AnyArray) -> bool:
 
 
 def joined(pieces: list[Any], order: np.ndarray | None = None) -> Any:
-    """Concatenate pytrees of rows, then take them in this order. Concrete results are tied to no device."""
+    """Concatenate pytrees of rows, then take them in this order.
+
+    Concrete results are tied to no device, unless they would fill most of it. Then they stay on the host.
+    """
+    is_on_cpu = programs.platform_of() == "cpu"
+    fits = is_on_cpu or 2 * programs.size_in_bytes(pieces) <= programs.device_memory(on_cpu=False)
 
     def ordered(rows: AnyArray) -> AnyArray:
         return rows if order is None else rows[order]
@@ -36,13 +41,20 @@ def joined(pieces: list[Any], order: np.ndarray | None = None) -> Any:
         if all(map(_is_readable, rows)):
             dtype = jnp.result_type(*{x.dtype for x in rows})
             whole = np.concatenate([np.asarray(x, dtype) for x in rows])
-            return jax.device_put(ordered(whole))
+            return jax.device_put(ordered(whole)) if fits else _on_the_host(ordered(whole))
         if inputs.is_concrete(*rows):
             words = join(*map(programs.to_host, rows))
             return jax.random.wrap_key_data(jnp.asarray(words), impl=jax.random.key_impl(rows[0]))
         return ordered(rows[0] if len(rows) == 1 else jnp.concatenate(rows))
 
     return jax.tree.map(join, *pieces)
+
+
+def _on_the_host(array: AnyArray) -> AnyArray:
+    try:
+        return jax.device_put(array, jax.local_devices(backend="cpu")[0])
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        return array
 
 
 def untied(tree: PyTree) -> Any:

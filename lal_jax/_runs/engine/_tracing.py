@@ -11,7 +11,7 @@ import numpy as np
 from lal_jax._core import inputs, native, programs
 from lal_jax._core.inputs import AnyArray, Key, PyTree
 from lal_jax._runs import grids, storage
-from lal_jax._runs.engine._devices import AnyMesh, share, trace_on
+from lal_jax._runs.engine._devices import AnyMesh, runs_on_cpu, share, trace_on
 
 _LARGE = 1 << 16  # elements, from which an array is worth placing only once
 _DRAW_FROM_THE_KEY = (
@@ -28,7 +28,7 @@ def trace_trial(
     def with_fast_draws(key: Key, *arguments: PyTree) -> object:
         return trial(native.as_fast_key(key), *arguments)
 
-    if str(key.dtype) == "key<fry>" and jax.default_backend() == "cpu" and native.has_kernels():
+    if str(key.dtype) == "key<fry>" and runs_on_cpu(mesh, (key, arguments)) and native.has_kernels():
         with contextlib.suppress(Exception):  # `poisson` takes JAX's own keys only
             used, traced = trace_on(mesh, with_fast_draws, key, *arguments)
             # JAX 0.10 draws gammas one at a time from any other key, which takes nine times as long.

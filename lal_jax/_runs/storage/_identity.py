@@ -31,11 +31,13 @@ class Caveat(NamedTuple):
     """Why digests cannot show that the stored results are this run's.
 
     It `suggests_an_edit` if the function has other arrays, or another program under the same JAX.
+    `other_cause` says what else could make a recomputed result differ, and what to do then.
     """
 
     reason: str
     is_same_function: bool = False
     suggests_an_edit: bool = False
+    other_cause: str = ""
 
 
 class Identity(NamedTuple):
@@ -100,7 +102,22 @@ class Identity(NamedTuple):
             return None
         is_same_jax = stored["versions"] | {"lal_jax": None} == ours["versions"] | {"lal_jax": None}
         is_other_program = is_same_jax and old[_PROGRAM] != new[_PROGRAM]
-        return Caveat(reason, suggests_an_edit=is_other_program or not has_same_arrays)
+        other_cause = _change_of_device(stored["versions"].get("platform"), ours["versions"]["platform"])
+        return Caveat(
+            reason, suggests_an_edit=is_other_program or not has_same_arrays, other_cause=other_cause
+        )
+
+
+def _change_of_device(then: str | None, now: str) -> str:
+    if then in (now, None):
+        return ""
+    way_on = f"resume on a {then}"
+    if now != "cpu":
+        way_on = f'resume under jax.default_matmul_precision("highest"), or on a {then}'
+    return (
+        f"It was written on a {then}, and this is a {now}. An accelerator's matrix products keep fewer "
+        f"digits by default, so the device may be the cause. If the function is unchanged, {way_on}"
+    )
 
 
 def _differing(names: list[str], stored: dict[str, str], ours: dict[str, str]) -> list[str]:

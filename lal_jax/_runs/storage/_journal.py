@@ -137,7 +137,7 @@ class Journal:
             return Review()
         review = entry.work.review(spans, self.load, entry.caveat)
         if not review.agrees:
-            cause = f". {review.caveat.reason}" if review.caveat else ""
+            cause = f". {review.caveat.other_cause or review.caveat.reason}" if review.caveat else ""
             raise entry.archive.refusal(f"the function now gives other results{cause}")
         return review
 

@@ -1,0 +1,86 @@
+"""No eager call reads large data back from an accelerator. Here a CPU's arrays are taken for one's."""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lal_jax as lal
+from lal_jax._core.programs import _sharding
+from tests.contract_cases import CASES
+from tests.test_contract import QUICK, SLOW
+
+pytestmark = pytest.mark.skipif(sys.version_info < (3, 12), reason="watches reads through __buffer__")
+MOST_READ = 15  # the cases' data have 24 rows
+# Labels, levels and a grid's axes set shapes and ranks, so the host reads them. A trial's design has no data.
+READ_BY_DESIGN = {
+    "rank", "miscoverage", "min_calibration_size", "grid", "cluster_limit", "trial.sample_size",
+    "trial.required_k", "conformal.fit_quantile_intervals", "conformal.fit_label_sets",
+}  # fmt: skip
+
+
+@pytest.fixture
+def reads(monkeypatch):
+    """The shapes of the large arrays that NumPy has read."""
+    kind, shapes = type(jnp.zeros(1)), []
+    as_numpy = kind.__array__
+
+    def no_view(array, flags):
+        raise BufferError
+
+    def counted(array, *arguments, **options):
+        if array.size > MOST_READ:
+            shapes.append(array.shape)
+        return as_numpy(array, *arguments, **options)
+
+    monkeypatch.setattr(kind, "__buffer__", no_view)
+    monkeypatch.setattr(kind, "__array__", counted)
+    monkeypatch.setattr(_sharding, "_MOST_FETCHED", MOST_READ)
+    monkeypatch.setattr(_sharding, "_is_in_host_memory", lambda array: False)
+    return shapes
+
+
+def on_device(tree):
+    return jax.device_put(tree, jax.devices()[0])
+
+
+def case_named(name):
+    is_quick = name in QUICK or name in ("least_squares.fit", "scores.squared_error")
+    marks = [] if is_quick else pytest.mark.slow if name in SLOW else pytest.mark.exhaustive
+    return pytest.param(CASES[name], id=name, marks=marks)
+
+
+@pytest.mark.parametrize("case", [case_named(name) for name in CASES if name not in READ_BY_DESIGN])
+def test_data_are_checked_where_they_lie(case, request):
+    expected = jax.device_get(case.call(*case.arguments))
+    reads = request.getfixturevalue("reads")
+    found = case.call(*on_device(case.arguments))
+    assert reads == []
+    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5)
+
+
+def test_only_labels_are_read_beside_clusters_and_groups(reads):
+    losses, labels = on_device(np.arange(120.0).reshape(2, 60)), np.arange(60) % 12
+    lal.cluster_limit(losses, 0.2, clusters=labels)
+    lal.select(losses, 0.5, groups=labels % 2, n_groups=2)
+    assert reads == []
+
+
+def test_the_very_points_are_still_told(reads):
+    points = on_device(np.random.default_rng(0).normal(size=(40, 2)).astype(np.float32))
+    model = lal.density.fit(points, 1.0)
+    model.p_value(points.at[3].add(1))
+    with pytest.warns(lal.UsageWarning, match="very points"):
+        model.p_value(points[::-1])
+    assert reads == []
+
+
+def test_bad_data_are_read_to_name_the_entry(reads):
+    losses = on_device(np.where(np.arange(40) == 17, np.nan, 1.0))
+    with pytest.raises(ValueError, match=r"NaN.*17"):
+        lal.limit(losses, 0.1)
+    assert reads == [(40,)]
+    assert lal.limit(losses, 0.1, where=on_device(np.arange(40) != 17)) == 1
