@@ -229,7 +229,7 @@ def _warn_if_whole(
             f"in all, and first row {outside[0]}. Their intervals are the whole line. A penalty above 0 "
             "makes them finite."
         )
-    elif low.size and not any(inputs.is_finite(inputs.fetched(end)).any() for end in (low, high)):
+    elif inputs.all_infinite(high) and inputs.all_infinite(-inputs.fetched(low)):
         inputs.warn(
             "Every interval is the whole line, because too many rows have a leverage within rounding of 1. "
             "That needs more rows, fewer columns or a larger penalty."

@@ -38,7 +38,6 @@ from lal_jax._core.inputs._checks import (
     fetched,
     is_concrete,
     is_distribution,
-    is_finite,
     is_label,
     is_nonnegative,
     require,

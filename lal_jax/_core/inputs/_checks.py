@@ -141,10 +141,10 @@ def require_no_nan(array: AnyArray, name: str, where: AnyArray | None = None, gi
 
 def require_finite(array: AnyArray, name: str, where: AnyArray | None = None, given: object = None) -> None:
     message = f"{name} must be finite, with no NaN or missing values: fix them, or leave those rows out."
-    require(is_finite, message, array, where=where, given=given)
+    require(_is_finite, message, array, where=where, given=given)
 
 
-def is_finite(values: AnyArray) -> AnyArray:
+def _is_finite(values: AnyArray) -> AnyArray:
     return programs.array_module(values).isfinite(values)
 
 
