@@ -50,9 +50,17 @@ class Kernel(Generic[P, R]):
         jitted, leaves = self._jitted(args, static)
         return jitted(*leaves)
 
-    def lower(self, *args: object, **static: Hashable) -> Callable[..., Compiled]:
-        """Lower under this thread's settings. What it gives does the compiling, on any thread."""
-        jitted, leaves = self._jitted(args, static)
+    def lower(
+        self, *args: object, donated: int = 0, out_shardings: Hashable = None, **static: Hashable
+    ) -> Callable[..., Compiled]:
+        """Lower under this thread's settings. What it gives does the compiling, on any thread.
+
+        A call uses up the first `donated` arrays of its argument. `out_shardings` is as in `jax.jit`.
+        """
+        options: dict[str, Any] = {"donate_argnums": tuple(range(donated))}
+        if out_shardings is not None:
+            options["out_shardings"] = out_shardings
+        jitted, leaves = self._jitted(args, static, **options)
         lowered, wide = jitted.lower(*leaves), jax.config.values["jax_enable_x64"]
         others = leaves[len(jax.tree.leaves(args[0])) :]
 
@@ -68,7 +76,7 @@ class Kernel(Generic[P, R]):
 
         return compile
 
-    def _jitted(self, args: object, static: dict[str, Any]) -> tuple[Any, list[Any]]:
+    def _jitted(self, args: object, static: dict[str, Any], **options: Any) -> tuple[Any, list[Any]]:
         leaves, structure = jax.tree.flatten(_on_the_same_devices(args))
         programs = [x.program for x in jax.tree.leaves(args, is_leaf=_is_traced) if _is_traced(x)]
 
@@ -77,11 +85,12 @@ class Kernel(Generic[P, R]):
 
         # A digest says nothing of derivatives, so a call under a transformation is left to JAX's own caches.
         if is_transformed(leaves) or any(program.digest is None for program in programs):
-            return jax.jit(on_leaves), leaves
+            return jax.jit(on_leaves, **options), leaves
         # All that could make JAX lower an old trace again is in the key: its arrays may have changed.
         key = (
             self.kernel,
             *static.items(),
+            *options.items(),
             *((program.digest, jax.tree.structure(program.outputs)) for program in programs),
             jax.tree.structure(_replace_traced(lambda function: function.arrays, args)),
             *((jax.typeof(x), getattr(x, "sharding", None), _is_placed(x)) for x in leaves),
@@ -89,7 +98,7 @@ class Kernel(Generic[P, R]):
         )
         entry = _entries.get(key)
         if entry is None or not all(old.is_intact() for old in entry.programs if old.borrows_arrays):
-            entry = _Entry(jax.jit(on_leaves), programs)
+            entry = _Entry(jax.jit(on_leaves, **options), programs)
         _remember(key, entry)
         return entry.jitted, leaves
 
