@@ -159,6 +159,11 @@ def share(mesh: AnyMesh, tree: PyTree) -> Any:
             return inputs.replicated(leaf)
         if isinstance(mesh, Mesh) and not mesh.is_multi_process:
             return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
+        if isinstance(mesh, Mesh) and getattr(leaf, "is_fully_addressable", True):
+            # `device_put` would send the array to every process, to check that they have the same.
+            copies = [jax.device_put(leaf, device) for device in mesh.local_devices]
+            everywhere = NamedSharding(mesh, PartitionSpec())
+            return jax.make_array_from_single_device_arrays(leaf.shape, everywhere, copies)
         if mesh is not None:
             return inputs.replicated(leaf)
         return leaf if _is_on_several_devices(leaf) else jax.device_put(leaf, programs.default_device())
