@@ -158,7 +158,7 @@ CLASSES, FEW = (labels(50_000), floats(50_000, 1000)), floats(1000)
 
 
 def tuning_round(rates):
-    """The programs of a search. `tune` itself runs on the host."""
+    """The programs of a search on an accelerator. `tune` itself runs on the host."""
     mesh = jax.typeof(rates).sharding.mesh
     mesh, batches = (
         None if mesh.empty else mesh,
@@ -175,9 +175,15 @@ def tuning_round(rates):
         for x in trainer.kinds
     ]
     block = _programs.Block(
-        points.arrays, jnp.ones(trainer.devices, int), states, 0, rates.argmax(), [batches]
+        states, points.arrays, jnp.ones(trainer.devices, int), rates.argmax(), None, [batches]
     )
-    jobs = zip((_programs.start, _programs.take_steps, _programs.evaluate), trainer.model, strict=False)
+    init, step, losses_fn, _ = trainer.model
+    jobs = [
+        (_programs.start, init),
+        (_programs.take_a_stride, step),
+        (_programs.take_a_step, step),
+        (_programs.evaluate, losses_fn),
+    ]
     return [
         _programs.on_each_device(block, function, job=job, mesh=mesh, width=1024) for job, function in jobs
     ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import hashlib
 import inspect
 import itertools
@@ -63,12 +64,15 @@ class Source:
         """Some of these steps, from the first on."""
         raise NotImplementedError
 
+    def read_ahead(self) -> None:
+        """Load what the next `take` will need, if that can be done early."""
+
     def digest(self) -> bytes:
         return b"" if self.hash is None else self.hash.digest()
 
-    def _next(self) -> PyTree:
+    def _next(self, index: int) -> PyTree:
         if (batch := next(self.iterator, _END)) is _END:
-            raise _too_few(self.position, self.n_steps)
+            raise _too_few(index, self.n_steps)
         return batch
 
     def _count(self, contents: Callable[[], Iterable[bytes]]) -> None:
@@ -109,13 +113,17 @@ class PlainBatches(Source):
         return BatchStack(start, start + 1, batch, None)
 
     def _use(self) -> PyTree:
-        batch = self._next() if self.function is None else self.function(self.position)
+        batch = self._next(self.position) if self.function is None else self.function(self.position)
         self._count(lambda: [storage.data_digest(batch).encode()])
         return batch
 
 
 class Batches(Source):
-    """For compiled training. It reads one batch ahead."""
+    """For compiled training. It reads at least one batch ahead, and at most a stack and one.
+
+    Attributes:
+        ahead: The batches that are read but not used. An error in reading takes its batch's place.
+    """
 
     def __init__(
         self, source: Iterable[PyTree] | Callable[..., PyTree], n_steps: int, *, digested: bool
@@ -123,8 +131,9 @@ class Batches(Source):
         super().__init__(source, n_steps, digested=digested)
         self.longest = min(max(n_steps // 64, 32), 4096, n_steps)  # so that progress shows, and can be saved
         self.blanks: dict[Hashable, BatchStack] = {}
+        self.ahead: collections.deque[Any] = collections.deque()
         if self.function is None:
-            self.next = self._read()
+            self._look_ahead()
             self._raise_failure()
         elif not _is_repeatable(self.function):
             raise ValueError(
@@ -149,7 +158,7 @@ class Batches(Source):
         stop = min(stop, start + self._capacity(first))
 
         def following() -> Iterator[PyTree]:
-            while self.position < stop and self.failure is None and _kind(self.next) == kind:
+            while self.position < stop and self.failure is None and _kind(self.ahead[0]) == kind:
                 yield self._use()
 
         for place, batch in enumerate(itertools.chain([first], following())):
@@ -157,33 +166,46 @@ class Batches(Source):
                 column[place] = leaf
         return BatchStack(start, self.position, stacked, kind)
 
+    def read_ahead(self) -> None:
+        if not self.ahead or self.failure is not None:
+            return
+        wanted = min(self._capacity(self.ahead[0]) + 1, self.n_steps - self.position)
+        while len(self.ahead) < wanted and not isinstance(self.ahead[-1], BaseException):
+            self._read()
+
     def _capacity(self, batch: PyTree) -> int:
         return min(max(_STACK_BYTES // max(programs.size_in_bytes(batch), 1), 1), self.longest)
 
     def _use(self) -> PyTree:
         self._raise_failure()
-        batch = self.next
+        batch = self.ahead.popleft()
         self._count(lambda: (leaf.tobytes() for leaf in jax.tree.leaves(batch)))
         if self.position < self.n_steps:
-            self.next = self._read()
+            self._look_ahead()
         return batch
 
-    def _read(self) -> PyTree:
+    def _look_ahead(self) -> None:
+        if not self.ahead:
+            self._read()
+        if isinstance(self.ahead[0], BaseException):
+            self.failure = self.ahead[0]
+
+    def _read(self) -> None:
+        index = self.position + len(self.ahead)
         try:
-            batch = _as_own_arrays(self._next())
-            self._note_kind(batch)
+            batch = _as_own_arrays(self._next(index))
+            self._note_kind(batch, index)
         except BaseException as error:  # Ctrl-C too
-            self.failure = error
-            return None
-        return batch
+            batch = error
+        self.ahead.append(batch)
 
-    def _note_kind(self, batch: PyTree) -> None:
+    def _note_kind(self, batch: PyTree, index: int) -> None:
         if (kind := _kind(batch)) in self.blanks:
             return
         if len(self.blanks) == _MOST_SHAPES:
             raise ValueError(
                 f"batches has more than {_MOST_SHAPES} shapes, and each is compiled on its own. Batch "
-                f"{self.position:,} is {jax.tree.map(np.shape, batch)}. Pad the batches to one shape."
+                f"{index:,} is {jax.tree.map(np.shape, batch)}. Pad the batches to one shape."
             )
         size = self._capacity(batch)
         zeros = jax.tree.map(lambda x: np.zeros((size, *x.shape), x.dtype), batch)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -12,30 +12,35 @@ from lal_jax._core.inputs import PyTree
 from lal_jax.tuning._batches import BatchStack
 from lal_jax.tuning._ranking import Evaluation
 
-State: TypeAlias = list[Any]  # in its trainer's form
+State: TypeAlias = Any  # in its trainer's form
 Catch: TypeAlias = tuple[type[Exception], ...]
 
 
 class Cohort(Protocol):
     """Candidates at the same step, which are trained together."""
 
-    def train(self, stack: BatchStack, *, evaluates: bool) -> Iterator[int]:
-        """Yield numbers of candidates as they finish."""
+    def train(
+        self, stack: BatchStack, *, evaluates: bool, may_halve: bool, meanwhile: Callable[[], None]
+    ) -> Iterator[int]:
+        """Yield numbers of candidates as they finish.
+
+        `may_halve` allows narrower blocks if memory runs out. `meanwhile` is work for an idle host.
+        """
 
     def hand_back(self, step: int, *, evaluated: bool) -> None:
         """Give the candidates their states, and their losses if they were evaluated."""
 
 
 class Trainer(Protocol):
-    """Compiled or plain. A plain state may hide a part from `copy`, in a closure."""
+    """Compiled or plain. A plain state may hide a part from `copies`, in a closure."""
 
     copies_all: ClassVar[bool]
 
-    def cohort(self, members: list[Candidate], catch: Catch) -> Cohort:
-        """Of any candidates whose trainers are of this class."""
+    def cohort(self, members: list[Candidate], catch: Catch, previous: Any) -> Cohort:
+        """Of any candidates whose trainers are of this class. It takes over from the `previous` one."""
 
-    def copy(self, state: State) -> State:
-        """One that further training leaves alone."""
+    def copies(self, states: list[State]) -> list[State]:
+        """Of its points' best states. Further training leaves them alone."""
 
     def rebuilt(self, row: int, state: State) -> PyTree:
         """In the form that `init` gave."""
@@ -62,7 +67,7 @@ class Candidate:
     row: int
     trainer: Trainer
     step: int = 0
-    state: State | None = None
+    state: State = None
     losses: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
     evaluations: dict[int, Evaluation] = dataclasses.field(default_factory=dict)
     kept: Kept | None = None

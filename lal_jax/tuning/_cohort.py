@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any
-
-import jax
-import numpy as np
+from typing import TYPE_CHECKING
 
 from lal_jax._core import inputs, programs
-from lal_jax._core.inputs import PyTree
 from lal_jax._runs import engine
-from lal_jax.tuning import _programs
+from lal_jax.tuning import _shelf
 from lal_jax.tuning._batches import BatchStack
+from lal_jax.tuning._blocks import Blocks
 from lal_jax.tuning._candidate import Candidate, Catch, by_trainer
-from lal_jax.tuning._programs import Block, Job
+from lal_jax.tuning._programs import Job
+from lal_jax.tuning._seating import Seating
 
 if TYPE_CHECKING:
     from lal_jax.tuning._trainer import CompiledTrainer
@@ -56,133 +54,218 @@ def _result(future: Future[programs.Compiled], catch: Catch) -> programs.Compile
     return future.result()
 
 
-class _Blocks:
-    """A block for each device, of candidates with one trainer. Spare slots repeat a candidate."""
-
-    def __init__(
-        self, members: list[Candidate], trainer: CompiledTrainer, first_device: int, catch: Catch
-    ) -> None:
-        self.members, self.trainer, self.catch = members, trainer, catch
-        self.results: Any = None
-
-        n_slots = trainer.devices * trainer.width
-        self.slots = (first_device * trainer.width + np.arange(len(members))) % n_slots
-        self.is_busy = np.isin(np.arange(trainer.devices), self.slots // trainer.width).astype(np.int32)
-        by_slot = [members[-1]] * n_slots
-        for slot, member in zip(self.slots, members, strict=True):
-            by_slot[slot] = member
-        with engine.under(trainer.mesh):
-            self.points = trainer.family.arrays_of(np.array([member.row for member in by_slot]))
-        self.states: Any = (
-            None if members[0].state is None else trainer.pack([x.state or [] for x in by_slot])
-        )
-
-    @property
-    def has_failed(self) -> bool:
-        return self.members[0].error is not None
-
-    def begin(self, stack: BatchStack, batches: PyTree, *, evaluates: bool) -> None:
-        trainer, block = self.trainer, Block(self.points, self.is_busy)
-        with engine.under(trainer.mesh), self._naming_its_points():
-            if self.states is None:
-                self.states = trainer.calls[_programs.start, None](block)
-            self.states = trainer.placed(self.states)
-            steps, train = (
-                trainer.with_steps(block, stack, batches),
-                trainer.calls[trainer.stepping, stack.kind],
-            )
-            count = stack.stop - stack.start
-            for offset in range(count if trainer.stepping is _programs.take_a_step else min(count, 1)):
-                self.states = train(steps._replace(states=self.states, first=steps.first + offset))
-            if evaluates:
-                self.results = trainer.calls[_programs.evaluate, None](block._replace(states=self.states))
-
-    def wait(self, *, stays: bool) -> None:
-        with self._naming_its_points():
-            jax.block_until_ready((self.states, self.results))
-        if not stays and not self.has_failed:
-            self.states = list(map(programs.to_host, self.states))
-
-    def hand_back(self, step: int, *, evaluated: bool) -> None:
-        states = list(map(programs.to_host, self.states))
-        losses, diverged = map(programs.to_host, self.results if evaluated else ((), ()))
-        for member, slot in zip(self.members, self.slots, strict=True):
-            member.step = step
-            member.state = [array[slot, ...] for array in states]
-            if evaluated:
-                own = np.asarray(inputs.as_floats(losses[slot], "losses", rounding="up"))
-                member.losses[step] = np.full_like(own, np.nan) if diverged[slot] else own
-
-    @contextlib.contextmanager
-    def _naming_its_points(self) -> Iterator[None]:
-        try:
-            yield
-        except self.catch as error:
-            for member in self.members:
-                member.fail(error)
-        except Exception as error:
-            grid = self.trainer.family.grid
-            named = [grid.describe(member.row) for member in self.members[:_POINTS_NAMED]]
-            if len(self.members) > _POINTS_NAMED:
-                named.append("others")
-            error.add_note(f"It was raised for {' or '.join(named)}.")
-            if engine.is_out_of_memory(error):
-                error.add_note(f"A device was training {self.trainer.width:,} at once. See batch_size.")
-            raise
-
-
 class CompiledCohort:
-    """Candidates at the same step. Between stacks of batches their states stay on the devices, if all fit."""
+    """Candidates at the same step. Their states stay on the devices, if all fit."""
 
-    def __init__(self, members: list[Candidate], catch: Catch) -> None:
+    def __init__(self, members: list[Candidate], catch: Catch, previous: CompiledCohort | None) -> None:
         self.members, self.catch = members, catch
         self.trainers: dict[CompiledTrainer, list[Candidate]] = by_trainer(members)
+        self.blocks: list[Blocks] = []
 
-        self.blocks: list[_Blocks] = []
-        n_dealt = 0  # blocks are dealt in turn, so that small families use different devices
+        seating = self._seating()
+        if previous is not None:
+            self._take_over(previous, seating)
+        seated = {blocks.trainer for blocks in self.blocks}
         for trainer, own in self.trainers.items():
-            may_fail_alone = bool(catch) and any(needs.uses("callback") for needs in trainer.needs)
-            size = 1 if may_fail_alone else trainer.devices * trainer.width
-            for start in range(0, len(own), size):
-                self.blocks.append(
-                    _Blocks(own[start : start + size], trainer, n_dealt % trainer.devices, catch)
-                )
-                n_dealt += int(self.blocks[-1].is_busy.sum())
+            if trainer not in seated:
+                self.blocks += _dealt(own, trainer, seating, own[0].step)
 
-        held = sum(blocks.trainer.width * blocks.trainer.state_bytes() for blocks in self.blocks)
-        self.stays = 4 * held <= programs.device_memory(self.blocks[0].trainer.on_cpu)
+    def _seating(self) -> Seating:
+        return Seating(sum(_count_of(own, trainer.width) for trainer, own in self.trainers.items()))
 
-    def train(self, stack: BatchStack, *, evaluates: bool) -> Iterator[int]:
-        with compiling(stack, self.catch) as compiler:
-            for trainer, own in self.trainers.items():
-                compiler.begin(trainer, starts=own[0].state is None)
-        meshes = {trainer.mesh for trainer in self.trainers}
-        batches = {mesh: engine.share(mesh, stack.batches) for mesh in meshes}
+    def _take_over(self, previous: CompiledCohort, seating: Seating) -> None:
+        """A family's blocks stay as they are, unless dealing its points again would save time."""
+        staying = set(self.members)
+        is_unchanged = staying == set(previous.members)
+        by_family: dict[CompiledTrainer, list[Blocks]] = {}
+        for blocks in previous.blocks:
+            blocks.let_go([x for x in blocks.members if x not in staying])
+            if blocks.slots:
+                by_family.setdefault(blocks.trainer, []).append(blocks)
+        previous.blocks = []
+        for trainer, found in by_family.items():
+            if is_unchanged or _may_stay(found, self.trainers[trainer], seating):
+                self.blocks += found
+                continue
+            for blocks in found:
+                blocks.let_go(blocks.members)
 
-        def start(blocks: _Blocks) -> None:
-            blocks.begin(stack, batches[blocks.trainer.mesh], evaluates=evaluates)
+    def train(
+        self, stack: BatchStack, *, evaluates: bool, may_halve: bool, meanwhile: Callable[[], None]
+    ) -> Iterator[int]:
+        waiting, uncounted = self.blocks, {x for blocks in self.blocks for x in blocks.slots}
 
-        def finish(blocks: _Blocks) -> int:
-            blocks.wait(stays=self.stays)
-            return len(blocks.members)
+        def counted(blocks: Blocks) -> int:
+            """A block that has finished may be halved with the others of its family."""
+            new = uncounted.intersection(blocks.slots)
+            uncounted.difference_update(new)
+            return len(new)
 
-        def run(blocks: _Blocks) -> int:
-            start(blocks)
-            return finish(blocks)
-
-        threads = min(len(self.blocks), *(trainer.threads for trainer in self.trainers))
-        may_deadlock = any(needs.waits_for_threads for trainer in self.trainers for needs in trainer.needs)
-        if threads > 1:
-            with ThreadPoolExecutor(threads) as pool:
-                yield from pool.map(run, self.blocks)
-        elif self.stays and not may_deadlock:
-            for blocks in self.blocks:  # no device waits for another
-                start(blocks)
-            yield from map(finish, self.blocks)
-        else:
-            yield from map(run, self.blocks)
+        while waiting:
+            errors: dict[Blocks, Exception] = {}
+            for blocks in self._run(waiting, stack, evaluates, meanwhile, errors):
+                if blocks not in errors:
+                    yield counted(blocks)
+            waiting = []
+            narrowed = {x.trainer for x, error in errors.items() if _halving_helps(x, error, may_halve)}
+            for trainer in [x for x in self.trainers if x in narrowed]:
+                waiting += self._halved(trainer, stack, errors)
+            for blocks, error in errors.items():
+                self._fail(blocks, error, may_halve)
+                yield counted(blocks)
         self.blocks = [blocks for blocks in self.blocks if not blocks.has_failed]
 
     def hand_back(self, step: int, *, evaluated: bool) -> None:
         for blocks in self.blocks:
             blocks.hand_back(step, evaluated=evaluated)
+
+    def _run(
+        self,
+        waiting: list[Blocks],
+        stack: BatchStack,
+        evaluates: bool,
+        meanwhile: Callable[[], None],
+        errors: dict[Blocks, Exception],
+    ) -> Iterator[Blocks]:
+        """Yield each as it finishes, or as it joins `errors`."""
+        with compiling(stack, self.catch) as compiler:
+            for trainer, own in self.trainers.items():
+                compiler.begin(trainer, starts=any(x.state is None and x.error is None for x in own))
+        homes = {trainer.home for trainer in self.trainers}
+        batches = {home: engine.share(home, stack.batches) for home in homes}
+        stays = self._fits_the_devices()
+
+        def attempt(blocks: Blocks, work: Callable[[], None]) -> None:
+            try:
+                if blocks not in errors:
+                    work()
+            except Exception as error:
+                if not isinstance(error, self.catch) and not engine.is_out_of_memory(error):
+                    error.add_note(_naming(blocks))
+                    raise
+                errors[blocks] = error
+
+        def start(blocks: Blocks) -> None:
+            attempt(blocks, lambda: blocks.begin(stack, batches[blocks.trainer.home], evaluates=evaluates))
+
+        def finish(blocks: Blocks) -> Blocks:
+            attempt(blocks, lambda: blocks.wait(stays=stays))
+            return blocks
+
+        def run(blocks: Blocks) -> Blocks:
+            start(blocks)
+            return finish(blocks)
+
+        threads = min(len(waiting), *(trainer.threads for trainer in self.trainers))
+        if threads > 1:
+            with ThreadPoolExecutor(threads) as pool:
+                finished = pool.map(run, waiting)
+                meanwhile()
+                yield from finished
+        elif any(trainer.may_deadlock for trainer in self.trainers):
+            yield from map(run, waiting)
+        else:
+            groups = [waiting] if stays else [[blocks] for blocks in waiting]
+            for group in groups:
+                for blocks in group:  # no device waits for another
+                    start(blocks)
+                meanwhile()
+                yield from map(finish, group)
+
+    def _fits_the_devices(self) -> bool:
+        """There must be room for the best states and the programs' own arrays too."""
+        held = sum(blocks.trainer.block_bytes() for blocks in self.blocks)
+        return 4 * held <= programs.device_memory(self.blocks[0].trainer.on_cpu)
+
+    def _halved(
+        self, trainer: CompiledTrainer, stack: BatchStack, errors: dict[Blocks, Exception]
+    ) -> list[Blocks]:
+        """Narrower blocks in place of a family's, whose errors they settle. None if a state was lost."""
+        wide = [blocks for blocks in self.blocks if blocks.trainer is trainer and not blocks.has_failed]
+        if not all(blocks.fall_back(stack.start) for blocks in wide):
+            return []
+        inputs.warn(
+            f"A block of {trainer.width:,} points ran out of memory, so it is halved, which changes the "
+            f"rounding. For a search that can be repeated exactly, pass batch_size={trainer.width // 2}."
+        )
+        by_step: dict[int, list[Candidate]] = {}
+        for blocks in wide:
+            by_step.setdefault(blocks.step, []).extend(blocks.members)
+            blocks.let_go(blocks.members)
+            blocks.shelf.arrays, blocks.shelf.best, blocks.results = [], None, None
+            errors.pop(blocks, None)
+        trainer.halve()
+        seating = self._seating()
+        narrow = [x for step, own in by_step.items() for x in _dealt(own, trainer, seating, step)]
+        self.blocks = [blocks for blocks in self.blocks if blocks.slots] + narrow
+        return narrow
+
+    def _fail(self, blocks: Blocks, error: Exception, may_halve: bool) -> None:
+        if not isinstance(error, self.catch):
+            error.add_note(_naming(blocks))
+            error.add_note(_advice_on_memory(blocks, may_halve))
+            raise error
+        for member in blocks.members:
+            member.fail(error)
+
+
+def _count_of(members: list[Candidate], size: int) -> int:
+    """How many groups of this size they need."""
+    return -(-len(members) // size)
+
+
+def _may_stay(found: list[Blocks], members: list[Candidate], seating: Seating) -> bool:
+    """Whether they hold all the members, in as few calls and blocks as can be, and on the right devices."""
+    trainer = found[0].trainer
+    busy = [trainer.device_list[i] for blocks in found for i in blocks.busy_devices()]
+    per_call = 1 if trainer.fails_alone else trainer.devices * trainer.width
+    return (
+        sum(len(blocks.slots) for blocks in found) == len(members)
+        and len(found) == _count_of(members, per_call)
+        and len(busy) == _count_of(members, trainer.width)
+        and seating.admits(busy, trainer.devices)
+    )
+
+
+def _dealt(members: list[Candidate], trainer: CompiledTrainer, seating: Seating, step: int) -> list[Blocks]:
+    """Only the states that change their process are sent."""
+    homes = [getattr(member.state, "process", None) for member in members]
+    calls: dict[int, dict[int, list[Candidate]]] = {}
+    movers = []
+    for number, seats in enumerate(seating.seated(homes, trainer.device_list, trainer.width)):
+        call = calls.setdefault(number if trainer.fails_alone else seats.turn, {})
+        call[seats.device] = [members[i] for i in seats.points]
+        process = getattr(trainer.device_list[seats.device], "process_index", None)
+        movers += [members[i] for i in seats.points if homes[i] not in (None, process)]
+    moved = _shelf.fetched([x.state for x in movers], trainer.kinds, trainer.mesh)
+    for mover, state in zip(movers, moved, strict=True):
+        mover.state = state
+    return [Blocks(by_device, trainer, step) for by_device in calls.values()]
+
+
+def _halving_helps(blocks: Blocks, error: Exception, may_halve: bool) -> bool:
+    """Processes could not agree on it, since those with memory left would wait for the one without."""
+    trainer = blocks.trainer
+    is_free = may_halve and not trainer.is_chosen and not engine.spans_processes(trainer.home)
+    return engine.is_out_of_memory(error) and trainer.width > 1 and is_free
+
+
+def _naming(blocks: Blocks) -> str:
+    grid = blocks.trainer.family.grid
+    named = [grid.describe(member.row) for member in blocks.members[:_POINTS_NAMED]]
+    if len(blocks.slots) > _POINTS_NAMED:
+        named.append("others")
+    return f"It was raised for {' or '.join(named)}."
+
+
+def _advice_on_memory(blocks: Blocks, may_halve: bool) -> str:
+    if blocks.width == 1:
+        return (
+            "A single point does not fit in memory, so no batch_size can help. Shrink the model or the data."
+        )
+    advice = f"A device was training {blocks.width:,} points at once. Pass batch_size={blocks.width // 2}"
+    if may_halve or blocks.trainer.is_chosen:
+        return f"{advice}."
+    return (
+        f'{advice}, and start afresh: once points have been scored, only correction="split" allows a change.'
+    )

@@ -63,7 +63,8 @@ def tune(
 
     Args:
         init: `init(point)` gives the state to train: any pytree, with Flax modules and optimisers too.
-            Seeds come from the point.
+            Seeds come from the point. If it gives an array that is split over a mesh, the points train
+            one at a time, and the state stays sharded.
         step: `step(point, state, batch)` gives the next state.
         losses_fn: `losses_fn(point, state)` gives a loss for each held-out example. All three are JAX
             functions, unless `compiled` is False.
@@ -83,6 +84,7 @@ def tune(
             evaluation.
         key: Changes the halves of "split".
         batch_size: The number of points that a device trains at once. By default, enough to keep it busy.
+            It is 1 for a sharded model, and for functions that have side effects or cannot be vectorised.
         mesh: As in `sweep`.
         progress: Whether to show a progress bar, with the best score so far.
         checkpoint: A folder, as in `sweep`. A rerun goes on where the search was, also with more points.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import jax
@@ -35,7 +35,7 @@ class PlainTrainer:
         self.form: set[str] = set()  # of the state that `init` gives, if it is stored
         self.point, self.name = points.typed(row), points.describe(row)
 
-    def cohort(self, members: list[Candidate], catch: Catch) -> PlainCohort:
+    def cohort(self, members: list[Candidate], catch: Catch, previous: object) -> PlainCohort:
         return PlainCohort(members, catch)
 
     def started(self) -> State:
@@ -54,7 +54,10 @@ class PlainTrainer:
         losses = np.array(programs.to_host(given))
         return np.full_like(losses, np.nan) if _nans_in(state[0]) > state[1] else losses
 
-    def copy(self, state: State) -> State:
+    def copies(self, states: list[State]) -> list[State]:
+        return list(map(self._copy, states))
+
+    def _copy(self, state: State) -> State:
         functions = {id(leaf): leaf for leaf in jax.tree.leaves(state) if _holds_no_state(leaf)}
         try:
             return copy.deepcopy(state, functions)
@@ -106,7 +109,9 @@ class PlainCohort:
         self.members, self.catch = members, catch
         self.losses: dict[Candidate, np.ndarray] = {}
 
-    def train(self, stack: BatchStack, *, evaluates: bool) -> Iterator[int]:
+    def train(
+        self, stack: BatchStack, *, evaluates: bool, may_halve: bool, meanwhile: Callable[[], None]
+    ) -> Iterator[int]:
         for member in self.members:
             trainer: Any = member.trainer
             try:

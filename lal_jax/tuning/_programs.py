@@ -1,4 +1,4 @@
-"""The three programs that start, train and evaluate a block of points on each device.
+"""The programs that start, train and evaluate a block of points on each device.
 
 Apart they compile sooner and side by side, and a resumed search may need no `init`.
 """
@@ -16,13 +16,18 @@ from jax.sharding import Mesh, PartitionSpec
 from lal_jax._core import programs
 from lal_jax._core.inputs import AnyArray, PyTree
 
+STRIDE = 8  # steps in a loop of a fixed length
+
 
 class Block(NamedTuple):
-    """What a program gets. `is_busy` has a flag for each device, and one with no point does nothing."""
+    """What a program gets. `is_busy` has a flag for each device, and one with no point does nothing.
 
+    The states come first, so that they can be donated.
+    """
+
+    states: list[Any] | None
     points: PyTree
     is_busy: AnyArray
-    states: list[Any] | None = None
     first: Any = None  # the step, or its place in `batches`
     length: Any = None
     batches: list[PyTree] | None = None  # a stack, alone in the list; None if a JAX function makes them
@@ -43,8 +48,17 @@ def take_a_step(step: programs.Traced, point: PyTree, state: list[jax.Array], bl
     return _if_busy(block, lambda: step((point, state), _batch(block, 0)), step)
 
 
+def take_a_stride(step: programs.Traced, point: PyTree, state: list[jax.Array], block: Block) -> Any:
+    """For an accelerator, where a traced length would make the host wait at every step."""
+
+    def steps() -> Any:
+        return lax.fori_loop(0, STRIDE, lambda i, x: step((point, x), _batch(block, i)), state)
+
+    return _if_busy(block, steps, step)
+
+
 def take_steps(step: programs.Traced, point: PyTree, state: list[jax.Array], block: Block) -> Any:
-    """The length is traced, so one program serves every rung."""
+    """For a CPU. The length is traced, so one program serves every rung."""
     length = jnp.asarray(block.length if block.is_busy is None else block.length * block.is_busy)
     return lax.fori_loop(
         jnp.zeros_like(length), length, lambda i, x: step((point, x), _batch(block, i)), state
@@ -88,4 +102,5 @@ def on_each_device(
         split, everywhere = PartitionSpec(mesh.axis_names), PartitionSpec()
         specs = split, everywhere, everywhere
         on_device = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    return on_device(block.states, block._replace(states=None), function)
+    states = None if block.states is None else list(block.states)
+    return tuple(on_device(states, block._replace(states=None), function))

@@ -11,7 +11,7 @@ import numpy as np
 from lal_jax._core import inputs
 from lal_jax._runs.engine import Progress
 from lal_jax.tuning._batches import Source
-from lal_jax.tuning._candidate import Candidate, Catch, Kept
+from lal_jax.tuning._candidate import Candidate, Catch, Cohort, Kept, by_trainer
 from lal_jax.tuning._ranking import Evaluation, Ranking
 from lal_jax.tuning._schedule import Schedule
 from lal_jax.tuning._snapshots import Snapshots
@@ -42,6 +42,7 @@ class Race:
         self.scores: dict[int, np.ndarray] = {}
         self.stopped: list[Candidate] = []
         self.best_score = math.inf
+        self.cohort: Cohort | None = None  # the latest, whose states may still be on the devices
 
     def run(self) -> list[Candidate]:
         """The finalists, each with the state that it offers and that state's losses."""
@@ -136,14 +137,14 @@ class Race:
         evaluations = self.ranking.evaluate(np.stack([x.losses[stop] for x in members]))
         for member, evaluation in zip(members, evaluations, strict=True):
             member.evaluations[stop] = evaluation
-            if self.schedule.keeps_best:
-                _keep_if_best(member, member.losses.pop(stop))
+        if self.schedule.keeps_best:
+            _keep_the_best({member: member.losses.pop(stop) for member in members})
 
     def _offer_states(self, finalists: list[Candidate]) -> None:
         """The losses that give the limit are those of the very state that is offered."""
         for finalist in finalists:
             if not self.schedule.keeps_best:
-                finalist.kept = Kept(finalist.step, finalist.state or [], finalist.losses[finalist.step])
+                finalist.kept = Kept(finalist.step, finalist.state, finalist.losses[finalist.step])
             elif (kept := finalist.kept) is not None and kept.losses is None:
                 again = Candidate(finalist.row, finalist.trainer, kept.step, kept.state)
                 self._train_to(kept.step, [again], None)
@@ -176,15 +177,25 @@ class Race:
             cohort = [x for x in waiting if x.step == start]
             self._train_cohort(cohort, min([*later, stop]), stop, snapshots if has_news else None)
 
+    def _may_halve(self) -> bool:
+        """A block's width changes rounding, so no loss that gives the limit may have a say in it."""
+        if self.ranking.correction.name == "split":
+            return True
+        return not any(x.evaluations or x.losses for x in self.candidates)
+
     def _train_cohort(
         self, members: list[Candidate], goal: int, stop: int, snapshots: Snapshots | None
     ) -> None:
-        cohort, step = members[0].trainer.cohort(members, self.catch), members[0].step
+        cohort = self.cohort = members[0].trainer.cohort(members, self.catch, self.cohort)
+        step, may_halve = members[0].step, self._may_halve()
         is_there = False
         while not is_there:
             stack = self.source.take(step, goal)
             step, is_there, evaluates = stack.stop, stack.stop == goal, stack.stop == stop
-            for count in cohort.train(stack, evaluates=evaluates):
+            counts = cohort.train(
+                stack, evaluates=evaluates, may_halve=may_halve, meanwhile=self.source.read_ahead
+            )
+            for count in counts:
                 if snapshots is self.snapshots:
                     self.bar.advance(count * (stack.stop - stack.start), self.bar.status)
 
@@ -203,8 +214,12 @@ class Race:
                 self.report(member.row, stop, member.evaluations[stop].score)
 
 
-def _keep_if_best(candidate: Candidate, losses: np.ndarray) -> None:
+def _keep_the_best(losses: dict[Candidate, np.ndarray]) -> None:
+    for trainer, improved in by_trainer(list(filter(_has_improved, losses))).items():
+        for candidate, copy in zip(improved, trainer.copies([x.state for x in improved]), strict=True):
+            candidate.kept = Kept(candidate.step, copy, losses[candidate] if trainer.copies_all else None)
+
+
+def _has_improved(candidate: Candidate) -> bool:
     new, kept = candidate.evaluations[candidate.step], candidate.kept
-    if not new.has_diverged and (kept is None or new.rank < candidate.evaluations[kept.step].rank):
-        copy = candidate.trainer.copy(candidate.state or [])
-        candidate.kept = Kept(candidate.step, copy, losses if candidate.trainer.copies_all else None)
+    return not new.has_diverged and (kept is None or new.rank < candidate.evaluations[kept.step].rank)

@@ -19,6 +19,7 @@ from lal_jax.tuning._flat import Model
 from lal_jax.tuning._plain import PlainTrainer
 from lal_jax.tuning._ranking import Ranking
 from lal_jax.tuning._schedule import Schedule
+from lal_jax.tuning._sharded import sharding_of
 from lal_jax.tuning._snapshots import Snapshots
 from lal_jax.tuning._trainer import CompiledTrainer
 
@@ -77,12 +78,18 @@ def compiled(request: Request, source: Batches) -> tuple[list[Candidate], Snapsh
     mesh: Any = engine.choose_mesh(options.mesh, points.arrays)
     if isinstance(mesh, jax.sharding.AbstractMesh):
         mesh = jax.sharding.get_mesh()
-    blank, place = source.blank(), engine.Placer()
+    blank, placer = source.blank(), engine.Placer()
 
     @functools.cache
     def trainer_of(family: grids.Family) -> CompiledTrainer:
         return CompiledTrainer(
-            user._replace(batch_at=source.function), family, mesh, blank, options.batch_size
+            user._replace(batch_at=source.function),
+            family,
+            mesh,
+            blank,
+            options.batch_size,
+            sharded=sharding_of(user.init, family),
+            catches=bool(catch),
         )
 
     outcomes: dict[grids.Family, CompiledTrainer | Exception] = {}
@@ -94,12 +101,15 @@ def compiled(request: Request, source: Batches) -> tuple[list[Candidate], Snapsh
             outcomes[family] = trainer
             if isinstance(trainer, Exception):
                 continue
-            state_bytes += len(family.rows) * trainer.state_bytes() * (1 + schedule.keeps_best)
+            # A checkpoint is read whole by every process. Otherwise each holds its own share.
+            is_shared_out = options.store is None and engine.spans_processes(trainer.home)
+            sharers = jax.process_count() if is_shared_out else 1
+            state_bytes += len(family.rows) * trainer.state_bytes() * (1 + schedule.keeps_best) // sharers
             what = f"The states of {points.length:,} points"
             programs.check_fits(state_bytes, what, "Search fewer points, or smaller models.", on_host=True)
             ranking.examples.check(trainer.model.losses_fn.program.outputs[0].shape, family.describe())
-            traces = enumerate(trainer.model[:3])
-            trainer.model = Model(*(place(trainer.mesh, traced, role) for role, traced in traces))
+            _check_block_fits(trainer)
+            trainer.place(placer)
             compiler.begin(trainer, starts=options.store is None)
             trainer.check_repeatable()
         trainers = [x for x in outcomes.values() if isinstance(x, CompiledTrainer)]
@@ -112,11 +122,26 @@ def compiled(request: Request, source: Batches) -> tuple[list[Candidate], Snapsh
             return [] if isinstance(outcomes.get(family), Exception) else trainer_of(family).traced_alone()
 
         in_order = sorted(outcomes, key=lambda family: family.rows[0])
-        is_shared = any(engine.spans_processes(trainer.mesh) for trainer in trainers)
+        is_shared = any(engine.spans_processes(trainer.home) for trainer in trainers)
         sections = storage.open_compiled(
             options.store, in_order, request.identity("tune"), traces_of, shared=is_shared
         )
         return candidates, request.snapshots(sections, candidates, source)
+
+
+def _check_block_fits(trainer: CompiledTrainer) -> None:
+    """Other states can wait on the host, but not those that are being trained."""
+    size, room = trainer.block_bytes(), programs.device_memory(trainer.on_cpu)
+    if size <= room:
+        return
+    if size // trainer.width > room:
+        what, advice = "One point's state", "Let init shard it over more devices, or use a smaller model."
+        size //= trainer.width
+    else:
+        what, advice = f"The states of a block of {trainer.width:,} points", "Pass a smaller batch_size."
+    raise ValueError(
+        f"{what} would take {size / 1e9:,.1f} GB of a device, which has {room / 1e9:,.1f} GB. {advice}"
+    )
 
 
 def _traced(

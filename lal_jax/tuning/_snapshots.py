@@ -157,12 +157,12 @@ class Snapshots:
         step = members[0].step
         names = np.array([self.names[member.row] for member in members], np.int64)
         trained_on = np.frombuffer(self.batches.digest(), np.uint8)
-        states = [member.state or [] for member in members]
+        states = [member.state for member in members]
         records: list[Any]
         if self.schedule.keeps_best:
             evaluated_at = list(members[0].evaluations)
             records = [list(member.evaluations.values()) for member in members]
-            states += [(member.kept or member).state or [] for member in members]
+            states += [(member.kept or member).state for member in members]
         else:  # the last losses give the limit, so they are never taken from a file
             evaluated_at = [stop for stop in self.schedule.stops[:-1] if stop in members[0].losses]
             records = [[member.losses[stop] for stop in evaluated_at] for member in members]
@@ -176,7 +176,7 @@ class Snapshots:
 
 
 def _are_trained_alike(first: Candidate, second: Candidate) -> bool:
-    arrays = (candidate.trainer.pack([candidate.state or []]) for candidate in (first, second))
+    arrays = (candidate.trainer.pack([candidate.state]) for candidate in (first, second))
     return all(map(storage.are_close, *arrays)) or _are_near(
         first.losses[first.step], second.losses[first.step]
     )

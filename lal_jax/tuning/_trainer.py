@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ClassVar
 
 import jax
@@ -16,12 +16,14 @@ from lal_jax._core import programs
 from lal_jax._core.inputs import PyTree
 from lal_jax._runs import engine, storage
 from lal_jax._runs.grids import Family
-from lal_jax.tuning import _programs
+from lal_jax.tuning import _programs, _shelf
 from lal_jax.tuning._batches import BatchStack
 from lal_jax.tuning._candidate import Candidate, Catch, State
 from lal_jax.tuning._cohort import CompiledCohort
+from lal_jax.tuning._exchange import Loose
 from lal_jax.tuning._flat import Flat, Model, NumbersMoved, check_same_form, count_nans, flatten_for_jax
 from lal_jax.tuning._programs import Block, Job
+from lal_jax.tuning._sharded import Sharded
 
 # While a step's largest array has fewer elements, a wider block takes hardly longer.
 _CPU_ELEMENTS = 1 << 13
@@ -30,60 +32,134 @@ _ACCELERATOR_ELEMENTS = 1 << 20
 # resumed search rounds alike.
 _HEAVY_WORK = 1 << 21
 _BRIEF_WORK = 1 << 24  # an `init` of less runs for less time than optimising it would take
+_NANS = "NaNs"  # the name of a state's last array
 
 
 class CompiledTrainer:
-    """A state is a list of arrays. The last counts the NaNs from `init`, which are no divergence."""
+    """A state has a list of arrays. The last counts the NaNs from `init`, which are no divergence.
+
+    Attributes:
+        mesh: The points are spread over its devices. A sharded model has none.
+        home: The mesh that the programs run on: that one, or the model's.
+        fails_alone: Whether each call takes one point, so that an error which is caught is that point's.
+    """
 
     copies_all: ClassVar[bool] = True
 
     def __init__(
-        self, user: Model, family: Family, mesh: Mesh | None, blank: BatchStack, batch_size: int | None
+        self,
+        user: Model,
+        family: Family,
+        mesh: Mesh | None,
+        blank: BatchStack,
+        batch_size: int | None,
+        *,
+        sharded: Sharded | None = None,
+        catches: bool = False,
     ) -> None:
         self.user = user
         self.family = family
         self.blank = blank
+        self.sharded = sharded
         self.has_numbers = False
         self.names: list[str] = []  # of a state's arrays
         self.moving: frozenset[str] | None = None
-        self.mesh, self.model = self._traced_somehow(mesh)
+        self.mesh, self.model = self._traced_somehow(None if sharded else mesh)
+        self.home = sharded.mesh if sharded else self.mesh
         self.kinds: Any = self.model.init.program.outputs
         self.needs = [programs.needs_of(traced.program) for traced in self.model[:3]]
-        self.on_cpu = engine.runs_on_cpu(self.mesh, self.model)
+        self.on_cpu = engine.runs_on_cpu(self.home, self.model)
         self.devices = engine.device_count(self.mesh)
+        self.fails_alone = catches and any(needs.uses("callback") for needs in self.needs)
         self.width = self._width(batch_size)
         self.is_chosen = batch_size is not None
-        is_heavy = self.on_cpu and self.needs[1].work * self.width >= _HEAVY_WORK
-        self.stepping: Job = _programs.take_a_step if is_heavy else _programs.take_steps
+        self.stepping = self._stepping()
         self.calls: dict[Hashable, Callable[[Any], Any]] = {}
-        suits_threads = all(engine.suits_threads(self.mesh, self.model, needs) for needs in self.needs)
+        self.has_begun = False
+        self.placer = engine.Placer()
+        suits_threads = all(engine.suits_threads(self.home, self.model, needs) for needs in self.needs)
         self.threads = programs.core_count() if suits_threads and not engine.is_debugging() else 1
+        self.may_deadlock = any(
+            needs.waits_for_threads if self.on_cpu else needs.uses("callback") for needs in self.needs
+        )
 
-    def cohort(self, members: list[Candidate], catch: Catch) -> CompiledCohort:
-        return CompiledCohort(members, catch)
+    @functools.cached_property
+    def device_list(self) -> list[Any]:
+        return [None] if self.mesh is None else list(self.mesh.devices.flat)
+
+    def scope(self) -> contextlib.AbstractContextManager[object]:
+        return self._under(self.mesh)
+
+    def _under(self, mesh: Mesh | None) -> contextlib.AbstractContextManager[object]:
+        return jax.set_mesh(self.sharded.mesh) if self.sharded else engine.under(mesh)
+
+    def cohort(self, members: list[Candidate], catch: Catch, previous: Any) -> CompiledCohort:
+        return CompiledCohort(members, catch, previous)
 
     def state_bytes(self) -> int:
         return programs.size_in_bytes(self.kinds)
 
-    def copy(self, state: State) -> State:
-        """A slice would keep its whole block alive."""
-        return [array.copy() for array in state]
+    def block_bytes(self) -> int:
+        """Of the states on one device."""
+        if self.sharded is None:
+            return self.width * self.state_bytes()
+        parts = [x.update(shape=x.sharding.shard_shape(x.shape), sharding=None) for x in self._block_kinds()]
+        return programs.size_in_bytes(parts)
+
+    def copies(self, states: list[State]) -> list[State]:
+        with self.scope():
+            return _shelf.kept(states)
 
     def pack(self, states: list[State]) -> list[np.ndarray]:
-        return [np.stack(arrays) for arrays in zip(*states, strict=True)]
+        found = _shelf.fetched(states, self.kinds, self.mesh)
+        return [_shelf.stacked(found, leaf) for leaf in range(len(self.kinds))]
 
     def unpack(self, arrays: list[np.ndarray], slot: int) -> State:
         pairs = zip(arrays, self.kinds, strict=True)
-        return [storage.as_kind(array[slot, ...], kind.dtype) for array, kind in pairs]
+        return Loose([storage.as_kind(array[slot, ...], kind.dtype) for array, kind in pairs])
+
+    def shelved(self, by_device: dict[int, list[State]]) -> _shelf.Shelf:
+        """The states for each busy device's slots. It is empty if they have yet to start."""
+        first, *_ = states = next(iter(by_device.values()))
+        if first is None:
+            return _shelf.Shelf([], self.mesh, self.width, is_sharded=self.sharded is not None)
+        if self.sharded is not None:
+            return _shelf.shelved_whole(first, self._block_shardings())
+        if self.mesh is not None:
+            return _shelf.shelved(by_device, self.kinds, self.mesh, self.width)
+        return _shelf.Shelf(self.pack(states), None, self.width)
 
     def _width(self, batch_size: int | None) -> int:
         """It changes the rounding, so it depends on neither the number of points nor that of devices."""
-        if any(needs.uses("callback") or not needs.vectorises for needs in self.needs):
+        if self.sharded or self.fails_alone or not all(needs.vectorises for needs in self.needs):
             return 1
+        if any(needs.uses("callback") for needs in self.needs):
+            is_allowed = batch_size is not None and all(map(_is_pure_in_a_block, self.model[:3]))
+            return batch_size if batch_size and is_allowed else 1
         if batch_size is not None:
             return batch_size
         fitting = min(programs.block_size_for(needs).on(self.on_cpu) for needs in self.needs)
         return max(min(self._busy_width(), fitting), 1)
+
+    def halve(self) -> None:
+        self.width //= 2
+        self.calls = {}
+
+    def _stepping(self) -> list[Job]:
+        """The programs that train."""
+        if not self.on_cpu:
+            return [_programs.take_a_stride, _programs.take_a_step]
+        is_heavy = self.needs[1].work * self.width >= _HEAVY_WORK
+        return [_programs.take_a_step if is_heavy else _programs.take_steps]
+
+    def strides(self, count: int) -> Iterator[tuple[Job, int]]:
+        """The calls that take so many steps, each with its length."""
+        if _programs.take_steps in self.stepping:
+            yield from [(_programs.take_steps, count)] if count else []
+            return
+        n_strides = count // _programs.STRIDE if _programs.take_a_stride in self.stepping else 0
+        yield from [(_programs.take_a_stride, _programs.STRIDE)] * n_strides
+        yield from [(_programs.take_a_step, 1)] * (count - n_strides * _programs.STRIDE)
 
     def _busy_width(self) -> int:
         """The width that keeps a device busy."""
@@ -116,6 +192,8 @@ class CompiledTrainer:
         before = self._form(point)
         after = flatten_for_jax(self.user.step(point, before.rebuild(state), self._batch(batch)), self.moving)
         check_same_form(before, after)
+        if self.sharded is not None:
+            return [*map(_typed_like, after.arrays, state), nans]
         return [*after.arrays, nans]
 
     def _batch(self, given: PyTree) -> PyTree:
@@ -132,9 +210,29 @@ class CompiledTrainer:
             )
         return jnp.asarray(losses), count_nans(state) > nans
 
-    def _examples(self, kinds: Any, stack: BatchStack) -> list[tuple[Any, ...]]:
+    def _shardings(self) -> list[Any]:
+        """Of one state's arrays."""
+        return [self.sharded and self.sharded.of(name) for name in [*self.names, _NANS]]
+
+    def _block_shardings(self) -> list[Any]:
+        if self.sharded is not None:
+            return [self.sharded.of_block(name) for name in [*self.names, _NANS]]
+        spread = None if self.mesh is None else NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
+        return [spread] * len(self.kinds)
+
+    def _block_kinds(self) -> list[Any]:
+        return [
+            jax.ShapeDtypeStruct((self.devices * self.width, *kind.shape), kind.dtype, sharding=sharding)
+            for kind, sharding in zip(self.kinds, self._block_shardings(), strict=True)
+        ]
+
+    def _examples(self, kinds: Any, stack: BatchStack, *, alone: bool = False) -> list[tuple[Any, ...]]:
         """`_step` and `_losses`, each with arguments to trace it on."""
-        pair = self.family.example(), [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kinds]
+        state = [
+            jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=None if alone else sharding)
+            for kind, sharding in zip(kinds, self._shardings(), strict=True)
+        ]
+        pair = self.family.example(), state
         batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), stack.batches)
         return [(self._step, pair, np.int32(0) if self.user.batch_at else batch), (self._losses, pair)]
 
@@ -161,27 +259,48 @@ class CompiledTrainer:
                 raise first_error from None
 
     def _traced(self, mesh: Any) -> tuple[Mesh | None, Model]:
-        with engine.under(mesh):
-            pairs = [engine.trace_on(mesh, self._init, self.family.example())]
+        with self._under(mesh):
+            pairs = [self._trace(mesh, self._init, self.family.example())]
             pairs += [
-                engine.trace_on(mesh, *call)
-                for call in self._examples(pairs[0][1].program.outputs, self.blank)
+                self._trace(mesh, *call) for call in self._examples(pairs[0][1].program.outputs, self.blank)
             ]
         fewest = min((used for used, _ in pairs), key=lambda used: used.size if used else 0)
         if fewest != mesh:  # one of the functions needs fewer devices, and all must use the same
             return self._traced(fewest)
         return mesh, Model(*(traced for _, traced in pairs))
 
+    def _trace(
+        self, mesh: Any, function: Callable[..., Any], *examples: PyTree
+    ) -> tuple[Any, programs.Traced]:
+        used, traced = engine.trace_on(mesh, function, *examples)
+        if self.sharded is not None and not engine.is_debugging():
+            # Digests and sizes are taken under `vmap`, which cannot pass a `device_put` to Explicit axes.
+            traced.program.run = jax.custom_batching.sequential_vmap(traced.program.run)
+        return used, traced
+
     def traced_alone(self) -> list[programs.Traced]:
-        calls = [(self._init, self.family.example()), *self._examples(self.kinds, self.blank)]
-        if self.mesh is None:
+        if self.home is None:
             return list(self.model[:3])
-        return [engine.trace_alone(*call) or own for call, own in zip(calls, self.model[:3], strict=True)]
+        calls = [(self._init, self.family.example()), *self._examples(self.kinds, self.blank, alone=True)]
+        found = []
+        for call, own in zip(calls, self.model[:3], strict=True):
+            alone = engine.trace_alone(*call)
+            needs_its_mesh = alone is None or (self.sharded is not None and alone.program.digest is None)
+            found.append(own if needs_its_mesh else alone)
+        return found  # type: ignore[return-value]
+
+    def place(self, placer: engine.Placer) -> None:
+        """Put the arrays that the functions close over on the devices, once for all calls."""
+        self.placer = placer
+        self.model = Model(*(self._placed(traced, role) for role, traced in enumerate(self.model[:3])))
+
+    def _placed(self, traced: programs.Traced, role: int) -> programs.Traced:
+        return self.sharded.placed(traced) if self.sharded else self.placer(self.mesh, traced, role)
 
     def check_repeatable(self) -> None:
         """The winner gets its form from yet another call of `init`, and must be the model that was scored."""
-        with engine.under(self.mesh):
-            again = engine.trace_on(self.mesh, *self._examples(self.kinds, self.blank)[1])[1]
+        with self.scope():
+            again = self._trace(self.mesh, *self._examples(self.kinds, self.blank)[1])[1]
         if not engine.are_the_same(self.model.losses_fn, again):
             raise ValueError(
                 "init and losses_fn gave another model when they were called again, as they would if they "
@@ -195,34 +314,58 @@ class CompiledTrainer:
 
     def missing(self, stack: BatchStack, *, starts: bool) -> list[tuple[Job, Hashable]]:
         """The programs that it lacks for stacks of this kind, with the slowest to compile first."""
-        jobs: list[tuple[Job, Hashable]] = [(self.stepping, stack.kind), (_programs.evaluate, None)]
+        jobs: list[tuple[Job, Hashable]] = [(job, stack.kind) for job in self.stepping]
+        jobs.append((_programs.evaluate, None))
         if starts:
             jobs.insert(0, (_programs.start, None))
         return [job for job in jobs if job not in self.calls]
 
     def lowered(self, job: Job, stack: BatchStack) -> Callable[[], programs.Compiled]:
         """What it gives does the compiling."""
-        with engine.under(self.mesh):
-            points = self.family.arrays_of(self.family.rows[:1].repeat(self.devices * self.width))
-            block, function = Block(points, np.zeros(self.devices, np.int32)), self.model.init
+        with self.scope():
+            block = self.block_of(self.family.rows[:1].repeat(self.devices * self.width), set())
+            function = self.model.init
             if job is not _programs.start:
-                block, function = block._replace(states=self.placed(self.zeros())), self.model.losses_fn
-            if job is self.stepping:
-                block, function = self.with_steps(block, stack, stack.batches), self.model.step
-                if stack.kind != self.blank.kind:
-                    function = engine.trace_on(self.mesh, *self._examples(self.kinds, stack)[0])[1]
-            run, options = _programs.on_each_device, {"job": job, "mesh": self.mesh, "width": self.width}
+                block, function = block._replace(states=self._block_kinds()), self.model.losses_fn
+            if job in self.stepping:
+                block = self.with_steps(block, 0, 0, stack, jax.tree.map(self._shared_kind, stack.batches))
+                function = self._step_for(stack)
+            run: Any = _programs.on_each_device
+            options = {"job": job, "mesh": self.mesh, "width": self.width}
+            gives_states = job is not _programs.evaluate
+            shardings = tuple(self._block_shardings()) if self.sharded and gives_states else None
             if engine.is_debugging():
-                return lambda: programs.Compiled(lambda block: run(block, function, **options), 0)  # type: ignore[arg-type]
-            compile = run.lower(block, function, **options)  # type: ignore[arg-type]
+
+                def call(block: Block) -> Any:
+                    result = run(block, function, **options)
+                    return jax.device_put(result, shardings) if shardings else result
+
+                return lambda: programs.Compiled(call, 0)
+            donated = len(self.kinds) if job in self.stepping else 0
+            compile = run.lower(block, function, donated=donated, out_shardings=shardings, **options)
             is_brief = job is _programs.start and self.on_cpu and self.needs[0].work < _BRIEF_WORK
             return functools.partial(compile, optimise=not is_brief)
 
-    def with_steps(self, block: Block, stack: BatchStack, batches: PyTree) -> Block:
-        length = np.array(stack.stop - stack.start, np.int32)
+    def _step_for(self, stack: BatchStack) -> programs.Traced:
+        if stack.kind == self.blank.kind:
+            return self.model.step
+        return self._placed(self._trace(self.mesh, *self._examples(self.kinds, stack)[0])[1], 1)
+
+    def _shared_kind(self, array: np.ndarray) -> jax.ShapeDtypeStruct:
+        everywhere = None if self.home is None else NamedSharding(self.home, PartitionSpec())
+        return jax.ShapeDtypeStruct(array.shape, jax.typeof(array).dtype, sharding=everywhere)
+
+    def block_of(self, rows: np.ndarray, busy: set[int]) -> Block:
+        """The points of these rows of the grid, on the devices."""
+        is_busy = np.array([device in busy for device in range(self.devices)], np.int32)
+        return engine.share(self.home, Block(None, self.family.arrays_of(rows), is_busy))
+
+    def with_steps(self, block: Block, offset: int, length: int, stack: BatchStack, batches: PyTree) -> Block:
+        """For `length` steps, from this place in the stack."""
+        block = block._replace(length=np.array(length, np.int32))
         if self.user.batch_at is not None:
-            return block._replace(first=np.array(stack.start, np.int32), length=length)
-        return block._replace(first=np.zeros((), np.int32), length=length, batches=[batches])
+            return block._replace(first=np.array(stack.start + offset, np.int32))
+        return block._replace(first=np.array(offset, np.int32), batches=[batches])
 
     def adopt(self, stack: BatchStack, compiled: dict[tuple[Job, Hashable], programs.Compiled]) -> None:
         """Use these programs, or at the start narrower ones if they would not fit."""
@@ -231,30 +374,27 @@ class CompiledTrainer:
         scratch = max(
             (x.scratch for (job, _), x in compiled.items() if job is not _programs.start), default=0
         )
-        if scratch > room and self.width > 1 and not self.is_chosen and not self.calls:
+        if scratch > room and self.width > 1 and not self.is_chosen and not self.has_begun:
             self.width = max(1, self.width * room // scratch)
             return self.adopt(stack, {name: self.lowered(name[0], stack)() for name in compiled})
         self.threads = max(1, min(self.threads, room // max(scratch, 1)))
+        self.has_begun = True
         self.calls |= {name: program.call for name, program in compiled.items()}
-
-    def zeros(self) -> list[np.ndarray]:
-        return [np.zeros((self.devices * self.width, *x.shape), x.dtype) for x in self.kinds]
-
-    def placed(self, states: list[Any]) -> list[Any]:
-        """Each device gets its own block."""
-        if self.mesh is None or isinstance(states[0], jax.Array):
-            return states
-        sharding = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
-        return [jax.make_array_from_callback(x.shape, sharding, x.__getitem__) for x in states]
 
     def rebuilt(self, row: int, state: State) -> PyTree:
         """A state in the user's form. If an optimiser holds what `init` computed, `init` must really run.
 
         That compiles each of its operations, which takes a network seconds.
         """
-        point, arrays = self.family.point_at(row), jax.device_put(state[:-1])
-        rebuild = self._rebuild_from_a_trace(point, arrays) or self._form(point).rebuild
-        return rebuild(arrays)
+        with self.scope() if self.sharded else contextlib.nullcontext():
+            point, arrays = self.family.point_at(row), self._on_devices(state)[:-1]
+            rebuild = self._rebuild_from_a_trace(point, arrays) or self._form(point).rebuild
+            return rebuild(arrays)
+
+    def _on_devices(self, state: State) -> list[jax.Array]:
+        if self.sharded is None:
+            return jax.device_put(_shelf.fetched([state], self.kinds, self.mesh)[0].arrays)
+        return jax.jit(_first_slots, out_shardings=self._shardings())(self.shelved({0: [state]}).placed())
 
     def _rebuild_from_a_trace(self, point: PyTree, arrays: list[jax.Array]) -> Callable[..., PyTree] | None:
         """None if the form holds a traced value. Arithmetic on a point on the host gives none."""
@@ -280,6 +420,29 @@ class CompiledTrainer:
                 with jax.checking_leaks():
                     return traced_rebuild()
         return None
+
+
+def _is_pure_in_a_block(function: programs.Traced) -> bool:
+    """Spare slots would repeat an effect, and `vmap` refuses a callback that has no `vmap_method`."""
+
+    def block(arrays: list[jax.Array], arguments: tuple[Any, ...]) -> Any:
+        first, *others = arguments
+        copies = jax.vmap(lambda: first, axis_size=2)()
+        return jax.vmap(lambda one: function.program.run(arrays, (one, *others)), axis_size=2)(copies)
+
+    with contextlib.suppress(Exception), function.program.standalone(block) as (jitted, examples):
+        return not jitted.trace(*examples).jaxpr.effects
+    return False
+
+
+def _typed_like(new: jax.Array, old: jax.Array) -> jax.Array:
+    """Explicit axes are part of a type, which a loop must keep."""
+    sharding = jax.typeof(old).sharding
+    return new if jax.typeof(new).sharding.spec == sharding.spec else jax.reshard(new, sharding)
+
+
+def _first_slots(arrays: list[jax.Array]) -> list[jax.Array]:
+    return [array[0] for array in arrays]
 
 
 def _on_host(value: Any) -> Any:

@@ -7,14 +7,21 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import lal_jax as lal
+from lal_jax._core import programs
+from lal_jax.tuning import _exchange, _trainer
+from tests.tuning import toys
 from tests.tuning.toys import summary, tuned
+
+BALLAST = 1000  # numbers in a state, which outweigh its 200 losses
 
 
 def results(folder=None):
@@ -52,6 +59,55 @@ def results(folder=None):
     }
 
 
+def searches(folder):
+    """Those that move states between processes, or shard them over processes."""
+    folder = Path(folder) / f"searches on {jax.process_count()}"
+    found = [summary(tuned(batch_size=2, every=10, patience=3, checkpoint=x)) for x in (None, folder / "a")]
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        rows = NamedSharding(jax.make_mesh((jax.device_count(),), ("rows",), (kind,)), PartitionSpec("rows"))
+
+        def init(point, rows=rows):
+            return toys.init(point) | {"sum": jax.device_put(np.zeros(8, np.float32), rows)}
+
+        def step(point, state, batch):
+            return toys.step(point, state, batch) | {"sum": state["sum"] + jnp.arange(8)}
+
+        best = tuned(functions=(init, step, toys.losses), every=40, checkpoint=folder / kind.name)
+        assert best.state["sum"].sharding.is_equivalent_to(rows, 1)
+        assert programs.to_host(best.state["sum"]).tolist() == (best.best_step * np.arange(8)).tolist()
+        found.append(summary(best))
+    return [[index, steps, round(limit, 4)] for index, steps, limit, _ in found]
+
+
+def traffic(rates):
+    """The numbers of states and of rows of losses that cross, with a block of two on each process."""
+    sent, send, adopt = [], _exchange._summed_over_processes, _trainer.CompiledTrainer.adopt
+
+    def counted(message, mesh):
+        sent.extend([message.shape[1] > BALLAST] * len(message))
+        return send(message, mesh)
+
+    def checked(trainer, *arguments):
+        (held_out, _) = trainer.model.losses_fn.arrays
+        assert held_out.sharding.device_set == set(jax.devices())
+        adopt(trainer, *arguments)
+
+    functions = (
+        lambda point: toys.init(point) | {"ballast": jnp.zeros(BALLAST)},
+        lambda point, state, batch: state | toys.step(point, state, batch),
+        toys.losses,
+    )
+    with (
+        mock.patch.object(_exchange, "_summed_over_processes", counted),
+        mock.patch.object(_trainer.CompiledTrainer, "adopt", checked),
+        mock.patch("jax.experimental.multihost_utils.process_allgather", side_effect=AssertionError),
+    ):
+        grid = lal.grid(rate=rates, decay=[0.0])
+        best = tuned(grid, functions=functions, batch_size=2, rungs={20: 2}, every=80)
+    np.testing.assert_allclose(best.state["w"], toys.trained(best.point, toys.batches(160))["w"], rtol=1e-4)
+    return sent.count(True), sent.count(False)
+
+
 def host_name_is_loopback():
     try:
         return ipaddress.ip_address(socket.gethostbyname(socket.gethostname())).is_loopback
@@ -63,7 +119,7 @@ def host_name_is_loopback():
 def test_two_processes_agree_with_one_and_resume_its_checkpoint(tmp_path):
     if not host_name_is_loopback():
         pytest.skip("gloo would listen beyond loopback")
-    expected = results(tmp_path)
+    expected, searched = results(tmp_path), searches(tmp_path)
     first, *_ = sorted(tmp_path.glob("*.npz"))
     first.unlink()
     with socket.socket() as probe:
@@ -85,7 +141,7 @@ def test_two_processes_agree_with_one_and_resume_its_checkpoint(tmp_path):
     for output in outputs:
         found = json.loads(output.splitlines()[-1])
         assert (found["hits"], found["devices"]) == (expected["hits"], 2)
-        assert found["winner"] == expected["winner"]
+        assert (found["winner"], found["searches"]) == (expected["winner"], searched)
         np.testing.assert_allclose(found["floats"], expected["floats"], rtol=1e-6)
 
 
@@ -102,4 +158,8 @@ if __name__ == "__main__":
     )
     resumed, again = results(sys.argv[3]), results(sys.argv[3])
     assert resumed == again
-    print(json.dumps(again))
+    searched = searches(sys.argv[3])
+    assert searches(sys.argv[3]) == searched
+    assert traffic([0.01, 0.02, 0.001]) == (1, 3 + 2 + 2)  # the winner
+    assert traffic([0.001, 0.01, 0.02]) == (2, 3 + 2 + 2)  # and a survivor that joins the other
+    print(json.dumps(again | {"searches": searched}))

@@ -83,7 +83,7 @@ def test_another_search_is_refused_or_told(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_a_killed_search_resumes_between_rungs(tmp_path, work):
     command = [sys.executable, "-m", "tests.tuning.test_resuming", tmp_path]
-    assert subprocess.run([*command, "130"]).returncode == -signal.SIGKILL
+    assert subprocess.run([*command, "150"]).returncode == -signal.SIGKILL
     assert json.dumps(summary(tuned(checkpoint=tmp_path))) == json.dumps(summary(tuned()))
     assert sum(work) == 640 + 160 - 112
 

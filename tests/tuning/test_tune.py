@@ -14,8 +14,8 @@ from scipy import stats
 from sklearn.model_selection import ParameterGrid
 
 import lal_jax as lal
-from lal_jax._core import programs, ranks
-from lal_jax.tuning import _cohort, _examples, _ranking
+from lal_jax._core import ranks
+from lal_jax.tuning import _blocks, _cohort, _examples, _ranking
 from tests.parallel.test_sweep import mesh_of
 from tests.tuning.toys import GRID, X, Y, batches, init, losses, step, summary, trained, tuned
 
@@ -111,14 +111,13 @@ def test_four_devices_and_states_on_the_host_change_nothing(batch_size, monkeypa
     assert summary(tuned(mesh=mesh_of(4), batch_size=batch_size)) == expected
     with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"))):
         assert summary(tuned(batch_size=batch_size)) == expected
-    waits, wait = [], _cohort._Blocks.wait
-    monkeypatch.setattr(programs, "size_in_bytes", lambda tree: 10**12 if isinstance(tree, list) else 400)
-    monkeypatch.setattr(programs, "check_fits", lambda *_: None)  # the host has room
+    waits, wait = [], _blocks.Blocks.wait
+    monkeypatch.setattr(_cohort.CompiledCohort, "_fits_the_devices", lambda cohort: False)
     monkeypatch.setattr(
-        _cohort._Blocks, "wait", lambda x, stays: wait(x, stays=stays) or waits.append(x.states[0])
+        _blocks.Blocks, "wait", lambda x, stays: wait(x, stays=stays) or waits.extend(x.shelf.arrays)
     )
     assert summary(tuned(mesh=mesh_of(4), batch_size=batch_size)) == expected
-    assert {type(state) for state in waits} == {np.ndarray}
+    assert waits and not any(isinstance(array, jax.Array) for array in waits)
 
 
 def test_batches_are_read_once_in_order_and_not_far_ahead():
