@@ -98,14 +98,14 @@ class Snapshots:
         caveats = [section.caveat for section in self.sections if section.caveat]
         has_stored_work = any(candidate.step for candidate in self.candidates)
         if self.to_retrain:
-            self.archive.warn_of(caveats[0], self._check_by_retraining(train))
+            self.archive.warn_of(caveats[0], self._check_by_retraining(train, caveats[0].other_cause))
         elif caveats and has_stored_work:
             self.archive.warn_of(caveats[0], "its functions' shapes and arrays")
         for section in self.sections:
             section.archive.claim()
         self.to_retrain = []
 
-    def _check_by_retraining(self, train: Callable[[list[Candidate], int], None]) -> str:
+    def _check_by_retraining(self, train: Callable[[list[Candidate], int], None], other_cause: str) -> str:
         """Another version may only have arranged the same work differently. This says what was checked."""
         # A point that went far has not diverged, so it is least likely to amplify rounding.
         stored = max(self.to_retrain, key=lambda x: self.candidates[x.row].step)
@@ -118,10 +118,11 @@ class Snapshots:
         training_agrees = not has_failed and _are_trained_alike(retrained, evaluated)
         is_excused = training_agrees or self.batches.have_changed
         if has_failed or not is_excused or not self._scores_agree(stored, evaluated.losses[step]):
-            raise self.archive.refusal(
+            reason = (
                 "it was written by a run that differs in the functions or in the arrays that they close "
                 "over: a point that was trained again gives other losses"
             )
+            raise self.archive.refusal(f"{reason}. {other_cause}" if other_cause else reason)
         return "training one point again" if training_agrees else "evaluating one point again"
 
     def _scores_agree(self, stored: Candidate, losses: np.ndarray) -> bool:
