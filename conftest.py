@@ -1,5 +1,6 @@
 """Settings for the tests and the doctests."""
 
+import contextlib
 import gc
 import itertools
 import math
@@ -15,9 +16,12 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import lal_jax as lal
+from tests import needs
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-jax.config.update("jax_num_cpu_devices", 4)
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers and subprocesses share a GPU
+if "JAX_NUM_CPU_DEVICES" not in os.environ:
+    jax.config.update("jax_num_cpu_devices", 4)
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -28,6 +32,17 @@ TESTS_DONE = itertools.count()
 
 def pytest_addoption(parser):
     parser.addoption("--optimize", action="store_true", help="compile as users do, which takes longer")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_cmdline_main(config):
+    """Use every core if pytest-xdist is there, unless -n says otherwise."""
+    if config.pluginmanager.hasplugin("xdist") and not hasattr(config, "workerinput"):
+        if config.option.numprocesses is None:
+            config.option.numprocesses = "auto"
+        if config.option.dist == "no":
+            config.option.dist = "worksteal"
+    return (yield)
 
 
 def pytest_configure(config):
@@ -45,6 +60,10 @@ def pytest_configure(config):
     cache = tempfile.mkdtemp(prefix="lal_jax_programs_")
     config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
     os.environ.update(JAX_COMPILATION_CACHE_DIR=cache, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
+
+
+def pytest_collectstart():
+    needs.has_kernels()  # before any file's import can load them
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -66,6 +85,32 @@ def pytest_collection_finish():
     """The collector would go through every imported module, again and again."""
     gc.freeze()
     gc.set_threshold(50_000)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_setup(item):
+    with skipping_what_is_lacking():
+        result = yield
+    if item.get_closest_marker("four_devices"):
+        needs.devices(4)
+    if item.get_closest_marker("cpu_kernels"):
+        needs.cpu_kernels()
+    return result
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    with skipping_what_is_lacking():
+        return (yield)
+
+
+@contextlib.contextmanager
+def skipping_what_is_lacking():
+    try:
+        yield
+    except Exception as error:
+        needs.explain(error)
+        raise
 
 
 @pytest.fixture(autouse=True)
@@ -92,6 +137,8 @@ def free_programs():
 
 @pytest.fixture(params=["cpu kernels", "pure xla"])
 def both_paths(request):
+    if request.param == "cpu kernels":
+        needs.cpu_kernels()
     with lal.pure_xla(request.param == "pure xla"):
         yield
 

@@ -3,9 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from mapie.classification import SplitConformalClassifier
-from mapie.conformity_scores import APSConformityScore, RAPSConformityScore, ResidualNormalisedScore
-from mapie.regression import ConformalizedQuantileRegressor, CrossConformalRegressor, SplitConformalRegressor
 from sklearn.datasets import load_diabetes, load_digits
 from sklearn.linear_model import LinearRegression, LogisticRegression, QuantileRegressor
 from sklearn.model_selection import KFold, LeaveOneOut
@@ -13,6 +10,13 @@ from sklearn.neighbors import KNeighborsRegressor
 
 from lal_jax import conformal as cf
 from lal_jax.conformal import _labels
+from tests import needs
+
+needs.package("mapie")
+
+from mapie.classification import SplitConformalClassifier
+from mapie.conformity_scores import APSConformityScore, RAPSConformityScore, ResidualNormalisedScore
+from mapie.regression import ConformalizedQuantileRegressor, CrossConformalRegressor, SplitConformalRegressor
 
 X, Y = load_diabetes(return_X_y=True)
 TRAIN, HELD, NEW = slice(200), slice(200, 350), slice(350, None)

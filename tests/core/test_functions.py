@@ -356,6 +356,7 @@ def test_results_that_differ_in_a_derivative_rule_are_told_apart():
     assert structure(1.0) == structure(1.0) != structure(2.0)
 
 
+@pytest.mark.four_devices
 def test_a_closure_may_live_on_another_device():
     weights, x = jax.device_put(X, jax.devices()[1]), jax.device_put(X, jax.devices()[2])
     np.testing.assert_array_equal(lal.training.per_example_losses(lambda _, x: x * weights, None, x), X * X)

@@ -23,12 +23,13 @@ def run(*arguments, **variables):
 
 def run_kernel_tests(prefix="", **variables):
     files = "core/test_native", "density/test_tree", "density/test_lattice", "least_squares/test_kernel"
-    tests = [*(f"tests/{name}.py" for name in files), "-n0", "-x", "-q", "-s"]
+    tests = [*(f"tests/{name}.py" for name in files), "-p", "no:xdist", "-x", "-q", "-s"]
     run("-c", f"{prefix}\nimport pytest\nraise SystemExit(pytest.main({tests}))", **variables)
 
 
 @pytest.mark.exhaustive
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
+@pytest.mark.cpu_kernels
 def test_the_baseline_build_on_one_core():
     pin = "import os; os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})"
     run_kernel_tests(pin, LAL_JAX_KERNELS=str(build.library_path("baseline")))
@@ -37,6 +38,7 @@ def test_the_baseline_build_on_one_core():
 @pytest.mark.exhaustive
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("g++"), reason="needs GCC's sanitisers")
 @pytest.mark.parametrize("flags", build.INSTRUCTION_SETS.values(), ids=build.INSTRUCTION_SETS)
+@pytest.mark.cpu_kernels
 def test_under_the_sanitisers(flags, tmp_path):
     checks = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     library = build.compile_library(tmp_path / "kernels.so", [*flags, *checks], ["g++"])
@@ -64,6 +66,7 @@ print(lal.limit(range(1, 20), 0.1), lal.curve([2, 1]).limit)
 
 @pytest.mark.exhaustive
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.cpu_kernels
 def test_a_failed_allocation_is_an_error():
     run(
         "-c",
@@ -97,6 +100,7 @@ print(jax.jit(lambda x: lal.limit(2 * x, 0.1))(np.arange(1.0, 20)))
 
 
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("g++"), reason="concerns GCC's libstdc++")
+@pytest.mark.cpu_kernels
 def test_the_kernels_need_no_libstdcpp_where_the_static_one_exists():
     static = subprocess.check_output(["g++", "-print-file-name=libstdc++.a"], text=True).strip()
     for name in build.INSTRUCTION_SETS:

@@ -5,15 +5,17 @@ import importlib.util
 import jax
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
-import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lal_jax as lal
+from tests import needs
 from tests.contract_cases import CASES, LABELS, Case, X
 from tests.test_contract import assert_same, cases
+
+pl = needs.optional("polars")
+xr = needs.optional("xarray")
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -76,6 +78,10 @@ def polars(x):
 
 
 CONTAINERS = [np.asarray, pandas, polars, labelled, tensor, lambda x: np.ma.masked_array(x, False)]
+if needs.is_absent("polars"):
+    CONTAINERS.remove(polars)
+if needs.is_absent("xarray"):
+    CONTAINERS.remove(labelled)
 
 
 def monitored(losses):

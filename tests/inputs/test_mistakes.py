@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 
 import lal_jax as lal
 from lal_jax import conformal, density, least_squares, resampling, scores
+from tests import needs
+
+xr = needs.optional("xarray")
 
 KEY, FEW = jax.random.key(0), {"n_resamples": 9}
 X = np.arange(1.0, 20)
@@ -18,7 +20,10 @@ SERIES = pd.Series(X)
 REVERSED = SERIES[::-1]
 FRAME = pd.DataFrame({"a": X, "b": np.cos(X)})
 SWAPPED = FRAME[["b", "a"]]
-SQUARE = xr.DataArray(np.eye(3), dims=("time", "place"))
+
+
+def square():
+    return xr.DataArray(np.eye(3), dims=("time", "place"))
 
 
 MISTAKES = {
@@ -44,7 +49,7 @@ MISTAKES = {
         lambda: conformal.fit_intervals(FRAME, FRAME + 1, 0.1).predict(SWAPPED),
         lambda: scores.absolute_error(FRAME, SWAPPED),
     ],
-    "same named axes": [lambda: scores.absolute_error(SQUARE, SQUARE.T)],
+    "same named axes": [lambda: scores.absolute_error(square(), square().T)],
     "examples lie along the last axis": [
         lambda: lal.limit(X[:, None], 0.5),
         lambda: lal.limit(FRAME, 0.5),

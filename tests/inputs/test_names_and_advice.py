@@ -3,13 +3,15 @@
 import jax
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
-import xarray as xr
 
 import lal_jax as lal
 from lal_jax import conformal, density, resampling, trial
 from lal_jax import least_squares as ls
+from tests import needs
+
+pl = needs.optional("polars")
+xr = needs.optional("xarray")
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 VALUES, Y = RNG.dirichlet(np.ones(3), 60), RNG.normal(size=60)
@@ -43,17 +45,17 @@ def test_other_columns_at_a_query_are_told(name):
 @pytest.mark.parametrize(
     "query",
     [
-        pl.DataFrame(VALUES, OTHER),
-        xr.DataArray(VALUES, {"town": OTHER}, ["row", "town"]),
-        pd.Series(VALUES[0], OTHER),
-        [pd.Series(VALUES[0], OTHER)],
-        pd.DataFrame(VALUES, columns=[1, 2, 5]),
+        lambda: pl.DataFrame(VALUES, OTHER),
+        lambda: xr.DataArray(VALUES, {"town": OTHER}, ["row", "town"]),
+        lambda: pd.Series(VALUES[0], OTHER),
+        lambda: [pd.Series(VALUES[0], OTHER)],
+        lambda: pd.DataFrame(VALUES, columns=[1, 2, 5]),
     ],
     ids=["polars", "xarray", "one row", "a list of rows", "numbers"],
 )
 def test_other_columns_in_any_container(query):
     with pytest.warns(lal.UsageWarning, match="Column 0 is 'bath'"):
-        ls.fit(pd.DataFrame(VALUES, columns=FITTED), Y).predict(query)
+        ls.fit(pd.DataFrame(VALUES, columns=FITTED), Y).predict(query())
 
 
 def test_each_table_of_an_interval_is_compared_with_its_own():
@@ -158,18 +160,18 @@ CELLS = ["1.5", "2", "#DIV/0!", "1,000"]
 @pytest.mark.parametrize(
     ("losses", "place"),
     [
-        (pd.Series(CELLS, list("abcd"), name="loss"), "in column 'loss', row 'c'"),
-        (pd.DataFrame({"n": range(4), "loss": CELLS}, range(10, 14)), "in column 'loss', row 12"),
-        (pl.DataFrame({"n": range(4), "loss": CELLS}), "in column 'loss', row 2"),
-        (pl.Series("loss", CELLS), "in column 'loss', row 2"),
-        (xr.DataArray(CELLS, {"day": [5, 6, 7, 8]}), "at day 7"),
-        (CELLS, "at index 2"),
+        (lambda: pd.Series(CELLS, list("abcd"), name="loss"), "in column 'loss', row 'c'"),
+        (lambda: pd.DataFrame({"n": range(4), "loss": CELLS}, range(10, 14)), "in column 'loss', row 12"),
+        (lambda: pl.DataFrame({"n": range(4), "loss": CELLS}), "in column 'loss', row 2"),
+        (lambda: pl.Series("loss", CELLS), "in column 'loss', row 2"),
+        (lambda: xr.DataArray(CELLS, {"day": [5, 6, 7, 8]}), "at day 7"),
+        (lambda: CELLS, "at index 2"),
     ],
     ids=["series", "frame", "polars frame", "polars series", "xarray", "list"],
 )
 def test_a_cell_that_is_no_number_is_named(losses, place):
     with pytest.raises(TypeError, match=f"losses .*'#DIV/0!' {place}"):
-        lal.limit(losses, 0.5)
+        lal.limit(losses(), 0.5)
 
 
 @pytest.mark.parametrize("cell", [np.nan, 1e300])

@@ -2,12 +2,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from crepes.martingales import SimpleJumper
 from scipy import stats
 
 import lal_jax as lal
 from lal_jax import online
 from lal_jax.online._drift import with_factor
+from tests import needs
+
+SimpleJumper = needs.optional("crepes.martingales").SimpleJumper
 
 KEY = jax.random.key(0)
 

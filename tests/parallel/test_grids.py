@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pandas as pd
-import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -16,6 +15,9 @@ from scipy import stats
 
 import lal_jax as lal
 from lal_jax._runs import engine
+from tests import needs
+
+pl = needs.optional("polars")
 
 KEY = jax.random.key(0)
 

@@ -7,6 +7,7 @@ from scipy import stats
 
 import lal_jax as lal
 from lal_jax._core.bounds import exact_interval
+from tests import needs
 
 KEY = jax.random.key(0)
 ALPHAS = np.array([0.05, 0.1, 0.2, 0.5])
@@ -23,7 +24,7 @@ def trial(key, offset):
     ("devices", "batch_size", "progress"), [(1, None, False), (1, 1, False), (4, 7, True), (4, None, False)]
 )
 def test_equals_float64_moments_on_any_devices_and_blocks(devices, batch_size, progress):
-    mesh = Mesh(np.array(jax.devices()[:devices]), ("devices",))
+    mesh = Mesh(np.array(needs.devices(devices)), ("devices",))
     estimate = lal.monte_carlo(
         KEY, trial, 1001, 1e4, keep=True, batch_size=batch_size, mesh=mesh, progress=progress
     )

@@ -30,6 +30,7 @@ def test_rbg_keys_give_the_same_runs_in_any_blocks(impl):
 
 
 @pytest.mark.filterwarnings("ignore:Every run gave")
+@pytest.mark.four_devices
 def test_a_grid_that_is_committed_to_one_device():
     x = jax.device_put(X, jax.devices()[2])
     assert (lal.sweep(lambda x: 2 * x, x) - x).tolist() == X.tolist()
@@ -38,6 +39,7 @@ def test_a_grid_that_is_committed_to_one_device():
     assert (lal.monte_carlo(jax.random.key(0), lambda key, x: x, 9, x).mean - x).tolist() == [0] * 8
 
 
+@pytest.mark.four_devices
 def test_the_default_device_is_obeyed():
     with jax.default_device(jax.devices()[3]):
         assert lal.sweep(jnp.sin, X).devices() == {jax.devices()[3]}

@@ -5,14 +5,16 @@ import sys
 import uuid
 from pathlib import Path
 
-import fsspec
 import jax
 import numpy as np
 import pytest
-from upath import UPath
 
 import lal_jax as lal
+from tests import needs
 from tests.parallel.test_checkpoints import X, swept, written  # noqa: F401
+
+fsspec = needs.optional("fsspec")
+UPath = needs.optional("upath").UPath
 
 
 @pytest.fixture

@@ -6,10 +6,11 @@ import pytest
 from jax.sharding import AxisType, Mesh
 
 import lal_jax as lal
+from tests import needs
 
 
 def mesh_of(count):
-    return Mesh(np.array(jax.devices()[:count]), ("devices",))
+    return Mesh(np.array(needs.devices(count)), ("devices",))
 
 
 def noisy(point, x):
@@ -47,6 +48,7 @@ def test_two_axis_meshes_given_or_ambient(kind):
         assert lal.sweep(noisy, POINTS, X)["positive"].tolist() == expected
 
 
+@pytest.mark.four_devices
 def test_uses_every_device():
     devices = lal.sweep(lambda _: jax.lax.axis_index("devices"), jnp.zeros(8), batch_size=1)
     assert np.bincount(devices).tolist() == [2, 2, 2, 2]

@@ -4,13 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from arch import bootstrap as arch
 from scipy import signal, stats
 
 import lal_jax as lal
 from lal_jax import resampling
 from lal_jax.resampling._confidence_set import eliminate
 from lal_jax.resampling._series import as_blocks, block_indices
+from tests import needs
+
+arch = needs.optional("arch.bootstrap")
 
 KEY = jax.random.key(0)
 GAPS = np.array([0.5, 0.9, -0.2, 0.4, 1.1, 0.7, -0.3, 0.2, 0.8, 0.6])

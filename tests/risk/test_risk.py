@@ -6,13 +6,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from mapie.risk_control.methods import compute_hoeffding_bentkus_p_value, get_r_hat_plus
 from scipy import stats
 
 import lal_jax as lal
 from lal_jax.risk import _procedures, calibrate, certify
+from tests import needs
 from tests.limits.test_mean import X, gaffke_p
 from tests.parallel.test_sweep import mesh_of
+
+mapie = needs.optional("mapie.risk_control.methods")
 
 KEY = jax.random.key(0)
 ERRORS = np.arange(100)[None] < np.array([30, 14, 9, 6, 3])[:, None]
@@ -152,12 +154,11 @@ def test_calibrate_keeps_the_expected_loss():
 def test_mean_limit_is_on_average_tighter_than_mapies_valid_bounds(n):
     losses, grid = np.random.default_rng(0).beta(1, 9, (n, 50)), np.linspace(0.05, 0.4, 3501)
     theirs = [
-        get_r_hat_plus(losses, np.linspace(0, 1, 50), "rcps", bound, 0.05, 0.25)[1]
+        mapie.get_r_hat_plus(losses, np.linspace(0, 1, 50), "rcps", bound, 0.05, 0.25)[1]
         for bound in ("hoeffding", "bernstein")
     ]
-    theirs.append(
-        grid[np.argmax(compute_hoeffding_bentkus_p_value(losses.mean(axis=0), n, grid) <= 0.05, axis=1)]
-    )
+    p_values = mapie.compute_hoeffding_bentkus_p_value(losses.mean(axis=0), n, grid)
+    theirs.append(grid[np.argmax(p_values <= 0.05, axis=1)])
     assert lal.mean_limit(losses.T, 0.05, upper=1).mean() < np.mean(theirs, axis=1).min()
 
 

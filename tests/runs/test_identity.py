@@ -9,19 +9,21 @@ import sys
 import threading
 import types
 
-import fsspec
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
-import xarray as xr
 from scipy import sparse, stats
 from sklearn.linear_model import Ridge
 
 import lal_jax as lal
+from tests import needs
 from tests.tuning import toys
+
+fsspec = needs.optional("fsspec")
+pl = needs.optional("polars")
+xr = needs.optional("xarray")
 
 KEY = jax.random.key(0)
 

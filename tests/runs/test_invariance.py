@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 import lal_jax as lal
 from lal_jax._runs import storage
+from tests import needs
 from tests.runs import trials
 from tests.tuning import toys
 
@@ -159,7 +160,7 @@ def options_for(work, ways, executors):
         return options
     if work is plain_study:
         return options | {"executor": executors(next((way for way in ways if way in POOLS), None))}
-    devices = jax.devices()[: 3 if "on devices" in ways else 1]
+    devices = needs.devices(3 if "on devices" in ways else 1)
     return options | {"mesh": Mesh(np.array(devices), ("devices",))}
 
 

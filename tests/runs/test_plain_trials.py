@@ -7,16 +7,18 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 import jax
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
-import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from sklearn.neighbors import KNeighborsRegressor
 
 import lal_jax as lal
+from tests import needs
 from tests.runs import trials
+
+pl = needs.optional("polars")
+xr = needs.optional("xarray")
 
 KEY, ONE = jax.random.key(0), [{"a": 1}]
 pools = pytest.mark.parametrize("pool", [None, "threads", pytest.param("processes", marks=pytest.mark.slow)])

@@ -3,12 +3,14 @@
 import itertools
 
 import jax
-import mpmath as mp
 import numpy as np
 import pytest
 from scipy import special
 
 from lal_jax import scores
+from tests import needs
+
+mp = needs.optional("mpmath")
 
 DISTANCES = [-30, -5, -1.3, -0.2, 0, 0.5, 2, 6, 40, 1e4]
 SCALES = [1e-30, 1e-12, 1e-3, 1, 7e3, 1e15, 1e30]

@@ -2,13 +2,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scoringrules as sr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
 import lal_jax as lal
 from lal_jax import scores as s
+from tests import needs
+
+sr = needs.optional("scoringrules")
 
 MIXTURE = 0.3, [0, -2.9, 0.9], [0.5, 1.4, 0.7]
 ENSEMBLE = np.float32(1e7 + 2), np.float32(1e7 + np.array([1, 3, 6]))
