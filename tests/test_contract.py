@@ -91,6 +91,7 @@ def row(tree, index):
 
 
 @cases(slow=())
+@pytest.mark.cpu_kernels
 def test_the_list_of_functions_with_kernels_is_right(case, request):
     has_kernels = "ffi_call" in str(jax.make_jaxpr(case.call)(*case.arguments))
     assert has_kernels == (request.node.callspec.id in WITH_KERNELS)

@@ -141,6 +141,7 @@ def kernel(name, shape, dtype, *arrays, **options):
 
 
 @LENGTHS
+@pytest.mark.cpu_kernels
 def test_distances(dtype, lengths):
     rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
     assert native.on_cpu_or(jnp.zeros_like, jnp.ones_like, jnp.zeros(())) == 1  # the kernels are loaded
@@ -195,6 +196,7 @@ def words_of(seed, count, stream=0):
 
 
 @LENGTHS
+@pytest.mark.cpu_kernels
 def test_random_words_and_sums(dtype, lengths):
     rng = np.random.default_rng(0)
     for n in [*lengths, 2**20 + 1]:
@@ -221,6 +223,7 @@ def test_sums_equal_the_xla_forms(sums):
         np.testing.assert_array_equal(found, jax.jit(sums)(seeds, values))
 
 
+@pytest.mark.cpu_kernels
 def test_host_data_of_a_new_length_compile_nothing(compilations):
     def calls(n):
         losses = np.random.default_rng(0).random((3, n))

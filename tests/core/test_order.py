@@ -34,6 +34,7 @@ def test_sort_puts_nan_of_either_sign_last(both_paths):
     np.testing.assert_array_equal(jax.jit(jax.vmap(sort))(values), np.sort(values))
 
 
+@pytest.mark.cpu_kernels
 def test_the_switch_removes_the_kernels():
     def program():
         return jax.jit(lal.limit, static_argnums=1).lower(jnp.ones(11), 0.5).as_text()

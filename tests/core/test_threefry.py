@@ -42,6 +42,7 @@ def test_other_generators_keep_their_streams(generator, partitionable):
         np.testing.assert_array_equal(lal.monte_carlo(key, draw, 1).mean, draw(random.fold_in(key, 0)))
 
 
+@pytest.mark.cpu_kernels
 def test_a_trials_draws_take_the_kernel():
     def uses_kernel(trial):
         return (
