@@ -3,9 +3,13 @@ import importlib
 import os
 import platform
 
+# One row starts a second process, which needs a part of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
 import jax
 import numpy as np
 
+from benchmarks import optional
 from benchmarks.harness import print_table
 
 GROUPS = [
@@ -34,6 +38,8 @@ print(
     f"Python {platform.python_version()}, JAX {jax.__version__}, NumPy {np.__version__}, "
     f"{os.cpu_count()} cores, device {jax.devices()[0].device_kind}"
 )
+if lacking := optional.lacking():
+    print(f"\nThese peers are not installed, and are left out: {', '.join(lacking)}.")
 for group in arguments.groups or GROUPS:
     print(f"\n### {group}\n")
     print_table(

@@ -1,13 +1,16 @@
 import numpy as np
-from crepes import ConformalClassifier, ConformalRegressor
-from mapie.classification import SplitConformalClassifier
-from mapie.regression import SplitConformalRegressor
 from scipy.special import softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 
 import lal_jax as lal
+from benchmarks import optional
 from benchmarks.harness import Peer, Row, close
 from lal_jax.limits import _berk_jones
+
+ConformalClassifier = optional.module("crepes").ConformalClassifier
+ConformalRegressor = optional.module("crepes").ConformalRegressor
+SplitConformalClassifier = optional.module("mapie.classification").SplitConformalClassifier
+SplitConformalRegressor = optional.module("mapie.regression").SplitConformalRegressor
 
 N, RNG, ALPHAS = 100_000, np.random.default_rng(0), np.arange(1, 11) / 50
 

@@ -1,15 +1,17 @@
 import functools
 
-import faiss
 import jax
 import jax.numpy as jnp
 import numpy as np
-from KDEpy import FFTKDE
 from scipy import interpolate, spatial, stats
 from sklearn.neighbors import KernelDensity, NearestNeighbors
 
 import lal_jax as lal
+from benchmarks import optional
 from benchmarks.harness import Peer, Row, arithmetic_peak, close
+
+faiss = optional.module("faiss")
+FFTKDE = optional.module("KDEpy").FFTKDE
 
 
 def problem(n, d, n_queries):

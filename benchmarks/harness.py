@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from benchmarks.optional import NotInstalledError
+
 
 class Peer(NamedTuple):
     name: str
@@ -44,13 +46,13 @@ def arithmetic_peak(operations):
     return Peer("floor: arithmetic peak", lambda: matrix @ matrix, None, lambda *_: None, operations / 1e9)
 
 
-def _once(call):
+def once(call):
     start = time.perf_counter()
     result = jax.block_until_ready(call())
     return time.perf_counter() - start, result
 
 
-def _medians(calls, rounds=3, seconds_a_turn=0.15):
+def medians(calls, rounds=3, seconds_a_turn=0.15):
     """Contestants take turns, so that a drift in the machine's speed reaches them all."""
     times = [[] for _ in calls]
     for _ in range(rounds):
@@ -58,16 +60,16 @@ def _medians(calls, rounds=3, seconds_a_turn=0.15):
             if sum(samples) < 3:
                 time.sleep(0.1)  # BLAS threads spin for a while after the previous contestant
                 end = time.perf_counter() + seconds_a_turn
-                samples.append(_once(call)[0])
+                samples.append(once(call)[0])
                 while time.perf_counter() < end:
-                    samples.append(_once(call)[0])
+                    samples.append(once(call)[0])
     return [statistics.median(samples) for samples in times]
 
 
 def _paired_medians(calls, pairs):
     """Times whose ratio is the median over neighbouring calls. Who goes first alternates."""
     times = np.array(
-        [[_once(call)[0] for call in calls[::order]][::order] for order in (1, -1) * (pairs // 2)]
+        [[once(call)[0] for call in calls[::order]][::order] for order in (1, -1) * (pairs // 2)]
     )
     ours = np.median(times[:, 0])
     return ours, ours * np.median(times[:, 1] / times[:, 0])
@@ -81,16 +83,34 @@ def _host_peak(call):
     return peak
 
 
+def prepared(row):
+    """Our function and its arguments, ready for a first call."""
+    arguments = jax.block_until_ready(jax.device_put(row.arguments)) if row.jit else row.arguments
+    jax.clear_caches()  # a first call must trace and compile all that it needs
+    return jax.jit(row.ours) if row.jit else row.ours, arguments
+
+
+def _checked_peers(row, answer):
+    """The peers that are installed, which must agree with us, and a note for each of the others."""
+    found, notes = [], []
+    for peer in row.peers:
+        try:
+            theirs = jax.block_until_ready(peer.call())
+        except NotInstalledError as error:
+            notes.append(f"{peer.name}: lacks `{error}`")
+            continue
+        (peer.check or row.check)(answer, theirs)
+        found.append(peer)
+    return found, notes
+
+
 def measure(row):
     """Yield one line of the table for each peer."""
-    arguments = jax.device_put(row.arguments) if row.jit else row.arguments
-    function = jax.jit(row.ours) if row.jit else row.ours
-    jax.clear_caches()  # a first call must trace and compile all that it needs
-    first, answer = _once(lambda: function(*arguments))
-    for peer in row.peers:
-        (peer.check or row.check)(answer, jax.block_until_ready(peer.call()))
-    timer = functools.partial(_paired_medians, pairs=row.paired) if row.paired else _medians
-    ours, *theirs = timer([lambda: function(*arguments), *(peer.call for peer in row.peers)])
+    function, arguments = prepared(row)
+    first, answer = once(lambda: function(*arguments))
+    peers, notes = _checked_peers(row, answer)
+    timer = functools.partial(_paired_medians, pairs=row.paired) if row.paired else medians
+    ours, *theirs = timer([lambda: function(*arguments), *(peer.call for peer in peers)])
 
     memory = ""
     if row.jit:
@@ -99,10 +119,10 @@ def measure(row):
             usage.temp_size_in_bytes + usage.output_size_in_bytes + _host_peak(lambda: function(*arguments))
         )
         memory = f"{peak / 1e6:.1f}"
-    lead = [row.name, _milliseconds(ours), f"{first:.2f}", memory]
+    lead = [row.name, milliseconds(ours), f"{first:.2f}", memory]
     if not row.peers:
         yield [*lead, "", "", "", "", ""]
-    for peer, seconds in zip(row.peers, theirs, strict=True):
+    for peer, seconds in zip(peers, theirs, strict=True):
         ratio = seconds * peer.scale / ours
         target = (
             ""
@@ -112,7 +132,7 @@ def measure(row):
         yield [
             *lead,
             peer.name,
-            _milliseconds(seconds * peer.scale),
+            milliseconds(seconds * peer.scale),
             f"{ratio:,.{3 if row.paired else 2}f}",
             f"{seconds * peer.scale / first:,.2g}"
             if seconds * peer.scale < 10 * first
@@ -120,10 +140,17 @@ def measure(row):
             target,
         ]
         lead = [""] * 4
+    for note in notes:
+        yield [*lead, note, "", "", "", ""]
+        lead = [""] * 4
 
 
-def _milliseconds(seconds):
+def milliseconds(seconds):
     return f"{seconds * 1e3:,.0f}" if seconds > 0.1 else f"{seconds * 1e3:.3g}"
+
+
+def print_line(cells):
+    print("|", " | ".join(cells), "|", flush=True)
 
 
 def print_table(rows):
@@ -141,4 +168,4 @@ def print_table(rows):
     print("|", " | ".join(header), "|\n| --- | ---: | ---: | ---: | --- | ---: | ---: | ---: | ---: |")
     for row in rows:
         for cells in measure(row):
-            print("|", " | ".join(cells), "|", flush=True)
+            print_line(cells)

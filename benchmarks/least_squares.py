@@ -1,12 +1,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import statsmodels.api as sm
-from mapie.regression import CrossConformalRegressor
 from sklearn.linear_model import LinearRegression, RidgeCV
 
 import lal_jax as lal
+from benchmarks import optional
 from benchmarks.harness import Peer, Row, close
+
+sm = optional.module("statsmodels.api")
+CrossConformalRegressor = optional.module("mapie.regression").CrossConformalRegressor
 
 ls = lal.least_squares
 PENALTIES = np.logspace(-2, 3, 50, dtype=np.float32)

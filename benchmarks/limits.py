@@ -4,12 +4,14 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from crepes import ConformalRegressor
 from scipy import stats
 
 import lal_jax as lal
+from benchmarks import optional
 from benchmarks.harness import Peer, Row, close, one_pass
 from lal_jax._core.ranks import _host_ranks
+
+ConformalRegressor = optional.module("crepes").ConformalRegressor
 
 ALPHAS = np.arange(1, 100) / 100
 

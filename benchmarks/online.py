@@ -3,14 +3,18 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-from arch.bootstrap import MCS, StationaryBootstrap
-from crepes.martingales import SimpleJumper, semi_online_p_values
-from mapie.regression import TimeSeriesRegressor
 from scipy import signal
 from sklearn.dummy import DummyRegressor
 
 import lal_jax as lal
+from benchmarks import optional
 from benchmarks.harness import Peer, Row, close
+
+MCS = optional.module("arch.bootstrap").MCS
+StationaryBootstrap = optional.module("arch.bootstrap").StationaryBootstrap
+SimpleJumper = optional.module("crepes.martingales").SimpleJumper
+semi_online_p_values = optional.module("crepes.martingales").semi_online_p_values
+TimeSeriesRegressor = optional.module("mapie.regression").TimeSeriesRegressor
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 

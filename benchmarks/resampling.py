@@ -1,11 +1,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scoringrules
 from scipy import stats
 
 import lal_jax as lal
+from benchmarks import optional
 from benchmarks.harness import Peer, Row, arithmetic_peak, close
+
+scoringrules = optional.module("scoringrules")
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 
@@ -60,12 +62,14 @@ def test_rows():
 
 def crps_row():
     y, members = RNG.standard_normal(100_000, np.float32), RNG.standard_normal((100_000, 50), np.float32)
+
+    def theirs(backend):
+        optional.require("scoringrules")
+        optional.require(backend)
+        return scoringrules.crps_ensemble(y, members, estimator="qd", backend=backend)
+
     peers = [
-        Peer(
-            f"scoringrules, {backend}",
-            lambda backend=backend: scoringrules.crps_ensemble(y, members, estimator="qd", backend=backend),
-            3,
-        )
+        Peer(f"scoringrules, {backend}", lambda backend=backend: theirs(backend), 3)
         for backend in ("numba", "numpy", "jax")
     ]
     return Row("Ensemble CRPS, 100,000 x 50", lal.scores.crps_ensemble, (y, members), peers, close(1e-3))

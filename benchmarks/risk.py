@@ -2,11 +2,13 @@ import functools
 
 import jax
 import numpy as np
-from mapie.risk_control.methods import compute_hoeffding_bentkus_p_value, get_r_hat_plus
 from scipy import stats
 
 import lal_jax as lal
+from benchmarks import optional
 from benchmarks.harness import Peer, Row, close, one_pass
+
+mapie = optional.module("mapie.risk_control.methods")
 
 
 def rows():
@@ -17,10 +19,10 @@ def rows():
         return lambda x: lal.risk.certify(x, 0.095, 0.1, method=method, **options).p_values
 
     def mapie_p_values():
-        return compute_hoeffding_bentkus_p_value(losses.mean(axis=1, dtype=float), 5000, 0.095)[:, 0]
+        return mapie.compute_hoeffding_bentkus_p_value(losses.mean(axis=1, dtype=float), 5000, 0.095)[:, 0]
 
     def mapie_bets():
-        return get_r_hat_plus(losses.T, np.linspace(0, 0.99, 100), "rcps", "wsr", 0.1, 0.25)[1]
+        return mapie.get_r_hat_plus(losses.T, np.linspace(0, 0.99, 100), "rcps", "wsr", 0.1, 0.25)[1]
 
     def ranked_alike(ours, bounds):
         assert stats.spearmanr(ours, bounds).statistic > 0.8
