@@ -1,0 +1,230 @@
+"""What is compared: the contract test's cases, and the sizes, ties and jobs that those leave out."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import lal_jax as lal
+from lal_jax import conformal, density, least_squares, resampling
+from tests.contract_cases import CASES
+
+RTOL, ATOL = 2e-4, 1e-5  # those of the contract test
+
+
+class Case(NamedTuple):
+    """`call` gives a dict with any of three keys.
+
+    What is under "exact" must be equal on both sides, and so must all integers and booleans. Floats under
+    "rounded" may differ by the tolerance. All under "true" must be true on both sides.
+    """
+
+    name: str
+    call: Callable
+    arguments: tuple = ()
+    jit: bool = True
+    atol: float = ATOL
+
+
+# The contract's cases whose floats are picked from the data, or computed with no rounding.
+ORDER_STATISTICS = {
+    "LossBuffer", "band", "cluster_limit", "conformal.fit_quantile_intervals", "conformal.jackknife_plus",
+    "curve", "grid", "group", "limit", "lower_limit", "online.limit_sequence", "scores.zero_one", "select",
+    "select, split", "select, tail mean", "sweep", "training.Tracker", "training.monitor",
+    "two_sided_limits", "weighted_limit",
+}  # fmt: skip
+
+
+def all_cases():
+    with_both_calls = [*_large_cases(), *_ties()]
+    without_jit = [case._replace(name=f"{case.name}, no jit", jit=False) for case in with_both_calls]
+    return [*map(_from_contract, CASES), *with_both_calls, *without_jit, *_jobs(), *_helpers()]
+
+
+def _from_contract(name):
+    kind = "exact" if name in ORDER_STATISTICS else "rounded"
+    return Case(name, lambda *arguments: {kind: CASES[name].call(*arguments)}, CASES[name].arguments)
+
+
+def _key():
+    """Made in the call, so that it lies on the side that is running."""
+    return jax.random.key(0)
+
+
+def _as_counts(shares, total):
+    return jnp.round(shares * total).astype(jnp.int32)
+
+
+def _large_cases():
+    """The contract's 24 examples do not reach the forms for long rows or many dimensions."""
+    rng = np.random.default_rng(0)
+    losses = rng.standard_normal((4, 100_000), np.float32)
+    losses[0] = losses[0].round(1)
+    x = rng.standard_normal((5000, 20), np.float32)
+    y = x.sum(axis=1) + rng.standard_normal(5000, np.float32)
+    points, queries = rng.standard_normal((2, 1999, 2), np.float32)
+    whole_numbers = tuple(rng.integers(0, 8, (2, 499, 64)).astype(np.float32))  # their distances are exact
+
+    def limits(losses):
+        return {"exact": (lal.limit(losses, 0.05), lal.limit(losses, np.arange(1, 100) / 100))}
+
+    def curve(losses):
+        steps = lal.curve(losses)
+        return {"exact": steps.limit, "rounded": steps.alpha}
+
+    def fit(x, y):
+        fit = least_squares.fit(x, y)
+        return {"exact": (fit.rank, fit.trusted), "rounded": (fit.coef, fit.modified_costs, fit.limit(0.1))}
+
+    def kernel_p_values(points, queries):
+        return {"rounded": density.fit(points, 0.3).p_value(queries)}
+
+    def neighbour_counts(points, queries):
+        return {"exact": _as_counts(density.fit_neighbors(points, 5).p_value(queries), 500)}
+
+    yield Case("limit, 4 x 100,000", limits, (losses,))
+    yield Case("curve, 4 x 100,000", curve, (losses,))
+    yield Case("least_squares.fit, 5,000 x 20", fit, (x, y))
+    # Among thousands of kernel sums a few lie within rounding of each other, which moves a count.
+    yield Case("density.p_value, 1,999 x 2", kernel_p_values, (points, queries), atol=2 / 2000)
+    yield Case("density.fit_neighbors, 499 x 64", neighbour_counts, whole_numbers)
+
+
+def _ties():
+    """With 59 examples, each level k/60 is met exactly. A division that is 1 ulp off would miss some."""
+    counts = np.arange(1, 60)
+    levels = np.float32(counts / 60)
+    twentieths = np.float32(np.arange(1, 20) / 20)  # 0.05 is 3/60
+    losses = np.float32(counts)
+
+    def p_values(losses, levels):
+        p = conformal.p_value(losses, losses[::-1] + 0.5)
+        return {"true": p <= levels, "exact": _as_counts(p, 60)}
+
+    def limits(losses, alphas):
+        expected = 60 - 3 * np.arange(1, 20)
+        return {"true": (lal.rank(59, alphas) == expected, lal.limit(losses, alphas) == expected)}
+
+    def sets(fit, setting):
+        def call(points, queries, levels):
+            model = fit(points, setting)
+            p = model.p_value(queries)
+            counts = _as_counts(p, 60)
+            its_level = jnp.append(levels, 1.0)[counts - 1]
+            inside = model.contains(queries, 0.05)
+            return {"true": (p <= its_level, inside == (p > 0.05), inside == (counts > 3)), "exact": counts}
+
+        return call
+
+    def permutations(differences, levels):
+        def p_value(key):
+            return resampling.paired_test(key, differences, 0 * differences, n_resamples=59).p_value
+
+        p = jax.vmap(p_value)(jax.random.split(_key(), 200))
+        counts = _as_counts(p, 60)
+        return {"true": p <= jnp.append(levels, 1.0)[counts - 1], "exact": counts}
+
+    spreading = losses**2 / 64
+    on_a_line = spreading, np.float32(np.arange(0, 280) / 4 + 1 / 128), levels
+    yield Case("ties of conformal.p_value", p_values, (losses, levels))
+    yield Case("ties of rank and limit", limits, (losses, twentieths))
+    yield Case("ties of kernel sets", sets(density.fit, 2.0), on_a_line)
+    yield Case("ties of neighbour sets", sets(density.fit_neighbors, 3), on_a_line)
+    yield Case("ties of resampling.paired_test", permutations, (losses - 27, levels))
+
+
+# The jobs' functions draw uniforms and take no matrix product: normal draws and TF32 differ by device.
+def _limit_and_next(key, n=59):
+    losses = jax.random.uniform(key, (n + 1,))
+    return lal.limit(losses[1:], 0.05), losses[0]
+
+
+def _covered(key):
+    limit, new = _limit_and_next(key)
+    return new <= limit
+
+
+def _sweep(losses):
+    def limit(point, losses):
+        return lal.limit(point["scale"] * losses[: point["n"]], 0.05)
+
+    grid = lal.grid(n=lal.static([59, 200]), scale=2.0 ** np.arange(5))
+    return {"exact": lal.sweep(limit, grid, losses, batch_size=2)}
+
+
+def _check_coverage():
+    check = lal.check_coverage(_key(), _covered, 20_000, target=0.95, tolerance=0.02)
+    misses = 20_000 - _as_counts(check.coverage, 20_000)
+    return {"true": bool(check), "exact": misses, "rounded": (check.low, check.high)}
+
+
+def _study():
+    def trial(key, point):
+        limit, new = _limit_and_next(key, point["n"])
+        return {"limit": limit, "covered": new <= limit}
+
+    study = lal.study(_key(), trial, lal.grid(n=lal.static([19, 59])), 2000)
+    return {"exact": study.values, "rounded": study.table()["mean"].to_numpy()}
+
+
+def _errors(weights, x):
+    """Of a linear model whose true weights are 1, 2 and 3, with the last column as noise."""
+    return (x[:, :3] * (weights - jnp.arange(1.0, 4.0))).sum(axis=1) + x[:, 3]
+
+
+def _descend(weights, rate, x):
+    return weights - rate * (_errors(weights, x)[:, None] * x[:, :3]).mean(axis=0)
+
+
+def _tune(held_out, batches):
+    best = lal.tune(
+        lambda point: jnp.zeros(3),
+        lambda point, weights, batch: _descend(weights, point["rate"], batch),
+        lambda point, weights: _errors(weights, held_out) ** 2,
+        lal.grid(rate=np.geomspace(1e-3, 5e-2, 16)),
+        iter(np.asarray(batches)),
+        0.1,
+        n_steps=len(batches),
+    )
+    return {"exact": (best.index, best.steps, best.best_step), "rounded": (best.limit, best.state)}
+
+
+def _watch(held_out):
+    """The weights pass the true ones, so the loss falls and then rises."""
+    tracker = lal.watch(jnp.zeros(3), 0.1, patience=2, max_evaluations=20)
+    for quarters in range(20):
+        weights = jnp.arange(1.0, 4.0) * (quarters / 4)
+        tracker = tracker.update(_errors(weights, held_out) ** 2, weights)
+        if tracker.should_stop:
+            break
+    report, latest = lal.training.report(tracker), lal.training.latest(tracker)
+    return {"true": quarters == 6, "exact": tracker.best_state, "rounded": (report.limits, latest)}
+
+
+def _jobs():
+    rng = np.random.default_rng(1)
+    held_out = rng.standard_normal((200, 4), np.float32)
+    batches = rng.standard_normal((64, 20, 4), np.float32)
+    yield Case("sweep, static axis, no jit", _sweep, (rng.random(200, np.float32),), jit=False)
+    yield Case("check_coverage, with a tolerance, no jit", _check_coverage, jit=False)
+    yield Case("study", _study, jit=False)
+    yield Case("tune", _tune, (held_out, batches), jit=False)
+    yield Case("watch, until it stops, no jit", _watch, (held_out,), jit=False)
+
+
+def _helpers():
+    """The public functions that take no data, and so have no case in the contract."""
+    calls = {
+        "random_grid": lambda: lal.random_grid(_key(), 8, a=np.arange(100.0)),
+        "join": lambda: lal.join(lal.grid(a=[1.0, 2.0]), lal.grid(a=[3.0])),
+        "table": lambda: lal.table(lal.grid(a=[1.0, 2.0]), b=jnp.arange(2.0)).to_numpy(),
+        "resampling.k_fold": lambda: resampling.k_fold(_key(), 50),
+        "resampling.leave_future_out": lambda: resampling.leave_future_out(50),
+        "resampling.leave_group_out": lambda: resampling.leave_group_out(jnp.arange(50) % 7),
+        "resampling.leave_one_out": lambda: resampling.leave_one_out(50),
+        "resampling.random_splits": lambda: resampling.random_splits(_key(), 50, n_test=10),
+    }
+    for name, call in calls.items():
+        yield Case(name, lambda call=call: {"exact": call()}, jit=False)
