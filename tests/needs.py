@@ -96,4 +96,4 @@ def explain(error):
     while error is not None:
         if isinstance(error, ModuleNotFoundError) and error.name:
             package(error.name.partition(".")[0])
-        error = error.__cause__
+        error = error.__cause__ or error.__context__

@@ -64,9 +64,9 @@ def start(case, side, compilers):
 def _require_on(device, result):
     """Work that had moved to the other side would agree, and show nothing."""
     arrays = [leaf for leaf in jax.tree.leaves(result) if isinstance(leaf, jax.Array)]
-    platforms = {place.platform for array in arrays for place in array.devices()}
-    if strays := platforms - {device.platform}:
-        raise AssertionError(f"a result lies on the {strays.pop()}, not on the {device.platform}")
+    places = {place for array in arrays for place in array.devices()}
+    if strays := places - {device}:
+        raise AssertionError(f"a result lies on {strays.pop()}, not on {device}")
 
 
 def compare(found, expected, atol=ATOL):

@@ -94,6 +94,14 @@ def test_failures_hide_no_row_and_set_the_status(jit, no_waiting, monkeypatch, c
     assert command.main(["compare", "--only", "fine"]) == 0
 
 
+@pytest.mark.four_devices
+def test_work_that_left_its_device_fails(no_waiting):
+    sides = [agreement.Side(str(device), device) for device in jax.devices()[1:3]]
+    stays = cases.Case("stays", lambda x: {"exact": x + 1}, (ONE,))
+    leaves = cases.Case("leaves", lambda x: {"exact": jax.device_put(x, jax.devices()[0])}, (ONE,), jit=False)
+    assert agreement.print_table([leaves, stays], *sides) == ["leaves"]
+
+
 def test_a_peer_that_disagrees_is_not_timed_and_hides_no_row(no_waiting, monkeypatch, capsys):
     def made_up(name, theirs):
         row = harness.Row(name, jnp.negative, (ONE,), [], harness.close())

@@ -54,6 +54,7 @@ def test_callbacks_and_factorisations_finish(devices):
     )
 
 
+@pytest.mark.four_devices
 def test_such_a_function_takes_one_device_and_may_still_name_the_axis():
     def device(x):
         return jax.lax.axis_index("devices") + jnp.linalg.cholesky(x[None, None])[0, 0]
