@@ -155,9 +155,9 @@ def _sweep(losses):
 
 
 def _check_coverage():
-    check = lal.check_coverage(_key(), _covered, 20_000, target=0.95, tolerance=0.02)
+    check = lal.check_coverage(_key(), _covered, 20_000, target=0.95, tolerance=0.01)
     misses = 20_000 - _as_counts(check.coverage, 20_000)
-    return {"true": bool(check), "exact": misses, "rounded": (check.low, check.high)}
+    return {"exact": (bool(check), misses), "rounded": (check.low, check.high)}
 
 
 def _study():
