@@ -74,6 +74,7 @@ def draw_batch(shapes):
         pytest.param((None, None, None, 0), (0, None, None, None), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.cpu_kernels
 def test_a_batch_equals_its_members_whatever_they_share(inner, outer):
     def call(x, y, where, penalties):
         path = lal.least_squares.ridge_path(x, y, penalties, where=where, intercept=True, tight=True)
@@ -88,6 +89,7 @@ def test_a_batch_equals_its_members_whatever_they_share(inner, outer):
             np.testing.assert_allclose(together[i, j], alone, rtol=1e-6)
 
 
+@pytest.mark.cpu_kernels
 @pytest.mark.filterwarnings("ignore:The least-squares limits are widened")
 @pytest.mark.parametrize("tight", [False, True])
 @settings(max_examples=12)
@@ -122,6 +124,7 @@ def test_each_column_of_y_gets_its_own_fit(both_paths):
     np.testing.assert_allclose(path.predict(x)[..., 1], own_path.predict(x), rtol=1e-5)
 
 
+@pytest.mark.cpu_kernels
 def test_a_cpu_compiles_no_factorisation_and_xla_factors_a_shared_x_once():
     x, y, _, penalties = draw_batch([(70, 3), (11, 70), (), (4,)])
 
