@@ -29,6 +29,7 @@ jobs:
         if: matrix.name == 'oldest'
       - run: python -m sphinx -W docs build/site
       - run: python -m pytest -m "" --optimize
+        env: { LAL_JAX_LACK_NOTHING: "1" }
 
   accelerators:
     name: Compile for a ${{ matrix.device }}, ${{ matrix.jax.name }} JAX

@@ -35,6 +35,9 @@ def from_plain(fields: dict[str, Any]) -> MeanScheme | StatisticScheme | None:
         )
     try:
         traced, *others = (programs.from_stored(*x) for x in (statistic, *fields["jackknives"]))
+    except ImportError as error:
+        inputs.warn(f"The stored statistic needs a package that is not installed ({error}), {_LOST}")
+        return None
     except Exception as error:  # JAX names no error for StableHLO that it no longer reads
         inputs.warn(f"The stored statistic cannot run on this JAX, or in this precision ({error}), {_LOST}")
         return None
