@@ -67,6 +67,9 @@ class Source:
     def read_ahead(self) -> None:
         """Load what the next `take` will need, if that can be done early."""
 
+    def raise_interruption(self) -> None:
+        """At the end. An error in a batch that was never needed is dropped, but Ctrl-C must not be."""
+
     def digest(self) -> bytes:
         return b"" if self.hash is None else self.hash.digest()
 
@@ -172,6 +175,11 @@ class Batches(Source):
         wanted = min(self._capacity(self.ahead[0]) + 1, self.n_steps - self.position)
         while len(self.ahead) < wanted and not isinstance(self.ahead[-1], BaseException):
             self._read()
+
+    def raise_interruption(self) -> None:
+        last = self.ahead[-1] if self.ahead else None
+        if isinstance(last, BaseException) and not isinstance(last, Exception):
+            raise last
 
     def _capacity(self, batch: PyTree) -> int:
         return min(max(_STACK_BYTES // max(programs.size_in_bytes(batch), 1), 1), self.longest)

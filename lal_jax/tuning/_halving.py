@@ -168,7 +168,9 @@ def tune(
             source = PlainBatches(batches, schedule.n_steps, digested=digested)
             candidates, snapshots = _setup.plain(request, source, scope)
         race = Race(candidates, schedule, ranking, source, snapshots, request.catch, bar, report)
-        return _result(race, race.run(), points, grid)
+        finalists = race.run()
+        source.raise_interruption()
+        return _result(race, finalists, points, grid)
 
 
 def _as_catch(catch: object) -> Catch:

@@ -200,3 +200,21 @@ def test_a_heavy_step_is_a_program_of_its_own_and_trains_alike(monkeypatch, tmp_
         best = toys.tuned(source=source, every=30)
         assert (best.index, best.best_step) == (expected.index, expected.best_step)
         np.testing.assert_allclose(best.state["w"], expected.state["w"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, OSError])
+def test_ctrl_c_in_a_batch_that_was_read_ahead_is_not_lost(error):
+    def batches():
+        yield from [1.0] * 20
+        raise error
+
+    def search():
+        functions = lambda point: 0.0, lambda point, w, x: w + point["rate"] * x, lambda point, w: NOISE + w
+        options = {"n_steps": 1000, "every": 2, "patience": 1, "rungs": None}
+        return lal.tune(*functions, lal.grid(rate=[0.1, 0.2]), batches(), 0.2, **options)
+
+    if error is OSError:
+        assert search().best_step == 2
+    else:
+        with pytest.raises(KeyboardInterrupt):
+            search()
