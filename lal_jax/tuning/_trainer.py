@@ -379,7 +379,13 @@ class CompiledTrainer:
             return self.adopt(stack, {name: self.lowered(name[0], stack)() for name in compiled})
         self.threads = max(1, min(self.threads, room // max(scratch, 1)))
         self.has_begun = True
-        self.calls |= {name: program.call for name, program in compiled.items()}
+        self.calls |= {name: self._safe_to_queue(program.call) for name, program in compiled.items()}
+
+    def _safe_to_queue(self, call: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """CPU devices share one pool of threads, so queued programs with collectives can deadlock."""
+        if self.sharded is None or not self.on_cpu:
+            return call
+        return lambda block: jax.block_until_ready(call(block))
 
     def rebuilt(self, row: int, state: State) -> PyTree:
         """A state in the user's form. If an optimiser holds what `init` computed, `init` must really run.

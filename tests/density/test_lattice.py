@@ -15,7 +15,7 @@ from tests.core.test_native_builds import run
 from tests.density.test_tree import SHAPES, by_kernel, p_values
 
 EPS = np.finfo(np.float32).eps
-SIZES = {1: 1500, 2: 3000, 3: 12_000}  # about the least that repay a lattice
+SIZES = {1: 1500, 2: 6000, 3: 16_000}  # about the least that repay a lattice
 
 
 def log_terms(queries, points, bandwidths):
