@@ -85,7 +85,7 @@ def test_normal_points(d):
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("d", [1, 2])
 @settings(max_examples=3)
-@given(st.integers(0, 10**6), st.sampled_from([0.05, 0.2, 1.0, 30.0]))
+@given(st.integers(0, 10**6), st.sampled_from([0.15, 0.3, 1.0, 30.0]))  # narrower ones go to the tree
 def test_sums_are_right_and_no_p_value_is_too_low(shape, d, seed, bandwidth):
     compare_with_float64_and_xla(shape, d, seed, bandwidth)
 
