@@ -83,8 +83,9 @@ def _were_fitted(queries: AnyArray, model: Any) -> bool:
 def _digest(rows: AnyArray) -> list[int]:
     """The same for the same rows in any order. It is found where the rows lie."""
     xp = programs.array_module(rows)
-    words = xp.where(rows == 0, 0, rows).astype(np.float32).view(np.uint32)  # -0 is 0
-    columns = np.arange(rows.shape[1], dtype=np.uint32)[None]
+    entries = xp.where(rows == 0, 0, rows).ravel()  # -0 is 0
+    words = entries.view(np.uint32).reshape(len(rows), -1)
+    columns = np.arange(words.shape[1], dtype=np.uint32)[None]
     by_row = _scrambled(_scrambled(words) + columns).sum(axis=1, dtype=np.uint32)
     return [int(x.sum(dtype=np.uint32)) for x in (_scrambled(by_row), _scrambled(~by_row))]
 

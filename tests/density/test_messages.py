@@ -98,3 +98,15 @@ def test_a_bandwidth_at_which_differences_underflow_is_told():
         fit(POINTS * np.float32([1, unit]), [1, unit])
     jax.jit(fit)(points, unit)
     fit(POINTS * 2.0**-110, 2.0**-110)
+
+
+@pytest.mark.parametrize(("offset", "scale"), [(0, 1e100), (1e12, 1)])
+def test_float64_points_are_known_by_all_their_digits(offset, scale):
+    points = np.asfortranarray(offset + scale * np.arange(1.0, 41).reshape(20, 2))
+    with jax.enable_x64():
+        model = lal.density.fit(points, 3.0 * scale)
+        others = np.asarray(model.points).copy()
+        others[1:] += scale / 2
+        model.p_value(others)
+        with pytest.warns(lal.UsageWarning, match="very points"):
+            model.p_value(points)
