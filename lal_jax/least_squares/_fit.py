@@ -25,7 +25,15 @@ from lal_jax.least_squares import _kernel
 from lal_jax.least_squares import _small_matrices as blocks
 from lal_jax.least_squares._problem import Problem, as_problem, for_each_column, predict
 from lal_jax.least_squares._projection import project
-from lal_jax.least_squares._rounding import Sizes, is_below, rounding_of
+from lal_jax.least_squares._rounding import (
+    Margins,
+    Rounding,
+    Sizes,
+    is_below,
+    modified_gain,
+    rounding_of,
+    tight_gain,
+)
 from lal_jax.least_squares._warnings import Call, limit_for_user, warn_unless_trusted
 
 
@@ -177,7 +185,7 @@ def _by_kernel(problem: Problem, intercept: bool) -> _Arrays:
         solved.leverage_error[0],
         solved.sizes,
     )
-    return _with_margins(solution, problem)
+    return _with_margins(solution, problem, _rounding(solution, problem))
 
 
 def _by_xla(problem: Problem, intercept: bool) -> _Arrays:
@@ -192,14 +200,23 @@ def _by_xla(problem: Problem, intercept: bool) -> _Arrays:
         left = right = blocks.apply(vectors.mT, residuals)
     costs, rank = jnp.square(residuals).sum(axis=1), fitted.basis.rank
     solution = _Solution(fitted.coef, costs, hat, left, right, rank, fitted.leverage_error(), fitted.sizes)
-    return _with_margins(solution, problem)
+    weighted = jax.lax.stop_gradient(jnp.linalg.norm(vectors, axis=2) * residuals)
+    summand = numerics.euclidean_norm(weighted.ravel(), 0) / jnp.sqrt(
+        jnp.maximum(rank, 1).astype(costs.dtype)
+    )
+    rounding = _rounding(solution, problem).in_xla(residuals, summand)
+    return _with_margins(solution, problem, rounding)
 
 
-def _with_margins(solved: _Solution, problem: Problem) -> _Arrays:
-    count, valid = problem.n_used(), solved.sizes.are_finite()
+def _rounding(solved: _Solution, problem: Problem) -> Rounding:
+    count = problem.n_used()
     mean_leverage = solved.rank.astype(count.dtype) / (count * problem.y.shape[1])
     terms = solved.sizes.terms(solved.coef, problem.y)
-    rounding = rounding_of(solved.costs, terms, solved.leverage_error, mean_leverage, count)
+    return rounding_of(solved.costs, terms, solved.leverage_error, mean_leverage, count)
+
+
+def _with_margins(solved: _Solution, problem: Problem, rounding: Rounding) -> _Arrays:
+    valid = solved.sizes.are_finite()
     modified, tight = (rounding.widen(solved.costs, margins) for margins in _margins(solved, problem))
     coef, costs, modified, tight = (
         jnp.where(valid, x, jnp.nan) for x in (solved.coef, solved.costs, modified, tight)
@@ -208,7 +225,7 @@ def _with_margins(solved: _Solution, problem: Problem) -> _Arrays:
     return coef, costs, modified, tight, solved.rank, valid & rounding.trusted
 
 
-def _margins(solved: _Solution, problem: Problem) -> tuple[jax.Array, jax.Array]:
+def _margins(solved: _Solution, problem: Problem) -> tuple[Margins, Margins]:
     hat, left, right = solved.hat, solved.left, solved.right
     floor = jnp.where(solved.rank < len(solved.coef), 1 / problem.n_used(), 0)
     leverage, one = jnp.maximum(blocks.largest_eigenvalue(hat), floor), blocks.identity_like(hat)
@@ -222,7 +239,9 @@ def _margins(solved: _Solution, problem: Problem) -> tuple[jax.Array, jax.Array]
     c = (3 + 2 * leverage / (1 - leverage))[:, None, None]
     square = jnp.square(hat) if hat.shape[-1] == 1 else numerics.matmul(hat, hat)
     tight = blocks.solve(2 * one - 3 * hat - c * square, blocks.apply((2 * c + 3) * one + c * hat, right))
+    # The larger gain serves both, so that equal margins give equal costs.
+    gain = jnp.maximum(jnp.where(has_modified, modified_gain(leverage), 0), tight_gain(leverage))
     return (
-        jnp.where(has_modified, jnp.sum(left * modified, axis=1), jnp.inf),
-        jnp.where(has_tight, jnp.sum(left * tight, axis=1), jnp.inf),
+        Margins(jnp.where(has_modified, jnp.sum(left * modified, axis=1), jnp.inf), gain),
+        Margins(jnp.where(has_tight, jnp.sum(left * tight, axis=1), jnp.inf), gain),
     )

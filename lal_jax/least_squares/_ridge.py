@@ -15,7 +15,7 @@ from lal_jax._core.ranks import Curve
 from lal_jax.least_squares import _kernel
 from lal_jax.least_squares._problem import Problem, as_penalties, as_problem, for_each_column, predict
 from lal_jax.least_squares._ridge_margins import Points, as_margins, modified_margins, tight_margins
-from lal_jax.least_squares._rounding import Sizes, rounding_of
+from lal_jax.least_squares._rounding import Margins, Rounding, Sizes, penalised_summand, rounding_of
 from lal_jax.least_squares._spectrum import spectrum_of
 from lal_jax.least_squares._warnings import Call, limit_for_user, warn_unless_trusted
 
@@ -144,9 +144,22 @@ def _path(problem: Problem, penalties: jax.Array, tight: bool, intercept: bool) 
 
 def _by_kernel(problem: Problem, penalties: jax.Array, tight: bool, intercept: bool) -> _Rows:
     solved = _kernel.solve(problem, penalties, intercept, "tight margins" if tight else "modified margins")
-    widened = jax.vmap(functools.partial(_widened, problem, solved.sizes))
-    costs = jnp.square(solved.residuals)
-    return widened(penalties, solved.coef, costs, solved.beside, solved.leverage_error, solved.trace)
+
+    def one_penalty(
+        penalty: jax.Array,
+        coef: jax.Array,
+        residuals: jax.Array,
+        margins: jax.Array,
+        error: jax.Array,
+        trace: jax.Array,
+    ) -> _Rows:
+        costs = jnp.square(residuals)
+        rounding = _rounding(problem, solved.sizes, coef, costs, error, trace)
+        exact = as_margins(margins, gain=0.0)  # from float64, so no gain magnifies their rounding
+        return _row(problem, solved.sizes, penalty, coef, costs, exact, rounding)
+
+    by_penalty = solved.coef, solved.residuals, solved.beside, solved.leverage_error, solved.trace
+    return jax.vmap(one_penalty)(penalties, *by_penalty)
 
 
 def _by_xla(problem: Problem, penalties: jax.Array, tight: bool, intercept: bool) -> _Rows:
@@ -172,6 +185,7 @@ def _by_xla(problem: Problem, penalties: jax.Array, tight: bool, intercept: bool
             slope = numerics.matmul(target - numerics.matmul(factor, coef), factor) - penalty * coef
             coef += numerics.matmul(directions, inverse * numerics.matmul(slope, directions))
         residuals = problem.y - numerics.matmul(coef, x.T).reshape(n, p)
+        shrinkage = numerics.euclidean_norm(lax.stop_gradient(target - numerics.matmul(factor, coef)), 0)
         error = jnp.sqrt(jnp.sum(noise * lax.stop_gradient(inverse)))
         error = jnp.where(in_doubt & (penalty == 0), jnp.inf, error)
 
@@ -186,29 +200,38 @@ def _by_xla(problem: Problem, penalties: jax.Array, tight: bool, intercept: bool
             coef = jnp.concatenate([coef, y_mean - numerics.matmul(x_mean, coef)])
         costs, trace = jnp.square(residuals).sum(axis=1), jnp.sum(eigenvalues * inverse) + free
         drift = y_size * error**2 / jnp.finfo(x.dtype).eps
-        return _widened(given, sizes, penalty, coef, costs, margins, error, trace, drift)
+        rounding = _rounding(given, sizes, coef, costs, error, trace, drift)
+        room = rounding.in_xla(residuals, penalised_summand(residuals, count, shrinkage))
+        return _row(given, sizes, penalty, coef, costs, margins, room)
 
     size = programs.block_size(n * p * max(p, d * (p > 1 or tight)), cpu_elements=1 << 22)
     return programs.map_blocks(one_penalty, penalties, size)
 
 
-def _widened(
+def _rounding(
+    problem: Problem,
+    sizes: Sizes,
+    coef: jax.Array,
+    costs: jax.Array,
+    leverage_error: jax.Array,
+    trace: jax.Array,
+    drift: jax.Array | float = 0.0,
+) -> Rounding:
+    """Of one penalty's fit. `drift` is what the decomposition's own rounding adds to a residual's terms."""
+    count, terms = problem.n_used(), sizes.terms(coef, problem.y)
+    terms = terms._replace(usual=terms.usual + drift)
+    return rounding_of(costs, terms, leverage_error, trace / (count * problem.y.shape[1]), count)
+
+
+def _row(
     problem: Problem,
     sizes: Sizes,
     penalty: jax.Array,
     coef: jax.Array,
     costs: jax.Array,
-    margins: jax.Array,
-    leverage_error: jax.Array,
-    trace: jax.Array,
-    drift: jax.Array | float = 0.0,
+    margins: Margins,
+    rounding: Rounding,
 ) -> _Rows:
-    """One penalty's row. `drift` is what the decomposition's own rounding adds to a residual's terms."""
-    count, terms = problem.n_used(), sizes.terms(coef, problem.y)
-    terms = terms._replace(usual=terms.usual + drift)
-    rounding = rounding_of(costs, terms, leverage_error, trace / (count * problem.y.shape[1]), count)
     valid = sizes.are_finite() & inputs.is_nonnegative(penalty)
-    coef, modified = (
-        jnp.where(valid, a, jnp.nan) for a in (coef, rounding.widen(costs, as_margins(margins)))
-    )
+    coef, modified = (jnp.where(valid, a, jnp.nan) for a in (coef, rounding.widen(costs, margins)))
     return coef, problem.finish(modified), valid & rounding.trusted

@@ -16,7 +16,7 @@ from jax import lax
 
 from lal_jax._core import numerics
 from lal_jax.least_squares import _small_matrices as blocks
-from lal_jax.least_squares._rounding import is_below
+from lal_jax.least_squares._rounding import Margins, is_below, modified_gain, tight_gain
 
 _MOST_STEPS = 30
 
@@ -59,16 +59,17 @@ class Points(NamedTuple):
         return numerics.matmul(pulled, self.pull) + rows.sum(axis=1)
 
 
-def modified_margins(points: Points) -> jax.Array:
+def modified_margins(points: Points) -> Margins:
     """Eq. (3): 6 g' (G - x_i' x_i)^-1 g, where G lacks one share. Its test takes 7 shares away."""
     has_room = points.is_below(points.floor, 1 / 7)
     shares = jnp.where(has_room, points.shares, 0)
     leverage = blocks.largest_eigenvalue(points.hat(lax.stop_gradient(points.whole / (1 - 7 * shares))))
     finite = has_room & points.is_below(leverage, 1 / 7)
-    return jnp.where(finite, 6 * points.form(points.whole / (1 - shares), finite), jnp.inf)
+    values = jnp.where(finite, 6 * points.form(points.whole / (1 - shares), finite), jnp.inf)
+    return as_margins(values, modified_gain(jnp.where(finite, leverage, 0)))
 
 
-def tight_margins(points: Points) -> jax.Array:
+def tight_margins(points: Points) -> Margins:
     """Eq. (15). Its f(h), which `_fit` gives, is split into partial fractions, and each is one form."""
     leverage = points.floor + _leverage_above_floor(points)
     finite = points.is_below(leverage, math.sqrt(2) - 1)
@@ -80,12 +81,13 @@ def tight_margins(points: Points) -> jax.Array:
         weights = points.whole[None] / (root[:, None] - jnp.where(finite[:, None], points.shares[None], 0))
         return (2 * c + 3 + c * root) / gap * points.form(weights, finite)
 
-    return jnp.where(finite, fraction((gap - 3) / (2 * c)) - fraction(-(gap + 3) / (2 * c)), jnp.inf)
+    values = jnp.where(finite, fraction((gap - 3) / (2 * c)) - fraction(-(gap + 3) / (2 * c)), jnp.inf)
+    return as_margins(values, tight_gain(leverage))
 
 
-def as_margins(computed: jax.Array) -> jax.Array:
+def as_margins(computed: jax.Array, gain: jax.Array | float) -> Margins:
     """Rounding may take a margin below 0, and overflow make it NaN."""
-    return jnp.where(jnp.isnan(computed), jnp.inf, jnp.maximum(computed, 0))
+    return Margins(jnp.where(jnp.isnan(computed), jnp.inf, jnp.maximum(computed, 0)), gain)
 
 
 def _leverage_above_floor(points: Points) -> jax.Array:

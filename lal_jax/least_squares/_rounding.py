@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lal_jax._core import programs
+from lal_jax._core import numerics, programs
 from lal_jax.least_squares._problem import Problem
 
 TOLERANCE = 1e-3
 _FLUSHES = 64  # a margin loses at most so many times the least normal number to underflow
+_ROUNDINGS_IN_XLA = 4  # of a residual: in centring, in the coefficients, in their products and in the sum
 
 
 class Terms(NamedTuple):
@@ -65,19 +66,60 @@ def is_below(leverage: jax.Array, bound: float, error: jax.Array, y: jax.Array) 
     return leverage * (1 + 4 * lax.stop_gradient(error) + summing_error(y)) < bound
 
 
+class Margins(NamedTuple):
+    """A row's margin is at most `gain` times its cost, but for a penalty's part.
+
+    Near the bound on the leverage the gain has no limit, and it magnifies rounding too.
+    """
+
+    values: jax.Array
+    gain: jax.Array | float
+
+
+def modified_gain(leverage: jax.Array) -> jax.Array:
+    """h f(h) for eq. (3)."""
+    return 6 * leverage / (1 - leverage)
+
+
+def tight_gain(leverage: jax.Array) -> jax.Array:
+    """h f(h) for eq. (15)."""
+    c = 3 + 2 * leverage / (1 - leverage)
+    return leverage * (2 * c + 3 + c * leverage) / (2 - leverage * (3 + c * leverage))
+
+
 class Rounding(NamedTuple):
     residual: jax.Array  # the absolute error of each residual
     leverage: jax.Array  # the relative error of a leverage
     trusted: jax.Array
+    fitted: jax.Array | float = 0.0  # the absolute error of a fitted value whose leverage is 1
 
-    def widen(self, costs: jax.Array, margins: jax.Array) -> jax.Array:
+    def in_xla(self, residuals: jax.Array, summand: jax.Array) -> Rounding:
+        """The CPU kernel solves in float64. XLA solves in the data's precision, which takes more room.
+
+        The solve's long sums add up residuals of the size of `summand`, each times an entry of a unit vector.
+        """
+        leverage = self.leverage + summing_error(residuals)
+        fitted = leverage * lax.stop_gradient(summand)
+        roundings = jnp.where(self.trusted, _ROUNDINGS_IN_XLA, 1)  # an untrusted fit has that room already
+        return Rounding(roundings * self.residual, leverage, self.trusted, fitted)
+
+    def widen(self, costs: jax.Array, margins: Margins) -> jax.Array:
         """costs + margins, raised by what rounding may have taken off: more, if they are not trusted."""
-        info, total = jnp.finfo(costs.dtype), costs + margins
+        info, total = jnp.finfo(costs.dtype), costs + margins.values
+        gain = lax.stop_gradient(margins.gain)
         root = jnp.sqrt(lax.stop_gradient(total))
-        extra = self.residual * (2 * root + self.residual) + jnp.where(self.trusted, 0, _FLUSHES * info.tiny)
-        extra += self.leverage * jnp.where(self.trusted, 2 * margins, 16 * (total + extra))
+        root_error = (self.residual + self.fitted * jnp.sqrt(gain)) * jnp.sqrt(1 + gain)
+        extra = root_error * (2 * root + root_error) + jnp.where(self.trusted, 0, _FLUSHES * info.tiny)
+        extra += self.leverage * jnp.where(self.trusted, 2 * margins.values, 16 * (total + extra))
+        extra += (self.leverage + 2 * info.eps) * gain * margins.values
         in_range = (total < jnp.inf) & (extra < jnp.inf)
         return jnp.where(in_range, (total + lax.stop_gradient(extra)) * (1 + 4 * info.eps), jnp.inf)
+
+
+def penalised_summand(residuals: jax.Array, count: jax.Array, shrinkage: jax.Array) -> jax.Array:
+    """A usual residual, and the length by which the penalty moves the fitted values."""
+    length = numerics.euclidean_norm(lax.stop_gradient(residuals).ravel(), 0)
+    return length / jnp.sqrt(jnp.maximum(count, 1)) + shrinkage
 
 
 def rounding_of(

@@ -26,8 +26,7 @@ class Spectrum(NamedTuple):
 
 def spectrum_of(x: jax.Array, y: jax.Array, x_sizes: jax.Array, removed: jax.Array | None = None) -> Spectrum:
     vectors, to_coef, rank, condition, _ = basis_of(x, x_sizes, removed)
-    factor, target = numerics.matmul(vectors.T, x), numerics.matmul(y, vectors)
-    target += numerics.matmul(y - numerics.matmul(vectors, target), vectors)
+    factor, target = _coordinates(x, vectors), _coordinates(y, vectors)
     factor = jnp.where(jnp.isfinite(factor), factor, 0)
     order = jnp.argsort(-x_sizes)  # large columns first keeps the small singular values accurate
     left, singular, rows = numerics.svd(factor[:, order])
@@ -45,3 +44,9 @@ def spectrum_of(x: jax.Array, y: jax.Array, x_sizes: jax.Array, removed: jax.Arr
     noise = lax.stop_gradient(jnp.square(missed).sum(axis=0) + jnp.square(inherited).sum(axis=0))
     rotated = numerics.matmul(vectors, scaled)
     return Spectrum(factor, target, directions, eigenvalues, rotated, noise, condition == jnp.inf)
+
+
+def _coordinates(columns: jax.Array, vectors: jax.Array) -> jax.Array:
+    """The second product takes back the rounding of the first one's long sums, and that of the vectors."""
+    first = numerics.matmul(vectors.T, columns)
+    return first + numerics.matmul(vectors.T, columns - numerics.matmul(vectors, first))

@@ -16,7 +16,8 @@ from lal_jax.least_squares import _pilot
 from lal_jax.least_squares._interval import Reference, interval_for_user, rounding_in
 from lal_jax.least_squares._problem import Problem, as_penalties, as_table_problem, for_each_column, predict
 from lal_jax.least_squares._projection import Projection, project
-from lal_jax.least_squares._ridge_margins import Points, as_margins, tight_margins
+from lal_jax.least_squares._ridge_margins import Points, tight_margins
+from lal_jax.least_squares._rounding import penalised_summand
 from lal_jax.least_squares._warnings import Call, limit_for_user, warn_unless_trusted
 
 
@@ -166,8 +167,10 @@ def _tune(
             masked._replace(where=others),
         )
         rounding = rounding_in(fitted, masked)
-        margins = as_margins(tight_margins(_points(fitted, compared)))
-        costs = rounding.widen(jnp.square(fitted.residuals[:, 0]), margins)
+        shrinkage = numerics.euclidean_norm(root * scales * fitted.coef[: len(scales)], 0)
+        summand = penalised_summand(fitted.residuals, masked.n_used(), shrinkage)
+        room = rounding.in_xla(fitted.residuals, summand)
+        costs = room.widen(jnp.square(fitted.residuals[:, 0]), tight_margins(_points(fitted, compared)))
 
         valid = fitted.sizes.are_finite() & ~jnp.isnan(penalty)
         coef, penalty, costs = (jnp.where(valid, a, jnp.nan) for a in (fitted.coef, penalty, costs))
