@@ -12,6 +12,8 @@ from lal_jax._core.inputs import PyTree
 from lal_jax.tuning import _programs, _shelf
 from lal_jax.tuning._batches import BatchStack
 from lal_jax.tuning._candidate import Candidate
+from lal_jax.tuning._exchange import Loose
+from lal_jax.tuning._losses import Losses
 from lal_jax.tuning._shelf import Slot
 
 if TYPE_CHECKING:
@@ -102,14 +104,25 @@ class Blocks:
             member.step = step
         if not evaluated:
             return
-        shelf, kinds = self.shelf.like(list(self.results)), list(self.trainer.model.losses_fn.program.outputs)
-        results = _shelf.fetched([Slot(shelf, slot) for slot in self.slots.values()], kinds, shelf.mesh)
+        results = self.shelf.like(list(self.results)).loose(list(self.slots.values()))
         for member, result in zip(self.slots, results, strict=True):
-            losses, has_diverged = result.arrays or []
-            own = np.asarray(inputs.as_floats(losses, "losses", rounding="up"))
-            member.losses[step] = np.full_like(own, np.nan) if has_diverged else own
+            member.losses[step] = self._losses_in(result)
         self.results = None
+
+    def _losses_in(self, result: Loose) -> Losses:
+        if result.arrays is None:
+            kind = self.results[0]
+            floats = _as_losses(np.zeros(1, kind.dtype)).dtype
+            return Losses(jax.ShapeDtypeStruct(kind.shape[1:], floats), result.process, self.shelf.mesh)
+        given, has_diverged = result.arrays
+        losses = _as_losses(given)
+        values = np.full_like(losses, np.nan) if has_diverged else losses
+        return Losses(values, result.process, self.shelf.mesh)
 
     def _give_states(self) -> None:
         for member, slot in self.slots.items():
             member.state = Slot(self.shelf, slot)
+
+
+def _as_losses(given: np.ndarray) -> np.ndarray:
+    return np.asarray(inputs.as_floats(given, "losses", rounding="up"))

@@ -10,6 +10,7 @@ import numpy as np
 
 from lal_jax._core.inputs import PyTree
 from lal_jax.tuning._batches import BatchStack
+from lal_jax.tuning._losses import Losses
 from lal_jax.tuning._ranking import Evaluation
 
 State: TypeAlias = Any  # in its trainer's form
@@ -57,7 +58,7 @@ class Kept(NamedTuple):
 
     step: int
     state: State
-    losses: np.ndarray | None
+    losses: Losses | None
 
 
 @dataclasses.dataclass(eq=False)
@@ -68,7 +69,7 @@ class Candidate:
     trainer: Trainer
     step: int = 0
     state: State = None
-    losses: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
+    losses: dict[int, Losses] = dataclasses.field(default_factory=dict)
     evaluations: dict[int, Evaluation] = dataclasses.field(default_factory=dict)
     kept: Kept | None = None
     error: str | None = None

@@ -13,7 +13,7 @@ from lal_jax._core import bounds, inputs, programs, ranks
 from lal_jax._core.inputs import ArrayLike, Key, LabelsLike, PyTree
 from lal_jax._runs import engine, grids
 from lal_jax._runs.storage import Folder
-from lal_jax.tuning import _setup
+from lal_jax.tuning import _losses, _setup
 from lal_jax.tuning._batches import Batches, PlainBatches, Source
 from lal_jax.tuning._candidate import Candidate, Catch
 from lal_jax.tuning._examples import Examples
@@ -182,8 +182,10 @@ def _as_catch(catch: object) -> Catch:
 
 def _result(race: Race, finalists: list[Candidate], points: grids.Points, grid: PyTree) -> Search:
     offers: list[Any] = [finalist.kept for finalist in finalists]
-    selection = race.ranking.pick(np.stack([offer.losses for offer in offers]))
-    winner, offer = finalists[int(selection.index)], offers[int(selection.index)]
+    losses = np.stack(_losses.fetched([offer.losses for offer in offers]))
+    selection = race.ranking.pick(losses)
+    picked = int(selection.index)
+    winner, offer = finalists[picked], offers[picked]
     seen = {
         (candidate.row, step): evaluation
         for candidate in race.candidates
@@ -192,7 +194,7 @@ def _result(race: Race, finalists: list[Candidate], points: grids.Points, grid: 
     }
     rivals = {place: x for place, x in seen.items() if race.candidates[place[0]].error is None}
     warn_if_worthless(rivals, (winner.row, offer.step), race.ranking.by, race.schedule.keeps_best)
-    race.ranking.examples.warn_of_sizes(offer.losses)
+    race.ranking.examples.warn_of_sizes(losses[picked])
 
     curves = {stop: np.full(points.length, np.nan, inputs.default_float()) for stop in race.schedule.stops}
     for (row, step), evaluation in seen.items():
@@ -208,7 +210,7 @@ def _result(race: Race, finalists: list[Candidate], points: grids.Points, grid: 
         by=race.ranking.by,
         grid=grid,
         best_step=offer.step,
-        losses=race.ranking.behind_the_limit(offer.losses),
+        losses=race.ranking.behind_the_limit(losses[picked]),
         errors={x.row: x.error for x in race.candidates if x.error is not None},
         _curves=curves,
     )

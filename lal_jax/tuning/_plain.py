@@ -18,6 +18,7 @@ from lal_jax.tuning._batches import BatchStack
 from lal_jax.tuning._candidate import Candidate, Catch, State
 from lal_jax.tuning._examples import Examples
 from lal_jax.tuning._flat import Flat, Model, count_nans, flatten
+from lal_jax.tuning._losses import Losses
 
 _PYTHON, _NUMPY, _NUMPY_SCALAR, _JAX = range(4)
 _TEXT_AND_FUNCTIONS = (str, bytes, types.FunctionType, types.BuiltinFunctionType, np.ufunc)
@@ -137,7 +138,7 @@ class PlainCohort:
         for member in self.members:
             member.step = step
             if member in self.losses:
-                member.losses[step] = self.losses[member]
+                member.losses[step] = Losses(self.losses[member])
 
 
 def _checked(state: PyTree, function: str) -> PyTree:

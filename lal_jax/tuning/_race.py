@@ -10,8 +10,10 @@ import numpy as np
 
 from lal_jax._core import inputs
 from lal_jax._runs.engine import Progress
+from lal_jax.tuning import _losses
 from lal_jax.tuning._batches import Source
 from lal_jax.tuning._candidate import Candidate, Catch, Cohort, Kept, by_trainer
+from lal_jax.tuning._losses import Losses
 from lal_jax.tuning._ranking import Evaluation, Ranking
 from lal_jax.tuning._schedule import Schedule
 from lal_jax.tuning._snapshots import Snapshots
@@ -134,7 +136,7 @@ class Race:
     def _evaluate(self, members: list[Candidate], stop: int) -> None:
         if not members:
             return
-        evaluations = self.ranking.evaluate(np.stack([x.losses[stop] for x in members]))
+        evaluations = _losses.evaluated([x.losses[stop] for x in members], self.ranking)
         for member, evaluation in zip(members, evaluations, strict=True):
             member.evaluations[stop] = evaluation
         if self.schedule.keeps_best:
@@ -154,7 +156,8 @@ class Race:
     def _warn_if_changed(self, finalist: Candidate, again: Candidate) -> None:
         if again.error is not None:
             return
-        then, (now,) = finalist.evaluations[again.step], self.ranking.evaluate(again.losses[again.step][None])
+        then = finalist.evaluations[again.step]
+        (now,) = _losses.evaluated([again.losses[again.step]], self.ranking)
         if not math.isclose(now.mean, then.mean, rel_tol=0.01):
             inputs.warn(
                 f"Point {finalist.row} had a mean loss of {then.mean:.3g} at step {again.step:,}, but the "
@@ -214,7 +217,7 @@ class Race:
                 self.report(member.row, stop, member.evaluations[stop].score)
 
 
-def _keep_the_best(losses: dict[Candidate, np.ndarray]) -> None:
+def _keep_the_best(losses: dict[Candidate, Losses]) -> None:
     for trainer, improved in by_trainer(list(filter(_has_improved, losses))).items():
         for candidate, copy in zip(improved, trainer.copies([x.state for x in improved]), strict=True):
             candidate.kept = Kept(candidate.step, copy, losses[candidate] if trainer.copies_all else None)

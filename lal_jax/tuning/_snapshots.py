@@ -11,8 +11,10 @@ import numpy as np
 
 from lal_jax._runs import storage
 from lal_jax._runs.storage import Place
+from lal_jax.tuning import _losses
 from lal_jax.tuning._batches import Source
 from lal_jax.tuning._candidate import Candidate, Kept, by_trainer
+from lal_jax.tuning._losses import Losses
 from lal_jax.tuning._ranking import Evaluation, Ranking
 from lal_jax.tuning._schedule import Schedule
 
@@ -82,7 +84,7 @@ class Snapshots:
                 continue
             member.step, member.state = step, member.trainer.unpack(states, slot)
             if not self.schedule.keeps_best:
-                member.losses = dict(zip(evaluated_at.tolist(), records[slot], strict=True))
+                member.losses = dict(zip(evaluated_at.tolist(), map(Losses, records[slot]), strict=True))
             elif len(evaluated_at):
                 evaluations = map(Evaluation._make, records[slot].tolist())
                 member.evaluations = dict(zip(evaluated_at.tolist(), evaluations, strict=True))
@@ -125,10 +127,10 @@ class Snapshots:
             raise self.archive.refusal(f"{reason}. {other_cause}" if other_cause else reason)
         return "training one point again" if training_agrees else "evaluating one point again"
 
-    def _scores_agree(self, stored: Candidate, losses: np.ndarray) -> bool:
+    def _scores_agree(self, stored: Candidate, losses: Losses) -> bool:
         if stored.step not in stored.evaluations:
-            return _are_near(stored.losses.get(stored.step, losses), losses)
-        old, new = stored.evaluations[stored.step], self.ranking.evaluate(losses[None])[0]
+            return _are_near(*_losses.fetched([stored.losses.get(stored.step, losses), losses]))
+        old, new = stored.evaluations[stored.step], _losses.evaluated([losses], self.ranking)[0]
         return _are_near(np.array([old.score, old.mean]), np.array([new.score, new.mean]))
 
     def is_due(self) -> bool:
@@ -166,7 +168,8 @@ class Snapshots:
             states += [(member.kept or member).state for member in members]
         else:  # the last losses give the limit, so they are never taken from a file
             evaluated_at = [stop for stop in self.schedule.stops[:-1] if stop in members[0].losses]
-            records = [[member.losses[stop] for stop in evaluated_at] for member in members]
+            losses = iter(_losses.fetched([x.losses[stop] for x in members for stop in evaluated_at]))
+            records = [[next(losses) for _ in evaluated_at] for _ in members]
 
         place = step, len(members), _as_number(names)
         heading = names, trained_on, np.array(evaluated_at, np.int64), np.array(records)
@@ -178,9 +181,9 @@ class Snapshots:
 
 def _are_trained_alike(first: Candidate, second: Candidate) -> bool:
     arrays = (candidate.trainer.pack([candidate.state]) for candidate in (first, second))
-    return all(map(storage.are_close, *arrays)) or _are_near(
-        first.losses[first.step], second.losses[first.step]
-    )
+    if all(map(storage.are_close, *arrays)):
+        return True
+    return _are_near(*_losses.fetched([first.losses[first.step], second.losses[first.step]]))
 
 
 def _are_near(first: np.ndarray, second: np.ndarray) -> bool:

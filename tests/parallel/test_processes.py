@@ -80,11 +80,11 @@ def searches(folder):
 
 
 def traffic(rates):
-    """The numbers of states and of rows of losses that cross, with a block of two on each process."""
+    """How many states, rows of losses and scores cross, with a block of two on each process."""
     sent, send, adopt = [], _exchange._summed_over_processes, _trainer.CompiledTrainer.adopt
 
     def counted(message, mesh):
-        sent.extend([message.shape[1] > BALLAST] * len(message))
+        sent.extend([message.shape[1]] * len(message))
         return send(message, mesh)
 
     def checked(trainer, *arguments):
@@ -105,7 +105,8 @@ def traffic(rates):
         grid = lal.grid(rate=rates, decay=[0.0])
         best = tuned(grid, functions=functions, batch_size=2, rungs={20: 2}, every=80)
     np.testing.assert_allclose(best.state["w"], toys.trained(best.point, toys.batches(160))["w"], rtol=1e-4)
-    return sent.count(True), sent.count(False)
+    states, rows = sum(words > BALLAST for words in sent), sent.count(len(toys.HELD_OUT[1]))
+    return states, rows, len(sent) - states - rows
 
 
 def host_name_is_loopback():
@@ -160,6 +161,6 @@ if __name__ == "__main__":
     assert resumed == again
     searched = searches(sys.argv[3])
     assert searches(sys.argv[3]) == searched
-    assert traffic([0.01, 0.02, 0.001]) == (1, 3 + 2 + 2)  # the winner
-    assert traffic([0.001, 0.01, 0.02]) == (2, 3 + 2 + 2)  # and a survivor that joins the other
+    assert traffic([0.01, 0.02, 0.001]) == (1, 2, 3 + 2 + 2)  # the winner, and the finalists' losses
+    assert traffic([0.001, 0.01, 0.02]) == (2, 2, 3 + 2 + 2)  # and a survivor that joins the other
     print(json.dumps(again | {"searches": searched}))
