@@ -1,5 +1,6 @@
 """The platform that will run a function decides its digest and its blocks. Here none has a device."""
 
+import inspect
 from pathlib import Path
 
 import jax
@@ -50,6 +51,14 @@ def test_a_function_that_only_an_accelerator_takes(function, platform):
     assert layout_for(needs, 10_000, 1, None, on_cpu=False).block == 8
     assert layout_for(needs, 10_000, 1, 100, on_cpu=False).block == 100
     assert program_of(function, "cpu").digest is None
+
+
+def test_a_pallas_kernel_keeps_its_digest_in_another_place():
+    usual = jax.config.values["jax_traceback_in_locations_limit"]
+    names = {"jax": jax, "pl": pl}
+    exec(compile("\n\n" + inspect.getsource(by_pallas), "moved.py", "exec"), names)
+    assert None is not program_of(names["by_pallas"], "tpu").digest == program_of(by_pallas, "tpu").digest
+    assert jax.config.values["jax_traceback_in_locations_limit"] == usual
 
 
 @pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
@@ -112,6 +121,17 @@ def test_a_checkpoint_from_another_device_says_that_this_may_be_the_cause(tmp_pa
         swept(1.0)
     with pytest.warns(lal.UsageWarning, match="which agreed"):
         swept(1.010001)
+
+
+def test_a_checkpoint_from_another_precision_says_so(tmp_path, monkeypatch):
+    def swept():
+        return lal.sweep(lambda x: x["a"] * jnp.ones(3) @ jnp.ones(3), lal.grid(a=[1.0]), checkpoint=tmp_path)
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with jax.default_matmul_precision("highest"):
+        swept()
+    with pytest.raises(ValueError, match=r"differs in the function.*default_matmul_precision"):
+        swept()
 
 
 def test_a_stream_is_one_loop_of_small_steps_which_the_manual_sends_to_the_cpu():

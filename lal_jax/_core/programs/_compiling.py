@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 import jax
 
 from lal_jax._core.programs._functions import Program, Traced
-from lal_jax._core.programs._platform import is_pure_xla, is_staging
+from lal_jax._core.programs._platform import is_committed, is_pure_xla, is_staging
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -93,7 +93,7 @@ class Kernel(Generic[P, R]):
             *options.items(),
             *((program.digest, jax.tree.structure(program.outputs)) for program in programs),
             jax.tree.structure(_replace_traced(lambda function: function.arrays, args)),
-            *((jax.typeof(x), getattr(x, "sharding", None), _is_placed(x)) for x in leaves),
+            *((jax.typeof(x), getattr(x, "sharding", None), is_committed(x)) for x in leaves),
             (repr(jax.config.values), jax.sharding.get_mesh(), is_pure_xla()),
         )
         entry = _entries.get(key)
@@ -120,20 +120,18 @@ def _remember(key: Hashable, entry: _Entry) -> None:
 def _on_the_same_devices(tree: object) -> Any:
     """`jit` takes a closure from any device, but wants all its arguments on the same ones."""
     data = jax.tree.leaves(_replace_traced(lambda _: None, tree))
-    placed = [leaf.sharding for leaf in data + jax.tree.leaves(tree) if _is_placed(leaf)]
+    placed = [leaf.sharding for leaf in data + jax.tree.leaves(tree) if is_committed(leaf)]
     if all(sharding.device_set == placed[0].device_set for sharding in placed):
         return tree
     first = placed[0]
     target = jax.NamedSharding(first.mesh, jax.P()) if isinstance(first, jax.NamedSharding) else first
 
     def moved(x: jax.Array) -> jax.Array:
-        return jax.device_put(x, target) if _is_placed(x) and x.sharding.device_set != first.device_set else x
+        return (
+            jax.device_put(x, target) if is_committed(x) and x.sharding.device_set != first.device_set else x
+        )
 
     return _replace_traced(lambda function: jax.tree.map(moved, function), tree)
-
-
-def _is_placed(leaf: object) -> bool:
-    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed
 
 
 def _is_traced(node: object) -> bool:

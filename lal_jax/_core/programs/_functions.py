@@ -13,6 +13,7 @@ import copy
 import functools
 import hashlib
 import re
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -35,6 +36,7 @@ _PURE_CALLS = [
 # The same holds for an accelerator's own libraries and kernels, which are known by how their names begin.
 _ACCELERATOR_CALL = re.compile(r'custom_call @"?((?:__cu|__gpu|__op|cu|hip|mosaic|triton)[\w$.]*)')
 _digests: dict[str, str] = {}  # by the module with its locations, since printing one takes longer
+_changing_options = threading.RLock()
 
 
 class Program:
@@ -68,7 +70,8 @@ class Program:
             placed = None if sharding.mesh.empty else sharding
             return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=placed)
 
-        with jax.sharding.use_abstract_mesh(mesh), jax.disable_jit(False):
+        places = contextlib.nullcontext() if self.platform == "cpu" else _without_source_lines()
+        with jax.sharding.use_abstract_mesh(mesh), jax.disable_jit(False), places:
             whole = on_leaves
             if manual:
                 whole = jax.shard_map(
@@ -162,6 +165,19 @@ class Program:
 
     def __deepcopy__(self, memo: object) -> Program:
         return self
+
+
+@contextlib.contextmanager
+def _without_source_lines() -> Iterator[None]:
+    """A Pallas kernel lies encoded inside a module, where `_LOCATIONS` cannot find its files and lines."""
+    option = "jax_traceback_in_locations_limit"  # it has no context manager
+    with _changing_options:
+        usual = jax.config.values[option]
+        jax.config.update(option, 0)
+        try:
+            yield
+        finally:
+            jax.config.update(option, usual)
 
 
 def _digest(exported: jax.export.Exported | None) -> str | None:

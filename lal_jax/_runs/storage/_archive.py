@@ -108,10 +108,7 @@ class Archive:
             found = manifest["format"]
             raise self.refusal(f"it has format {found}, and this version of lal_jax reads {FORMAT}")
         if differing := self.identity.differences(manifest, self.ours):
-            reason = f"it was written by a run that differs in {', '.join(differing[:8])}"
-            if differing[0].startswith("grid"):
-                reason += ". A grid may gain points, but not lose any, or change their values or types"
-            raise self.refusal(reason)
+            raise self.refusal(self.identity.refusal_reason(differing))
         self.manifest = manifest
         self.caveat = self.identity.caveat(manifest, self.ours)
 

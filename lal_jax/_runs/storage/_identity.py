@@ -88,6 +88,15 @@ class Identity(NamedTuple):
             return []
         return _differing(_comparable(stored, ours), stored["function"], ours["function"])
 
+    def refusal_reason(self, differing: list[str]) -> str:
+        """For these differences."""
+        reason = f"it was written by a run that differs in {', '.join(differing[:8])}"
+        if differing[0].startswith("grid"):
+            return f"{reason}. A grid may gain points, but not lose any, or change their values or types"
+        if differing == [_PROGRAM] and _may_set_precision():
+            return f"{reason}. If that is unchanged, resume under the same jax.default_matmul_precision"
+        return reason
+
     def caveat(self, stored: Manifest, ours: Manifest) -> Caveat | None:
         """For manifests that have no differences."""
         if not self.functions:
@@ -118,6 +127,11 @@ def _change_of_device(then: str | None, now: str) -> str:
         f"It was written on a {then}, and this is a {now}. An accelerator's matrix products keep fewer "
         f"digits by default, so the device may be the cause. If the function is unchanged, {way_on}"
     )
+
+
+def _may_set_precision() -> bool:
+    """The setting is part of a program, and is usual only on accelerators."""
+    return jax.default_backend() != "cpu" or jax.config.values["jax_default_matmul_precision"] is not None
 
 
 def _differing(names: list[str], stored: dict[str, str], ours: dict[str, str]) -> list[str]:
