@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -36,8 +35,8 @@ class Sharded(NamedTuple):
 
 
 def sharding_of(init: Callable[[Any], PyTree], family: Family) -> Sharded | None:
-    """`init` really runs, since `jit` drops a `device_put` to Auto axes, and the sharding of `zeros_like`."""
-    if jax.device_count() == 1 or not _may_use_a_mesh(init, family):
+    """`init` really runs, since a trace drops the shardings of `zeros`, `zeros_like` and `device_put`."""
+    if jax.device_count() == 1 or _exceeds_the_hosts(init, family):
         return None
     try:
         flat = flatten(init(family.point_at(int(family.rows[0]))))
@@ -46,25 +45,31 @@ def sharding_of(init: Callable[[Any], PyTree], family: Family) -> Sharded | None
             raise
         return None  # a fault of the function itself shows when it is traced
     split = {name: x.sharding for name, x in zip(flat.names, flat.arrays, strict=True) if _is_split(x)}
-    return Sharded(next(iter(split.values())).mesh, split) if split else None
+    return Sharded(_common_mesh(split), split) if split else None
 
 
-def _may_use_a_mesh(init: Callable[[Any], PyTree], family: Family) -> bool:
-    """Running `init` compiles each of its operations, so a model for one device is spared that."""
+def _exceeds_the_hosts(init: Callable[[Any], PyTree], family: Family) -> bool:
+    """Such a state is refused later, and must not be made first."""
 
     def arrays_of(point: PyTree) -> list[Any]:
         return flatten(init(family.points.point(point))).arrays
 
-    if jax.sharding.get_abstract_mesh().size > 1:
-        return True
     try:
-        traced = programs.trace(arrays_of, family.example())
-        if any(map(_is_split, traced.arrays)):
-            return True
-        lowered = jax.jit(lambda function, point: function(point)).lower(traced, family.example())
-    except Exception as error:
-        return bool(re.search("(?i)mesh|shard", str(error)))
-    return "mhlo.num_partitions = 1 " not in lowered.as_text()
+        size = programs.size_in_bytes(jax.eval_shape(arrays_of, family.example()))
+    except Exception:
+        return False
+    return size > jax.process_count() * programs.host_memory()
+
+
+def _common_mesh(split: dict[str, NamedSharding]) -> Any:
+    (first, own), *others = split.items()
+    for name, sharding in others:
+        if sharding.mesh != own.mesh:
+            raise ValueError(
+                f"init must shard its state over one mesh, but {first} is on {own.mesh}, and {name} is on "
+                f"{sharding.mesh}. Make one mesh with an axis for each way of sharding."
+            )
+    return own.mesh
 
 
 def _is_split(array: object) -> bool:

@@ -130,7 +130,8 @@ def test_the_winners_optimiser_works_even_if_it_holds_what_init_computed(compute
     functions = init, step, lambda point, state: abs(HELD_OUT[0] @ state.params["w"])
     best = tuned(lal.grid(rate=[0.01, 0.1]), functions=functions, n_steps=8)
     np.testing.assert_allclose(step(None, best.state, None).params["w"], [0.9**9] * 3, rtol=1e-5)
-    assert sum(real_runs) == computes and not (computes and searches)
+    for_shardings = jax.device_count() > 1
+    assert sum(real_runs) == computes + for_shardings and not (computes and searches)
 
 
 @pytest.mark.slow

@@ -49,6 +49,8 @@ def maker(how, sharding):
         "constraint": lambda: jax.lax.with_sharding_constraint(jnp.asarray(WEIGHTS), sharding),
         "out_sharding": lambda: jnp.ones((3, 8), out_sharding=sharding) * WEIGHTS,
         "closure": lambda: placed,
+        "device": lambda: jnp.ones((3, 8), device=sharding) * WEIGHTS,
+        "like": lambda: jnp.ones_like(placed) * WEIGHTS,
     }[how]
 
 
@@ -80,11 +82,14 @@ def parts(monkeypatch):
         (AUTO, "device_put", False),
         (EXPLICIT, "device_put", False),
         (EXPLICIT, "out_sharding", True),
+        (AUTO, "device", False),
         *(
             pytest.param(*case, marks=pytest.mark.exhaustive)
             for case in [
                 (AUTO, "device_put", True),
                 (EXPLICIT, "device_put", True),
+                (EXPLICIT, "device", False),
+                *((kind, "like", False) for kind in (AUTO, EXPLICIT)),
                 *((AUTO, "constraint", x) for x in (False, True)),
                 *((kind, "closure", x) for kind in (AUTO, EXPLICIT) for x in (False, True)),
             ]
@@ -164,3 +169,18 @@ def test_a_model_that_fits_only_when_sharded(monkeypatch):
     with pytest.raises(ValueError, match=r"One point's state .* shard it"):
         tuned(GRID, functions=functions(lambda: jnp.asarray(WEIGHTS)), **OPTIONS)
     assert tuned(GRID, functions=functions(maker("device_put", columns_of(AUTO))), **OPTIONS).index == 3
+
+
+def test_a_state_on_two_meshes_is_refused():
+    rows = NamedSharding(jax.make_mesh((2, 2), ("a", "b"), (AUTO, AUTO)), PartitionSpec("a"))
+
+    def init(point):
+        return {"w": jax.device_put(WEIGHTS, columns_of(AUTO)), "v": jax.device_put(np.zeros(4), rows)}
+
+    with pytest.raises(ValueError, match="over one mesh"):
+        tuned(GRID, functions=(init, *functions(None)[1:]), **OPTIONS)
+
+
+def test_a_state_that_fits_nowhere_is_refused_before_it_is_made():
+    with pytest.raises(ValueError, match="would take"):
+        tuned(GRID, functions=(lambda _: jnp.zeros((10**6, 10**6)), lambda *x: x[1], lambda _, w: w[0]))

@@ -17,6 +17,7 @@ from lal_jax._core.programs._machine import (
     check_fits,
     core_count,
     device_memory,
+    host_memory,
     size_in_bytes,
 )
 from lal_jax._core.programs._needs import Needs, needs_of

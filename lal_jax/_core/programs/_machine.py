@@ -18,9 +18,14 @@ _ASSUMED = 16 * 10**9  # for a device that does not say
 
 
 def device_memory(on_cpu: bool) -> int:
-    """The bytes of one device. On a CPU that is the host's memory, or its container's, job's or process's."""
-    if not on_cpu:
-        return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED)
+    """The bytes of one device."""
+    if on_cpu:
+        return host_memory()
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED)
+
+
+def host_memory() -> int:
+    """The bytes of the host, or of its container, job or process."""
     return min([_host_memory(), *_process_limits()])
 
 
