@@ -78,7 +78,7 @@ def resampled_sums(seeds: jax.Array, values: jax.Array) -> jax.Array:
 
 def subset_sums(seeds: jax.Array, values: jax.Array) -> jax.Array:
     """For each seed, the sum of the values that a coin picks."""
-    count = -(-len(values) // 32)
+    count = programs.divide_up(len(values), 32)
     return _sums(
         lambda seeds, values: marked_sums(native.random_words(seeds, count), values),
         seeds,

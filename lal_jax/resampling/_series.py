@@ -106,4 +106,4 @@ def as_blocks(
     expected = n / float(length)
     most = math.ceil(expected if circular else expected + 8 * math.sqrt(expected) + 20)  # more: under 10^-14
     coarse = 1 << max(most.bit_length() - 3, 0)  # so that similar lengths share a program
-    return Blocks(length, n, min(n, -(-most // coarse) * coarse), circular)
+    return Blocks(length, n, min(n, programs.divide_up(most, coarse) * coarse), circular)

@@ -71,7 +71,8 @@ class CompiledCohort:
                 self.blocks += _dealt(own, trainer, seating, own[0].step)
 
     def _seating(self) -> Seating:
-        return Seating(sum(_count_of(own, trainer.width) for trainer, own in self.trainers.items()))
+        counts = (programs.divide_up(len(own), trainer.width) for trainer, own in self.trainers.items())
+        return Seating(sum(counts))
 
     def _take_over(self, previous: CompiledCohort, seating: Seating) -> None:
         """A family's blocks stay as they are, unless dealing its points again would save time."""
@@ -209,11 +210,6 @@ class CompiledCohort:
             member.fail(error)
 
 
-def _count_of(members: list[Candidate], size: int) -> int:
-    """How many groups of this size they need."""
-    return -(-len(members) // size)
-
-
 def _may_stay(found: list[Blocks], members: list[Candidate], seating: Seating) -> bool:
     """Whether they hold all the members, in as few calls and blocks as can be, and on the right devices."""
     trainer = found[0].trainer
@@ -221,8 +217,8 @@ def _may_stay(found: list[Blocks], members: list[Candidate], seating: Seating) -
     per_call = 1 if trainer.fails_alone else trainer.devices * trainer.width
     return (
         sum(len(blocks.slots) for blocks in found) == len(members)
-        and len(found) == _count_of(members, per_call)
-        and len(busy) == _count_of(members, trainer.width)
+        and len(found) == programs.divide_up(len(members), per_call)
+        and len(busy) == programs.divide_up(len(members), trainer.width)
         and seating.admits(busy, trainer.devices)
     )
 

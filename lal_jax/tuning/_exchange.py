@@ -26,7 +26,7 @@ def exchanged(items: list[Loose], kinds: list[Any], mesh: Mesh | None) -> list[L
     lacking = [i for i, item in enumerate(items) if item.process is not None]
     if mesh is None or not lacking:
         return items
-    n_words = -(-programs.size_in_bytes(kinds) // 4)
+    n_words = programs.divide_up(programs.size_in_bytes(kinds), 4)
     per_message = max(_MESSAGE_BYTES // (4 * n_words), 1)
     for start in range(0, len(lacking), per_message):
         sent = lacking[start : start + per_message]

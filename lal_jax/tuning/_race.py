@@ -208,13 +208,19 @@ class Race:
                 cohort.hand_back(step, evaluated=evaluates)
             members = [x for x in members if x.error is None]
             news = [x for x in members if x is self.candidates[x.row]] if evaluates else []
-            if stop in self.schedule.stops:
-                self._evaluate(news, stop)
-            if snapshots is not None:
-                snapshots.save([x for x in news if self._is_over(x)])
-                snapshots.save([x for x in members if saves_all and not self._is_over(x)])
-            for member in news if stop in self.schedule.stops else []:
-                self.report(member.row, stop, member.evaluations[stop].score)
+            self._record(news, stop, members if saves_all else [], snapshots)
+
+    def _record(
+        self, news: list[Candidate], stop: int, to_save: list[Candidate], snapshots: Snapshots | None
+    ) -> None:
+        """Score new losses and save, before `report` can interrupt. A point that is over is always saved."""
+        scored = news if stop in self.schedule.stops else []
+        self._evaluate(scored, stop)
+        if snapshots is not None:
+            snapshots.save([x for x in news if self._is_over(x)])
+            snapshots.save([x for x in to_save if not self._is_over(x)])
+        for member in scored:
+            self.report(member.row, stop, member.evaluations[stop].score)
 
 
 def _keep_the_best(losses: dict[Candidate, Losses]) -> None:

@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from lal_jax._core import programs
+
 
 class Seats(NamedTuple):
     """A block: the device's place in the mesh, how many blocks it has before this one, and the points."""
@@ -55,7 +57,7 @@ class Seating:
         return blocks
 
     def _fair_load(self, n_devices: int) -> int:
-        return -(-self.n_blocks // n_devices)
+        return programs.divide_up(self.n_blocks, n_devices)
 
 
 def _taken(queue: list[int], count: int) -> list[int]:

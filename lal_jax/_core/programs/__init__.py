@@ -5,6 +5,7 @@ from lal_jax._core.programs._blocks import (
     any_in_batch,
     block_size,
     block_size_for,
+    divide_up,
     even_blocks,
     map_batches,
     map_blocks,

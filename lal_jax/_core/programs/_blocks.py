@@ -48,10 +48,14 @@ def with_block_size(work: Callable[[int], Any], size: int | BlockSize, length: i
     return for_each_platform(lambda on_cpu: work(size.on(on_cpu)))
 
 
+def divide_up(count: int, divisor: int) -> int:
+    return -(-count // divisor)
+
+
 def even_blocks(length: int, largest: int) -> tuple[int, int]:
     """The number and size of the fewest equal blocks, of at most `largest` items, that hold `length`."""
-    count = max(1, -(-length // largest))
-    return count, -(-length // count)
+    count = max(1, divide_up(length, largest))
+    return count, divide_up(length, count)
 
 
 def pad_rows(rows: jax.Array, length: int) -> jax.Array:

@@ -24,7 +24,7 @@ from lal_jax._runs.engine._devices import (
     under,
 )
 from lal_jax._runs.engine._gathering import first_rows
-from lal_jax._runs.engine._layout import Layout, divide_up, largest_block, layout_for
+from lal_jax._runs.engine._layout import Layout, largest_block, layout_for
 from lal_jax._runs.engine._plan import Prepared
 from lal_jax._runs.storage import Caveat, Piece, Review, Span
 
@@ -181,7 +181,7 @@ class CompiledWork:
     def _recomputed(self, span: Span) -> Piece:
         """A stored piece may be longer than today's."""
         usual = self._layout()
-        layout = usual._replace(steps=usual.steps * divide_up(span.length, usual.per_piece))
+        layout = usual._replace(steps=usual.steps * programs.divide_up(span.length, usual.per_piece))
         return self._run(layout, span.start, span.stop)
 
 
@@ -193,7 +193,7 @@ class InlinedWork(CompiledWork):
 
     def prepare(self) -> Prepared:
         devices = device_count(self.call.mesh)
-        per_device = divide_up(self.length, devices)
+        per_device = programs.divide_up(self.length, devices)
 
         def in_blocks_of(size: int) -> Piece:
             layout = Layout(devices, *programs.even_blocks(per_device, size))

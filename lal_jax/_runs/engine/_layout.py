@@ -28,10 +28,6 @@ class Layout(NamedTuple):
         return self.devices * self.per_device
 
 
-def divide_up(count: int, divisor: int) -> int:
-    return -(-count // divisor)
-
-
 def largest_block(needs: programs.Needs, batch_size: int | None) -> programs.BlockSize:
     if batch_size is None or not needs.vectorises:
         return programs.block_size_for(needs)
@@ -51,14 +47,14 @@ def layout_for(
 
     A block's size changes rounding. So it depends on no earlier call, nor on the cores or a checkpoint.
     """
-    per_device = divide_up(length, n_devices)
+    per_device = programs.divide_up(length, n_devices)
     block = largest_block(needs, batch_size).on(on_cpu)
     if fitting is not None:
         block = min(block, fitting)
     if on_cpu and batch_size is None:
-        block = min(block, divide_up(per_device, _pieces_for_cores(needs, per_device)))
+        block = min(block, programs.divide_up(per_device, _pieces_for_cores(needs, per_device)))
     blocks, block = programs.even_blocks(per_device, block)
-    return Layout(n_devices, divide_up(blocks, _MOST_PIECES), block)
+    return Layout(n_devices, programs.divide_up(blocks, _MOST_PIECES), block)
 
 
 def _pieces_for_cores(needs: programs.Needs, length: int) -> int:
