@@ -204,7 +204,8 @@ def _by_xla(problem: Problem, intercept: bool) -> _Arrays:
     summand = numerics.euclidean_norm(weighted.ravel(), 0) / jnp.sqrt(
         jnp.maximum(rank, 1).astype(costs.dtype)
     )
-    rounding = _rounding(solution, problem).in_xla(residuals, summand)
+    roundings = (len(fitted.coef) + 1) / 2 + intercept  # in the coefficients, products, sums and centring
+    rounding = _rounding(solution, problem).in_xla(residuals, summand, roundings)
     return _with_margins(solution, problem, rounding)
 
 

@@ -14,7 +14,7 @@ from lal_jax.least_squares._problem import Problem
 
 TOLERANCE = 1e-3
 _FLUSHES = 64  # a margin loses at most so many times the least normal number to underflow
-_ROUNDINGS_IN_XLA = 4  # of a residual: in centring, in the coefficients, in their products and in the sum
+_MOST_ROUNDINGS = 4  # in units of eps: more roundings than these cancel
 
 
 class Terms(NamedTuple):
@@ -93,15 +93,17 @@ class Rounding(NamedTuple):
     trusted: jax.Array
     fitted: jax.Array | float = 0.0  # the absolute error of a fitted value whose leverage is 1
 
-    def in_xla(self, residuals: jax.Array, summand: jax.Array) -> Rounding:
+    def in_xla(self, residuals: jax.Array, summand: jax.Array, roundings: float = math.inf) -> Rounding:
         """The CPU kernel solves in float64. XLA solves in the data's precision, which takes more room.
 
-        The solve's long sums add up residuals of the size of `summand`, each times an entry of a unit vector.
+        Args:
+            summand: The size of the residuals that the solve's long sums add up, with weights of length 1.
+            roundings: The most that a residual's own arithmetic can lose, in units of eps.
         """
-        leverage = self.leverage + summing_error(residuals)
-        fitted = leverage * lax.stop_gradient(summand)
-        roundings = jnp.where(self.trusted, _ROUNDINGS_IN_XLA, 1)  # an untrusted fit has that room already
-        return Rounding(roundings * self.residual, leverage, self.trusted, fitted)
+        in_sums = jnp.finfo(residuals.dtype).eps / 2 * math.sqrt(residuals.size)
+        fitted = (self.leverage + in_sums) * lax.stop_gradient(summand)
+        times = jnp.where(self.trusted, min(roundings, _MOST_ROUNDINGS), 1)  # an untrusted fit has that room
+        return Rounding(times * self.residual, self.leverage + summing_error(residuals), self.trusted, fitted)
 
     def widen(self, costs: jax.Array, margins: Margins) -> jax.Array:
         """costs + margins, raised by what rounding may have taken off: more, if they are not trusted."""
