@@ -99,6 +99,13 @@ def test_exceedance_compares_float64_values_as_they_are():
     assert lal.exceedance([0.1, 0.2, 0.3], [0.2, 0.2 - 1e-12]).tolist() == [0.5, 0.75]
 
 
+@pytest.mark.parametrize("dtype", [np.int32, np.uint32])
+@pytest.mark.parametrize("place", [np.asarray, jnp.asarray])
+def test_a_lower_limit_stays_below_the_largest_integer(place, dtype):
+    largest = np.iinfo(dtype).max
+    assert largest - 256 < float(lal.lower_limit(place(np.full(3, largest, dtype)), 0.5)) <= largest
+
+
 def test_only_the_last_step_is_certain():
     assert np.all(lal.curve(np.arange(5000), beta=0.1, m=math.inf).alpha[:-1] > 0)
     assert lal.exceedance(np.arange(5000), 1e6, beta=0.1, m=math.inf) > 0

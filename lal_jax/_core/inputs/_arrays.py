@@ -176,9 +176,19 @@ def as_floats(value: object, name: str, *, rounding: Rounding = "nearest", given
     converted = array.astype(dtype)
     if rounding == "nearest" or not jnp.issubdtype(array.dtype, jnp.integer):
         return converted
-    back = converted.astype(array.dtype)
-    wrong_side, toward = (back < array, jnp.inf) if rounding == "up" else (back > array, -jnp.inf)
-    return jnp.where(wrong_side, jnp.nextafter(converted, toward), converted)
+    toward = jnp.inf if rounding == "up" else -jnp.inf
+    return jnp.where(
+        _is_on_wrong_side(converted, array, rounding), jnp.nextafter(converted, toward), converted
+    )
+
+
+def _is_on_wrong_side(rounded: AnyArray, exact: AnyArray, rounding: Rounding) -> AnyArray:
+    back = rounded.astype(exact.dtype)
+    if rounding == "up":
+        return back < exact
+    if jnp.issubdtype(exact.dtype, jnp.integer):  # the largest round to a float that their type cannot hold
+        return (back > exact) | (rounded >= float(jnp.iinfo(exact.dtype).max + 1))
+    return back > exact
 
 
 def _narrow_on_host(
@@ -197,8 +207,7 @@ def _narrow_on_host(
         if rounding == "nearest" or array.dtype.itemsize < 4:
             return narrow
         sign = 1 if rounding == "up" else -1
-        back = narrow.astype(array.dtype)
-        wrong_side = back < array if rounding == "up" else back > array
+        wrong_side = _is_on_wrong_side(narrow, array, rounding)
         narrow = np.where(wrong_side, np.nextafter(narrow, dtype.type(sign * np.inf)), narrow)
         # XLA flushes subnormal numbers to zero, which would undo the rounding.
         tiny = np.finfo(dtype).tiny
