@@ -99,6 +99,33 @@ def test_exceedance_compares_float64_values_as_they_are():
     assert lal.exceedance([0.1, 0.2, 0.3], [0.2, 0.2 - 1e-12]).tolist() == [0.5, 0.75]
 
 
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["concrete", "traced"])
+@pytest.mark.parametrize("dtype", [np.int32, np.uint32])
+def test_exceedance_compares_large_integers_as_they_are(wrap, dtype):
+    info = np.iinfo(dtype)
+    losses = np.array([info.min, 1, 2**30 + 1, 2**30 + 2, 2**30 + 3, info.max - 1, info.max], dtype)
+    mask = np.arange(7) != 3
+    floats = np.array([-1e12, -0.5, 1.5, 2**30, 2**31, 2**32, 1e12])
+    near = np.clip(losses.astype(int)[:, None] + np.arange(-2, 3), info.min, info.max).astype(dtype).ravel()
+
+    def expected(thresholds):
+        return np.float32((7 - (losses[mask] <= thresholds[:, None]).sum(axis=1)) / 7)
+
+    def exceedance(x, thresholds):
+        return lal.exceedance(x[:, None], thresholds, axis=0, where=mask[:, None])[0]
+
+    for thresholds in (near, np.float32(floats), np.int32([-1, 2**30 + 1])):
+        np.testing.assert_array_equal(wrap(exceedance)(jnp.asarray(losses), thresholds), expected(thresholds))
+    for wide in (np.r_[floats, losses - 0.5, losses], np.array([-(2**40), 2**30 + 1, 2**40])):
+        found = wrap(lambda x, wide=wide: exceedance(x, wide))(jnp.asarray(losses))
+        np.testing.assert_array_equal(found, expected(wide))
+    assert wrap(lal.exceedance)(jnp.asarray(losses), np.inf) == 0
+
+
+def test_closed_over_float64_values_are_compared_as_they_are_under_jit():
+    assert jax.jit(lambda: lal.exceedance([0.1, 0.2, 0.3], 0.2))() == 0.5
+
+
 @pytest.mark.parametrize("dtype", [np.int32, np.uint32])
 @pytest.mark.parametrize("place", [np.asarray, jnp.asarray])
 def test_a_lower_limit_stays_below_the_largest_integer(place, dtype):
