@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import lal_jax as lal
+from lal_jax._core import inputs
 from lal_jax._core.programs import _sharding
 from tests.contract_cases import CASES
 from tests.test_contract import QUICK, SLOW
@@ -84,3 +85,9 @@ def test_bad_data_are_read_to_name_the_entry(reads):
         lal.limit(losses, 0.1)
     assert reads == [(40,)]
     assert lal.limit(losses, 0.1, where=on_device(np.arange(40) != 17)) == 1
+
+
+def test_a_check_of_numpys_arrays_changes_no_setting_of_jax(monkeypatch):
+    monkeypatch.delattr(jax, "numpy_rank_promotion")
+    monkeypatch.delattr(jax, "numpy_dtype_promotion")
+    inputs.require_no_nan(np.ones(3), "losses", np.ones(3, bool))

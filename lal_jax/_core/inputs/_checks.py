@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar, cast, get_args
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lal_jax._core import programs
@@ -124,13 +125,16 @@ def require(
 
 
 def _passed(test: Callable[..., Any], where: AnyArray | None, *arrays: AnyArray) -> AnyArray:
+    if programs.array_module(where, arrays) is np:
+        with np.errstate(invalid="ignore"):
+            passed: AnyArray = np.asarray(test(*arrays), bool)
+        return passed if where is None else passed | ~where
     with (
         np.errstate(invalid="ignore"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
     ):
-        passed = test(*arrays)
-        passed = programs.array_module(passed).asarray(passed, bool)
+        passed = jnp.asarray(test(*arrays), bool)
         return passed if where is None else passed | ~where
 
 
