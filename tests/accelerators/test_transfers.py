@@ -91,3 +91,19 @@ def test_a_check_of_numpys_arrays_changes_no_setting_of_jax(monkeypatch):
     monkeypatch.delattr(jax, "numpy_rank_promotion")
     monkeypatch.delattr(jax, "numpy_dtype_promotion")
     inputs.require_no_nan(np.ones(3), "losses", np.ones(3, bool))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, jnp.bfloat16, np.float64])
+def test_a_subnormal_number_keeps_its_sign_in_a_check(reads, dtype):
+    with jax.enable_x64(dtype is np.float64):
+        small = np.where(np.arange(40) == 17, float(jnp.finfo(dtype).tiny) / 4, 0.5).astype(dtype)
+        inputs.require(lambda x: x > 0, "x must be above 0.", on_device(small))
+        assert reads == []
+        with pytest.raises(ValueError, match=r"below 0.*17"):
+            inputs.require(lambda x: x >= 0, "x is below 0.", on_device(np.where(small < 0.5, -small, small)))
+
+
+def test_a_loss_just_below_its_bound_is_refused(reads):
+    losses = on_device(np.float32(np.where(np.arange(40) == 17, -1e-40, 0.5)))
+    with pytest.raises(ValueError, match=r"lower must bound.*17"):
+        lal.mean_limit(losses, 0.1, upper=1)

@@ -106,14 +106,19 @@ def require(
     *arrays: jax.typing.ArrayLike | None,
     where: AnyArray | None = None,
     given: object = None,
+    compares: bool = True,
 ) -> None:
     """Raise unless `test` holds at every unmasked entry.
 
     The error shows the first array's offender, by the labels of the container that it was `given` in.
+    A test that `compares` nothing by size is spared a pass over a device's data.
     """
     if not is_concrete(*arrays, where):
         return
-    if _passed(test, *where_they_lie(where, *arrays)).all():
+    mask, *tested = where_they_lie(where, *arrays)
+    if compares and programs.array_module(tested) is jnp:
+        tested = [_without_subnormals(x) if _may_be_flushed(x) else x for x in tested]
+    if _passed(test, mask, *tested).all():
         return
     # Data on a device go to the host only to show what is wrong with them.
     host = [np.asarray(array) for array in arrays]
@@ -138,14 +143,30 @@ def _passed(test: Callable[..., Any], where: AnyArray | None, *arrays: AnyArray)
         return passed if where is None else passed | ~where
 
 
+def _may_be_flushed(array: object) -> bool:
+    """float16 is compared as float32, in which all its numbers are normal."""
+    kinds = jnp.bfloat16, np.float32, jax.dtypes.canonicalize_dtype(float)
+    return isinstance(array, np.ndarray | jax.Array) and array.dtype in kinds
+
+
+@jax.jit
+def _without_subnormals(values: jax.Array) -> jax.Array:
+    """Each moves out to the least normal number of its sign, since XLA may compare it as zero."""
+    info = jnp.finfo(values.dtype)
+    bits = jax.lax.bitcast_convert_type(values, jnp.dtype(f"int{info.bits}"))
+    size = bits & jnp.iinfo(bits.dtype).max
+    is_subnormal = (size > 0) & (size < 1 << info.nmant)
+    return jnp.where(is_subnormal, jnp.where(bits < 0, -info.tiny, info.tiny), values)
+
+
 def require_no_nan(array: AnyArray, name: str, where: AnyArray | None = None, given: object = None) -> None:
     message = f"{name} must not hold NaN or missing values: fix them, or leave those entries out."
-    require(lambda x: x == x, message, array, where=where, given=given)
+    require(lambda x: x == x, message, array, where=where, given=given, compares=False)
 
 
 def require_finite(array: AnyArray, name: str, where: AnyArray | None = None, given: object = None) -> None:
     message = f"{name} must be finite, with no NaN or missing values: fix them, or leave those rows out."
-    require(_is_finite, message, array, where=where, given=given)
+    require(_is_finite, message, array, where=where, given=given, compares=False)
 
 
 def _is_finite(values: AnyArray) -> AnyArray:
