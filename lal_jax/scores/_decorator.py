@@ -142,27 +142,48 @@ def _check_shapes(arrays: dict[str, AnyArray], kinds: dict[str, Kind]) -> tuple[
 
 
 def _recentred(arrays: dict[str, AnyArray], kinds: dict[str, Kind]) -> dict[str, AnyArray]:
-    """Subtract y on the host. Narrowing large values first would wipe out small errors."""
+    """Subtract y with all its digits. Narrowing large values first would wipe out small errors."""
     locations = {name: array for name, array in arrays.items() if kinds[name].is_location}
     # A float holds the digits of an integer only half as wide.
     widths = [x.dtype.itemsize * (2 if x.dtype.kind in "iu" else 1) for x in locations.values()]
     narrowed = max(widths, default=0) > inputs.default_float().itemsize
     if not narrowed or not inputs.is_concrete(*locations.values()) or arrays["y"].size == 0:
         return arrays
-    if programs.stays_on_device(*locations.values()) and all(map(_survives_narrowing, locations.values())):
-        return arrays
-    centre = np.asarray(arrays["y"], np.float64)
+    locations = {name: inputs.fetched(x) for name, x in locations.items()}
+    centre = locations["y"]
     for forecast in locations.values():
-        if forecast.ndim > centre.ndim and forecast[..., 0].size < centre.size:
-            centre = np.median(np.asarray(forecast, np.float64), axis=-1)  # shared, so not copied for each y
+        if forecast.ndim > centre.ndim and math.prod(forecast.shape[:-1]) < centre.size:
+            xp = programs.array_module(forecast)
+            centre = xp.median(forecast.astype(float), axis=-1)  # shared, so not copied for each y
     return arrays | {
-        name: np.asarray(np.asarray(x) - inputs.with_trailing(centre, x.ndim - centre.ndim))
+        name: _difference(x, inputs.with_trailing(centre, x.ndim - centre.ndim), name)
         for name, x in locations.items()
     }
 
 
-def _survives_narrowing(array: AnyArray) -> bool:
-    if jnp.issubdtype(array.dtype, jnp.floating):
-        with np.errstate(over="ignore"):
-            return array.dtype.itemsize <= 4 or bool((array.astype(np.float32) == array).all())
-    return not programs.is_staging() and bool((jnp.abs(array.astype(np.float32)) < 2**24).all())
+def _difference(values: AnyArray, centre: AnyArray, name: str) -> AnyArray:
+    """In float64 on the host. A device may lack that, so there each side is the sum of two floats."""
+    if programs.array_module(values, centre) is np:
+        return np.asarray(values - np.asarray(centre, np.float64))
+    return _difference_of_sums(_as_two_floats(values, name), _as_two_floats(centre, "y"))
+
+
+@jax.jit
+def _difference_of_sums(first: tuple[jax.Array, jax.Array], second: tuple[jax.Array, jax.Array]) -> jax.Array:
+    return (first[0] - second[0]) + (first[1] - second[1])
+
+
+def _as_two_floats(array: AnyArray, name: str) -> tuple[AnyArray, AnyArray]:
+    """A float near each entry, and what that leaves over."""
+    dtype = inputs.default_float()
+    if isinstance(array, np.ndarray):
+        wide = array.astype(np.float64)
+        inputs.as_floats(wide, name, rounding="up")  # refuses what overflows
+        near = wide.astype(dtype)
+        rest = np.subtract(wide, near, out=np.zeros_like(wide), where=np.isfinite(wide))
+        return near, rest.astype(dtype)
+    spare_bits = 8 * array.dtype.itemsize - (np.finfo(dtype).nmant + 1)
+    if array.dtype.kind not in "iu" or spare_bits <= 0:
+        return array.astype(dtype), np.zeros((1,) * array.ndim, dtype)
+    last_bits = jax.lax.rem(array, array.dtype.type(1 << spare_bits))
+    return (array - last_bits).astype(dtype), last_bits.astype(dtype)

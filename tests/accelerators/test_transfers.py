@@ -107,3 +107,34 @@ def test_a_loss_just_below_its_bound_is_refused(reads):
     losses = on_device(np.float32(np.where(np.arange(40) == 17, -1e-40, 0.5)))
     with pytest.raises(ValueError, match=r"lower must bound.*17"):
         lal.mean_limit(losses, 0.1, upper=1)
+
+
+OFFSETS = np.random.default_rng(0).normal(size=(40, 20))
+LARGE, STAMPS = np.float32(1e6 + OFFSETS), np.int32(2**31 - 50 + 9 * OFFSETS)
+WIDE_SCORES = {
+    "a Python float": (lal.scores.squared_error, 0.3, np.float32(0.3 + 1e-7 * OFFSETS)),
+    "a float64 y": (lal.scores.absolute_error, 1e6 + OFFSETS[::-1], LARGE),
+    "a float64 forecast": (lal.scores.absolute_error, LARGE, 1e6 + OFFSETS[::-1]),
+    "large integers": (lal.scores.absolute_error, STAMPS, STAMPS[::-1]),
+    "small integers": (
+        lal.scores.absolute_error,
+        np.full(40, -1, np.int32),
+        np.float32(1e-6 * OFFSETS[:, 0] - 1),
+    ),
+    "an ensemble": (lal.scores.crps_ensemble, 1e6 + OFFSETS[:, 0] / 3, LARGE),
+    "a shared ensemble": (lal.scores.crps_ensemble, 1e6 + OFFSETS[:, 0] / 3, LARGE[0]),
+}
+
+
+@pytest.mark.parametrize("name", WIDE_SCORES)
+def test_a_score_keeps_the_digits_of_wide_arguments_on_the_device(reads, name):
+    score, *arguments = WIDE_SCORES[name]
+    placed = [on_device(x) if np.asarray(x).itemsize == 4 else x for x in arguments]
+    found = score(*placed)
+    assert reads == []
+    np.testing.assert_allclose(found, score(*arguments), rtol=1e-6)
+
+
+def test_a_wide_argument_that_overflows_is_refused(reads):
+    with pytest.raises(ValueError, match="overflows float32"):
+        lal.scores.absolute_error(1e39, on_device(LARGE))
