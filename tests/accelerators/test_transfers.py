@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import lal_jax as lal
-from lal_jax._core import inputs
+from lal_jax._core import inputs, programs
 from lal_jax._core.programs import _sharding
 from tests.contract_cases import CASES
 from tests.test_contract import QUICK, SLOW
@@ -138,3 +138,18 @@ def test_a_score_keeps_the_digits_of_wide_arguments_on_the_device(reads, name):
 def test_a_wide_argument_that_overflows_is_refused(reads):
     with pytest.raises(ValueError, match="overflows float32"):
         lal.scores.absolute_error(1e39, on_device(LARGE))
+
+
+INTEGER_CALLERS = {
+    "shared": lambda f, x: inputs.warn_if_integers_wrap(programs.trace(f, x), f, x),
+    "rows": lambda f, x: lal.training.per_example_losses(lambda _, batch: f(batch), None, x, batch_size=8),
+}
+
+
+@pytest.mark.parametrize("call", INTEGER_CALLERS.values(), ids=INTEGER_CALLERS)
+def test_integers_that_wrap_round_are_found_on_the_device(reads, call):
+    counts = on_device(np.int32(np.where(np.arange(40) == 17, -60_000, 3)))
+    with pytest.warns(lal.UsageWarning, match="overflow int32"):
+        call(lambda x: x * x, counts)
+    call(lambda x: x + 1, counts)
+    assert reads == []

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from lal_jax._core import programs
-from lal_jax._core.inputs._checks import is_concrete, warn
+from lal_jax._core.inputs._arrays import replicated
+from lal_jax._core.inputs._checks import fetched, is_concrete, warn
 from lal_jax._core.inputs._types import AnyArray, PyTree
 
 _WIDER = {1: np.int32, 2: np.int32, 4: np.int64, 8: np.float64}
@@ -24,8 +25,10 @@ def warn_if_integers_wrap(
 
     With `rows`, it is run on so many rows of the first argument, from the largest integers to the least.
     """
+    if not is_concrete(arguments) or programs.is_staging():
+        return
     kinds = {i: x.dtype for i, x in enumerate(jax.tree.leaves(arguments)) if _may_wrap(x, 4)}
-    if not kinds or not is_concrete(arguments) or programs.is_staging():
+    if not kinds:
         return
     needs, leaves = programs.needs_of(traced.program), jax.tree.leaves(arguments)
     kinds = {
@@ -50,7 +53,6 @@ def _wraps(
     function: Callable[..., object], arguments: tuple[PyTree, ...], kinds: dict[int, np.dtype], draws: bool
 ) -> bool:
     leaves, structure = jax.tree.flatten(arguments)
-    wider = [np.asarray(x, _WIDER[kinds[i].itemsize]) if i in kinds else x for i, x in enumerate(leaves)]
 
     def results(*sides: tuple[PyTree, ...]) -> list[Any]:
         return _run([programs.trace(function, *side) for side in sides], list(sides))
@@ -59,7 +61,11 @@ def _wraps(
         with jax.enable_x64(
             any(kind.itemsize >= 4 for kind in kinds.values()) or jax.config.values["jax_enable_x64"]
         ):
-            own, wide = jax.device_get(results(arguments, jax.tree.unflatten(structure, wider)))
+            wider = [
+                fetched(x).astype(_WIDER[kinds[i].itemsize]) if i in kinds else x
+                for i, x in enumerate(leaves)
+            ]
+            own, wide = results(arguments, jax.tree.unflatten(structure, wider))
         # 64-bit mode widens sums on both sides, and changes draws. But a sum that wraps is far off.
         return _differ(own, wide, 1e-2) or (not draws and _differ(results(arguments)[0], wide, 0.5))
     return False
@@ -71,15 +77,20 @@ def _may_wrap(leaf: object, power: int) -> bool:
         return False
     if leaf.dtype == np.uint32 or not is_concrete(leaf):
         return False
-    values = np.asarray(leaf)
+    values = fetched(leaf)
     largest = max(int(values.max(initial=0)), -int(values.min(initial=0)))
     return leaf.dtype.kind == "u" or max(largest**2 * values.size, largest**power) > np.iinfo(leaf.dtype).max
 
 
 def _spread_rows(tree: PyTree, count: int) -> PyTree:
-    columns = [np.asarray(x).reshape(len(x), -1) for x in jax.tree.leaves(tree) if _may_wrap(x, 4)]
-    sizes = sum((np.log1p(np.maximum(x.max(axis=1), -1.0 * x.min(axis=1))) for x in columns), np.zeros(1))
-    index = np.argsort(sizes)[np.linspace(len(sizes) - 1, 0, count).astype(int)]
+    sizes: AnyArray = np.zeros(1)
+    for leaf in jax.tree.leaves(tree):
+        if _may_wrap(leaf, 4):
+            values = fetched(leaf).astype(float)
+            xp = programs.array_module(values)
+            largest = xp.abs(values).max(axis=tuple(range(1, values.ndim)))
+            sizes = sizes + xp.log1p(replicated(largest))
+    index = fetched(sizes.argsort()[np.linspace(len(sizes) - 1, 0, count).astype(int)])
     return jax.tree.map(lambda x: x[index], tree)
 
 
@@ -90,8 +101,16 @@ def _run(functions: list[programs.Traced], arguments: list[tuple[PyTree, ...]]) 
 
 def _differ(first: PyTree, second: PyTree, share: float) -> bool:
     def differs(x: AnyArray, y: AnyArray) -> bool:
-        a, b = (programs.to_host(z).astype(np.complex128) for z in (x, y))
-        size = np.max(np.abs(b), initial=0, where=np.isfinite(b))
-        return not np.allclose(a, b, rtol=share, atol=1e-4 * size, equal_nan=True)
+        a, b = _as_inexact(x), _as_inexact(y)
+        xp = programs.array_module(a, b)
+        size = xp.max(xp.abs(b), initial=0, where=xp.isfinite(b))
+        return not xp.allclose(a, b, rtol=share, atol=1e-4 * size, equal_nan=True)
 
-    return any(jax.tree.leaves(jax.tree.map(differs, first, second)))
+    with jax.enable_x64(True):
+        return any(jax.tree.leaves(jax.tree.map(differs, first, second)))
+
+
+def _as_inexact(array: AnyArray) -> AnyArray:
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    return fetched(array).astype(np.complex128 if array.dtype.kind == "c" else np.float64)
