@@ -153,3 +153,20 @@ def test_integers_that_wrap_round_are_found_on_the_device(reads, call):
         call(lambda x: x * x, counts)
     call(lambda x: x + 1, counts)
     assert reads == []
+
+
+def test_a_list_of_arrays_is_stacked_on_the_device(reads):
+    rows = np.arange(120, dtype=np.float32).reshape(3, 40)[::-1]
+    listed = [on_device(rows[0]), on_device(rows[1].astype(jnp.bfloat16)), rows[2]]
+    limits, best = lal.limit(listed, 0.1), lal.select(listed, 0.3)
+    assert reads == []
+    assert (limits.tolist(), best.index, best.limit) == ([116, 76, 36], 2, 36)
+
+
+def test_a_list_that_a_device_would_round_or_refuse_is_stacked_on_the_host(reads):
+    ones = on_device(np.ones(40, np.float32))
+    assert float(lal.limit([ones, np.full(40, 1 + 1e-12)], 0.1)[1]) > 1
+    assert float(lal.limit([ones, on_device(np.full(40, 2**24 + 1))], 0.1)[1]) > 2**24
+    assert lal.limit([ones, jax.device_put(ones, jax.devices()[-1])], 0.1).tolist() == [1, 1]
+    with pytest.raises(ValueError, match="rectangular"):
+        lal.limit([ones, ones[1:]], 0.1)

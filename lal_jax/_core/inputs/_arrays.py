@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
+from lal_jax._core import programs
 from lal_jax._core.inputs._alignment import check_aligned
 from lal_jax._core.inputs._checks import is_concrete, warn
 from lal_jax._core.inputs._labels import columns_of, place_of
@@ -63,8 +64,9 @@ def as_present(value: object, name: str) -> tuple[AnyArray, np.ndarray | None]:
         raise TypeError(
             f"{name} must be an array of numbers, got {value!r}. Check the order of the arguments."
         )
-    elif isinstance(value, list | tuple) and not is_concrete(value):
-        array = jnp.asarray(jax.tree.map(lambda x: as_array(x, name) if is_container(x) else x, value))
+    elif isinstance(value, list | tuple) and (not is_concrete(value) or _stacks_on_device(value)):
+        with jax.numpy_dtype_promotion("standard"):
+            array = jnp.asarray(jax.tree.map(lambda x: as_array(x, name) if is_container(x) else x, value))
     else:
         array, present = to_numpy(value, name)
         array = _as_numbers(array, name, value) if array.dtype == object else array
@@ -72,6 +74,20 @@ def as_present(value: object, name: str) -> tuple[AnyArray, np.ndarray | None]:
         cell = _first_that_is_no_number(np.asarray(array), value) if has_text(array) else None
         raise TypeError(f"{name} must hold real numbers, but {cell or f'its dtype is {array.dtype}'}.")
     return taken(array) if isinstance(array, np.ndarray) else replicated(array), present
+
+
+def _stacks_on_device(items: Sequence[object]) -> bool:
+    """Whether an item should stay on its device, and all can be stacked there with no rounding."""
+    if not programs.stays_on_device(*programs.arrays_in(items)):
+        return False
+    arrays = jax.tree.leaves(items)
+    if not all(isinstance(x, jax.Array) or type(x) is np.ndarray for x in arrays):
+        return False
+    dtypes = {x.dtype for x in arrays}
+    is_held = all(dtype == jax.dtypes.canonicalize_dtype(dtype) for dtype in dtypes)
+    is_one_kind = len(dtypes) == 1 or all(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes)
+    places = {frozenset(x.devices()) for x in arrays if isinstance(x, jax.Array) and x.committed}
+    return is_held and is_one_kind and len(places) <= 1 and len({x.shape for x in arrays}) == 1
 
 
 def _as_numbers(objects: np.ndarray, name: str, given: object) -> np.ndarray:
