@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lal_jax._core import inputs, ranks, results
+from lal_jax._core import inputs, numerics, ranks, results
 from lal_jax._core.inputs import ArrayLike, LabelsLike
 from lal_jax._core.ranks import Interval
 
@@ -81,4 +81,14 @@ def summarize(
     else:
         raise TypeError("sets must be an Interval, or booleans (n, classes, ...) from a rule's predict.")
     mask = None if mask is None else inputs.with_trailing(mask, sizes.ndim - 1)
-    return Summary(covered.mean(axis=0, where=mask), sizes.mean(axis=0, where=mask))
+    return Summary(_share(covered, mask), sizes.mean(axis=0, where=mask))
+
+
+@jax.jit
+def _share(covered: jax.Array, mask: jax.Array | None) -> jax.Array:
+    """The mean of zeros, ones and NaN, rounded once, so that 54 of 60 equals 0.9."""
+    used = jnp.broadcast_to(True if mask is None else mask, covered.shape)
+    total = used.sum(axis=0)
+    share = numerics.exact_ratio((used & (covered == 1)).sum(axis=0), total)
+    is_unknown = (used & jnp.isnan(covered)).any(axis=0) | (total == 0)
+    return jnp.where(is_unknown, jnp.nan, share).astype(covered.dtype)

@@ -64,6 +64,9 @@ def at_ties(losses, alphas, mask):
         "neighbours": rejections(lal.density.fit_neighbors(points, 2).p_value(points + 0.3)),
         "intervals": lal.conformal.fit_intervals(losses, 0 * ones, alphas).predict(ones[:1]).high,
         "jackknife+": lal.conformal.jackknife_plus(losses, 0 * ones, 0 * ones[:, None], alphas).high,
+        "coverage": lal.conformal.summarize(
+            losses, lal.conformal.Interval(0 * jnp.outer(ones, ones), jnp.outer(ones, losses)), where=mask
+        ).coverage,
         "calibration size": lal.min_calibration_size(alphas),
         "many future losses": lal.rank(N, alphas, beta=0.5, m=math.inf),
     }

@@ -39,6 +39,15 @@ def test_three_in_sixty_is_five_percent(transform):
     np.testing.assert_array_equal(transform(lambda x: lal.exceedance(losses, x))(queries), expected)
 
 
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["concrete", "traced"])
+def test_coverage_is_the_nearest_float(wrap):
+    y = np.arange(60.0)
+    sets = lal.conformal.Interval(np.zeros((60, 61)), np.tile(np.arange(61.0) - 0.5, (60, 1)))
+    np.testing.assert_array_equal(
+        wrap(lal.conformal.summarize)(y, sets).coverage, np.float32(np.arange(61) / 60)
+    )
+
+
 @pytest.mark.slow
 def test_no_result_at_a_tie_moves_with_a_division_that_is_two_ulp_off():
     exact, above, below = (
