@@ -1,6 +1,7 @@
 """Exact ties stay exact, whatever a device's division does."""
 
 import json
+from fractions import Fraction
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 import lal_jax as lal
 from lal_jax._core import numerics
 from tests.core.test_native_builds import run
+from tests.reference import exact_miscoverage
 
 ratio = jax.jit(numerics.exact_ratio)
 
@@ -37,6 +39,14 @@ def test_three_in_sixty_is_five_percent(transform):
     expected = np.float32(np.arange(60, 0, -1) / 60)
     np.testing.assert_array_equal(transform(lambda x: lal.conformal.p_value(losses, x))(queries), expected)
     np.testing.assert_array_equal(transform(lambda x: lal.exceedance(losses, x))(queries), expected)
+
+
+@pytest.mark.parametrize(("beta", "m"), [(1.0, 3), (0.5, 4)])
+def test_a_traced_exceedance_of_several_losses_is_the_nearest_float(beta, m):
+    losses, queries = np.arange(57.0), np.arange(57.0)
+    expected = np.float32([float(exact_miscoverage(57, k, Fraction(beta), m)) for k in range(1, 58)])
+    found = jax.jit(lambda x, t: lal.exceedance(x, t, beta=beta, m=m))(losses, queries)
+    np.testing.assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["concrete", "traced"])

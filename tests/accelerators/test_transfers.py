@@ -170,3 +170,24 @@ def test_a_list_that_a_device_would_round_or_refuse_is_stacked_on_the_host(reads
     assert lal.limit([ones, jax.device_put(ones, jax.devices()[-1])], 0.1).tolist() == [1, 1]
     with pytest.raises(ValueError, match="rectangular"):
         lal.limit([ones, ones[1:]], 0.1)
+
+
+MANY_ROWS = {
+    "limit": lambda x, w, **future: lal.limit(x, [0.3, 0.5], where=w, **future),
+    "two sides": lambda x, w, **future: lal.two_sided_limits(x, 0.5, where=w, **future),
+    "curve": lambda x, w, **future: lal.curve(x, where=w, **future),
+    "exceedance": lambda x, w, **future: lal.exceedance(x, [0.1, 0.5, np.inf], where=w, **future),
+    "thresholds": lambda x, w, **future: lal.exceedance(x[0], x, **future),
+    "thresholds for the host's losses": lambda x, w, **future: lal.exceedance(OFFSETS[1], x, **future),
+}
+
+
+@pytest.mark.parametrize("future", [{}, {"beta": 0.5, "m": [[1], [4], [np.inf]]}], ids=["next", "many"])
+@pytest.mark.parametrize("name", MANY_ROWS)
+def test_many_counts_stay_on_the_device(reads, name, future):
+    if future and name.startswith("thresholds"):
+        future = {"beta": 0.5, "m": 4}
+    data = np.float32(OFFSETS), OFFSETS[::-1] < 1
+    found = MANY_ROWS[name](*on_device(data), **future)
+    assert reads == []
+    jax.tree.map(np.testing.assert_array_equal, found, MANY_ROWS[name](*data, **future))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lal_jax._core import inputs, numerics
+from lal_jax._core import inputs, numerics, programs
 from lal_jax._core.inputs import AnyArray, ArrayLike
 from lal_jax._core.ranks import _host_ranks as host
 from lal_jax._core.ranks import _traced_ranks as traced
@@ -81,10 +81,28 @@ def limit_ranks(
     """
     alpha, beta, m, _ = levels
     if inputs.is_concrete(n, alpha, beta, m):
-        return on_host(functools.partial(_host_rank, candidates), np.int64, n, alpha, beta, m)
+        rank = functools.partial(_host_rank, candidates)
+        return _for_each_count(lambda n: on_host(rank, np.int64, n, alpha, beta, m), n, len(levels.shape))
     future, valid = device_future(beta, m)
     size = None if _is_next_loss(m) else _table_size(n, size)
     return _device_ranks(n, alpha_ratio(alpha), future, valid, size, candidates)
+
+
+def _for_each_count(function: Callable[[np.ndarray], np.ndarray], n: AnyArray | int, ndim: int) -> AnyArray:
+    """`function(n)`, which broadcasts n with levels of `ndim` axes, and may add axes after those.
+
+    Counts on a device stay there if they outnumber the values in their range, which are then tabulated.
+    """
+    counts = inputs.fetched(n)
+    if isinstance(counts, np.ndarray) or counts.size == 0:
+        return function(np.asarray(counts))
+    least, most = int(counts.min()), int(counts.max())
+    if most - least + 1 >= counts.size:
+        return function(np.asarray(counts))
+    ndim = max(ndim, counts.ndim)
+    table = function(inputs.with_trailing(np.arange(least, most + 1), ndim))
+    places = inputs.with_trailing(inputs.with_ndim(counts - least, ndim + 1), table.ndim - ndim - 1)
+    return jnp.take_along_axis(jnp.asarray(table), places, axis=0)[0]
 
 
 @functools.lru_cache(maxsize=1 << 12, typed=True)
@@ -96,10 +114,17 @@ def miscoverage_at(
     n: AnyArray, k: AnyArray, beta: AnyArray, m: AnyArray, size: int | None = None
 ) -> AnyArray:
     """a(k) for 0 <= k <= n + 1, or NaN where a traced value is invalid. All four arguments broadcast."""
-    if inputs.is_concrete(n, k, beta, m):
+    # One rank costs the host about the square root of what all ranks cost.
+    are_many = size is not None and programs.stays_on_device(k) and k.size**2 > size
+    if inputs.is_concrete(n, k, beta, m) and not are_many:
         return on_host(
             lambda n, k, b, m: host.miscoverage(int(n), int(k), host.future_of(b, m)), float, n, k, beta, m
         )
+    if size is not None and inputs.is_concrete(n, beta, m) and not _is_next_loss(m):
+        table = jnp.asarray(miscoverage_table(n, beta, m, size))  # the host's, whose ties are exact
+        ndim = max(table.ndim, k.ndim + 1)
+        places = inputs.with_ndim(k[..., None], ndim)
+        return jnp.take_along_axis(inputs.with_ndim(table, ndim), places, axis=-1)[..., 0]
     size = None if _is_next_loss(m) else _table_size(n, size)
     chance = _device_miscoverage(n, k, *device_future(beta, m), size)
     return chance if inputs.is_concrete(beta) else _with_slope_in_beta(chance, n, k, beta, m)
@@ -120,7 +145,11 @@ def miscoverage_table(n: AnyArray, beta: AnyArray, m: AnyArray, size: int) -> An
         ndim = max(np.ndim(n), beta.ndim, m.ndim)
         n, beta, m = (inputs.with_ndim(x, ndim)[..., None] for x in (jnp.asarray(n), beta, m))
         return miscoverage_at(n, np.arange(size + 2), beta, m, size)
-    cases = np.broadcast(np.asarray(n), beta, m)
+    return _for_each_count(lambda n: _host_table(n, beta, m, size), n, max(beta.ndim, m.ndim))
+
+
+def _host_table(n: np.ndarray, beta: AnyArray, m: AnyArray, size: int) -> np.ndarray:
+    cases = np.broadcast(n, beta, m)
     table = np.zeros((cases.size, size + 2), inputs.default_float())
     for row, (count, fraction, total) in zip(table, cases, strict=True):
         exact = host.miscoverages(int(count), host.future_of(fraction, total))

@@ -236,7 +236,8 @@ def warn_if_all_infinite(
     result: str = "Every limit is infinite",
 ) -> bool:
     """Warn if no rank lies within its sample, and say whether that was so. Traced `data` keep it quiet."""
-    if not np.size(k) or np.any(np.asarray(k) <= np.asarray(counts)):
+    k, sizes = inputs.where_they_lie(k, counts)
+    if not np.size(k) or np.any(k <= sizes):
         return False
     possible = [case for case in np.broadcast(*levels[:3]) if case[1] < 1 or case[2] < math.inf]
     cases = [Levels(np.asarray(alpha), np.asarray(beta), np.asarray(m), ()) for alpha, beta, m in possible]
