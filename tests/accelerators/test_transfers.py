@@ -191,3 +191,28 @@ def test_many_counts_stay_on_the_device(reads, name, future):
     found = MANY_ROWS[name](*on_device(data), **future)
     assert reads == []
     jax.tree.map(np.testing.assert_array_equal, found, MANY_ROWS[name](*data, **future))
+
+
+def test_a_mask_is_not_read_beside_groups(reads):
+    data, groups = (np.float32(OFFSETS[:2]), OFFSETS[2:4] < 1), np.arange(20) % 2
+
+    def results(x, where):
+        best = lal.select(x, 0.9, where=where, groups=groups, by="mean")
+        return lal.limit(x, 0.5, where=where, groups=groups), best
+
+    found = results(*on_device(data))
+    assert reads == []
+    jax.tree.map(np.testing.assert_array_equal, found, results(*data))
+
+
+@pytest.mark.parametrize("dtype", [np.int32, np.uint8, np.float32])
+def test_labels_of_classes_stay_on_the_device(reads, dtype):
+    data = (np.arange(40) * 6).astype(dtype), np.random.default_rng(0).dirichlet(np.ones(256), 40)
+
+    def results(labels, probabilities):
+        rule = lal.conformal.fit_label_sets(labels, probabilities, 0.2)
+        return rule.threshold, lal.conformal.summarize(labels, rule.predict(probabilities))
+
+    found = results(*on_device(data))
+    assert reads == []
+    jax.tree.map(np.testing.assert_array_equal, found, results(*data))

@@ -199,6 +199,8 @@ def is_nonnegative(values: AnyArray) -> AnyArray:
 
 def is_label(labels: AnyArray, count: int) -> AnyArray:
     labels = labels.astype(float) if labels.dtype == bool else labels
+    if labels.dtype.kind in "iu" and count > np.iinfo(labels.dtype).max:  # on a device it would wrap round
+        return labels >= 0
     return (labels >= 0) & (labels < count) & (labels.round() == labels)
 
 

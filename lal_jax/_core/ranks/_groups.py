@@ -23,7 +23,7 @@ class Groups(NamedTuple):
     def totals(self, values: AnyArray) -> AnyArray:
         """Sums of (..., n), as (..., groups). They are concrete where they can be."""
         batch, count = values.shape[:-1], len(self.numbers)
-        if not inputs.is_concrete(self.labels, values) or programs.is_spread(self.labels, values):
+        if not inputs.is_concrete(self.labels, values) or programs.stays_on_device(self.labels, values):
             return jnp.zeros((*batch, count), values.dtype).at[..., self.labels].add(values)
         labels, rows = np.asarray(self.labels), np.asarray(values)
         sums = [np.bincount(labels, rows[index], count) for index in np.ndindex(*batch)]
@@ -49,6 +49,7 @@ def as_groups(
     if names := group_names(groups):
         groups = inputs.positions(inputs.as_categories(groups, "groups"), names)
     labels = as_indices(groups, "groups", shape, count, used).ravel()
+    labels = np.asarray(labels) if inputs.is_concrete(labels) else labels  # the groups' sizes set their ranks
     if n_groups is None:
         if not inputs.is_concrete(labels):
             raise TypeError("n_groups must be given when groups is traced, since it sets a shape.")
@@ -77,7 +78,7 @@ def as_indices(
         array = xp.where(xp.broadcast_to(used, array.size).reshape(shape), array, xp.zeros_like(array))
     message = f"{name} must be whole numbers from 0 to {count - 1:,}, with no NaN; encode other values first."
     inputs.require(lambda x: inputs.is_label(x, count), message, array)
-    if inputs.is_concrete(array):
+    if isinstance(array := inputs.fetched(array), np.ndarray):
         return np.asarray(array, np.int32)
     array = array.astype(int) if jnp.issubdtype(array.dtype, jnp.integer) else array.astype(float)
     return jnp.where(inputs.is_label(array, count), array, -1).astype(jnp.int32)
