@@ -26,6 +26,7 @@ def print_table(all_work, device, libraries, left_out):
         print(f"- The peaks: {failures.describe('The peaks', error)}")
     if left_out:
         print(f"- Left out: {', '.join(left_out)}.")
+    print("- Every library works on one device.")
     print("- Data are float32, and products take no TF32. Each call waits for the device.")
     print("- Data lie on the device before a call, but `tune` takes its batches from the host.")
     print("- A first call includes compilation. Later ones give a median. Ratio is that time over ours.\n")
@@ -33,7 +34,8 @@ def print_table(all_work, device, libraries, left_out):
     print_line(HEADER)
     print_line(["---", "---", *["---:"] * 5])
     for work in all_work:
-        failed += _print_work(work, libraries, best)
+        with jax.default_device(device):  # or else `check_coverage` and `tune` would take every device
+            failed += _print_work(work, libraries, best)
 
     print("\nA share is the work's bytes or operations over the time and the measured peak. They count so:\n")
     for work in all_work:

@@ -13,7 +13,7 @@ import pytest
 
 import lal_jax as lal
 from benchmarks import harness
-from benchmarks.device import agreement, cases, command, libraries, machine, peaks, work
+from benchmarks.device import agreement, cases, command, libraries, machine, peaks, timing, work
 from lal_jax._core import native
 from lal_jax._core.native import build
 from tests.contract_cases import CASES
@@ -114,6 +114,26 @@ def test_a_peer_that_disagrees_is_not_timed_and_hides_no_row(no_waiting, monkeyp
     printed = capsys.readouterr().out
     assert re.search(r"Wrong \| lal_jax .*\n.*`jax.numpy` \| \*\*failed", printed)
     assert re.search(r"Right \| lal_jax .*\n.*`jax.numpy` \| \d", printed)
+
+
+@pytest.mark.slow
+@pytest.mark.four_devices
+@pytest.mark.parametrize("name", ["Coverage check", "Search"])
+def test_work_that_would_spread_is_timed_on_one_device(name, no_waiting, monkeypatch):
+    def shard_map(*arguments, **options):
+        if "mesh" in options:
+            mesh_sizes.append(options["mesh"].size)
+        return original(*arguments, **options)
+
+    original, mesh_sizes = jax.shard_map, []
+    monkeypatch.setattr(jax, "shard_map", shard_map)
+    (item,) = (item for item in work.all_work(work.SMALL) if item.name.startswith(name))
+    assert timing.print_table([item], jax.devices()[0], [], []) == []
+    assert max(mesh_sizes, default=1) == 1
+
+    untimed = item.contest().ours
+    untimed.ours(*untimed.arguments)
+    assert max(mesh_sizes) == jax.device_count()
 
 
 @pytest.mark.parametrize("pattern", ["no such row", "("])
