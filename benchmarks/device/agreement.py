@@ -11,7 +11,7 @@ import numpy as np
 
 import lal_jax as lal
 from benchmarks.device import failures
-from benchmarks.device.cases import ATOL, RTOL
+from benchmarks.device.case import ATOL, RTOL
 from benchmarks.harness import print_line
 
 CASES_AT_ONCE = 16

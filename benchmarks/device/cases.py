@@ -1,32 +1,14 @@
 """What is compared: the contract test's cases, and the sizes, ties and jobs that those leave out."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import lal_jax as lal
-from lal_jax import conformal, density, least_squares, resampling
+from benchmarks.device import ties
+from benchmarks.device.case import Case, as_counts, new_key, with_and_without_jit
+from lal_jax import density, least_squares, resampling
 from tests.contract_cases import CASES
-
-RTOL, ATOL = 2e-4, 1e-5  # those of the contract test
-
-
-class Case(NamedTuple):
-    """`call` gives a dict with any of three keys.
-
-    What is under "exact" must be equal on both sides, and so must all integers and booleans. Floats under
-    "rounded" may differ by the tolerance. All under "true" must be true on both sides.
-    """
-
-    name: str
-    call: Callable
-    arguments: tuple = ()
-    jit: bool = True
-    atol: float = ATOL
-
 
 # The contract's cases whose floats are picked from the data, or computed with no rounding.
 ORDER_STATISTICS = {
@@ -38,23 +20,13 @@ ORDER_STATISTICS = {
 
 
 def all_cases():
-    with_both_calls = [*_large_cases(), *_ties()]
-    without_jit = [case._replace(name=f"{case.name}, no jit", jit=False) for case in with_both_calls]
-    return [*map(_from_contract, CASES), *with_both_calls, *without_jit, *_jobs(), *_helpers()]
+    large = [call for case in _large_cases() for call in with_and_without_jit(case)]
+    return [*map(_from_contract, CASES), *large, *ties.all_cases(), *_jobs(), *_helpers()]
 
 
 def _from_contract(name):
     kind = "exact" if name in ORDER_STATISTICS else "rounded"
     return Case(name, lambda *arguments: {kind: CASES[name].call(*arguments)}, CASES[name].arguments)
-
-
-def _key():
-    """Made in the call, so that it lies on the side that is running."""
-    return jax.random.key(0)
-
-
-def _as_counts(shares, total):
-    return jnp.round(shares * total).astype(jnp.int32)
 
 
 def _large_cases():
@@ -82,7 +54,7 @@ def _large_cases():
         return {"rounded": density.fit(points, 0.3).p_value(queries)}
 
     def neighbour_counts(points, queries):
-        return {"exact": _as_counts(density.fit_neighbors(points, 5).p_value(queries), 500)}
+        return {"exact": as_counts(density.fit_neighbors(points, 5).p_value(queries), 500)}
 
     yield Case("limit, 4 x 100,000", limits, (losses,))
     yield Case("curve, 4 x 100,000", curve, (losses,))
@@ -90,49 +62,6 @@ def _large_cases():
     # Among thousands of kernel sums a few lie within rounding of each other, which moves a count.
     yield Case("density.p_value, 1,999 x 2", kernel_p_values, (points, queries), atol=2 / 2000)
     yield Case("density.fit_neighbors, 499 x 64", neighbour_counts, whole_numbers)
-
-
-def _ties():
-    """With 59 examples, each level k/60 is met exactly. A division that is 1 ulp off would miss some."""
-    counts = np.arange(1, 60)
-    levels = np.float32(counts / 60)
-    twentieths = np.float32(np.arange(1, 20) / 20)  # 0.05 is 3/60
-    losses = np.float32(counts)
-
-    def p_values(losses, levels):
-        p = conformal.p_value(losses, losses[::-1] + 0.5)
-        return {"true": p <= levels, "exact": _as_counts(p, 60)}
-
-    def limits(losses, alphas):
-        expected = 60 - 3 * np.arange(1, 20)
-        return {"true": (lal.rank(59, alphas) == expected, lal.limit(losses, alphas) == expected)}
-
-    def sets(fit, setting):
-        def call(points, queries, levels):
-            model = fit(points, setting)
-            p = model.p_value(queries)
-            counts = _as_counts(p, 60)
-            its_level = jnp.append(levels, 1.0)[counts - 1]
-            inside = model.contains(queries, 0.05)
-            return {"true": (p <= its_level, inside == (p > 0.05), inside == (counts > 3)), "exact": counts}
-
-        return call
-
-    def permutations(differences, levels):
-        def p_value(key):
-            return resampling.paired_test(key, differences, 0 * differences, n_resamples=59).p_value
-
-        p = jax.vmap(p_value)(jax.random.split(_key(), 200))
-        counts = _as_counts(p, 60)
-        return {"true": p <= jnp.append(levels, 1.0)[counts - 1], "exact": counts}
-
-    spreading = losses**2 / 64
-    on_a_line = spreading, np.float32(np.arange(0, 280) / 4 + 1 / 128), levels
-    yield Case("ties of conformal.p_value", p_values, (losses, levels))
-    yield Case("ties of rank and limit", limits, (losses, twentieths))
-    yield Case("ties of kernel sets", sets(density.fit, 2.0), on_a_line)
-    yield Case("ties of neighbour sets", sets(density.fit_neighbors, 3), on_a_line)
-    yield Case("ties of resampling.paired_test", permutations, (losses - 27, levels))
 
 
 # The jobs' functions draw uniforms and take no matrix product: normal draws and TF32 differ by device.
@@ -155,8 +84,8 @@ def _sweep(losses):
 
 
 def _check_coverage():
-    check = lal.check_coverage(_key(), _covered, 20_000, target=0.95, tolerance=0.01)
-    misses = 20_000 - _as_counts(check.coverage, 20_000)
+    check = lal.check_coverage(new_key(), _covered, 20_000, target=0.95, tolerance=0.01)
+    misses = 20_000 - as_counts(check.coverage, 20_000)
     return {"exact": (bool(check), misses), "rounded": (check.low, check.high)}
 
 
@@ -165,7 +94,7 @@ def _study():
         limit, new = _limit_and_next(key, point["n"])
         return {"limit": limit, "covered": new <= limit}
 
-    study = lal.study(_key(), trial, lal.grid(n=lal.static([19, 59])), 2000)
+    study = lal.study(new_key(), trial, lal.grid(n=lal.static([19, 59])), 2000)
     return {"exact": study.values, "rounded": study.table()["mean"].to_numpy()}
 
 
@@ -217,14 +146,14 @@ def _jobs():
 def _helpers():
     """The public functions that take no data, and so have no case in the contract."""
     calls = {
-        "random_grid": lambda: lal.random_grid(_key(), 8, a=np.arange(100.0)),
+        "random_grid": lambda: lal.random_grid(new_key(), 8, a=np.arange(100.0)),
         "join": lambda: lal.join(lal.grid(a=[1.0, 2.0]), lal.grid(a=[3.0])),
         "table": lambda: lal.table(lal.grid(a=[1.0, 2.0]), b=jnp.arange(2.0)).to_numpy(),
-        "resampling.k_fold": lambda: resampling.k_fold(_key(), 50),
+        "resampling.k_fold": lambda: resampling.k_fold(new_key(), 50),
         "resampling.leave_future_out": lambda: resampling.leave_future_out(50),
         "resampling.leave_group_out": lambda: resampling.leave_group_out(jnp.arange(50) % 7),
         "resampling.leave_one_out": lambda: resampling.leave_one_out(50),
-        "resampling.random_splits": lambda: resampling.random_splits(_key(), 50, n_test=10),
+        "resampling.random_splits": lambda: resampling.random_splits(new_key(), 50, n_test=10),
     }
     for name, call in calls.items():
         yield Case(name, lambda call=call: {"exact": call()}, jit=False)

@@ -13,8 +13,9 @@ import pytest
 
 import lal_jax as lal
 from benchmarks import harness
-from benchmarks.device import agreement, cases, command, libraries, machine, peaks, timing, work
-from lal_jax._core import native
+from benchmarks.device import agreement, cases, command, libraries, machine, peaks, ties, timing, work
+from benchmarks.device.case import Case
+from lal_jax._core import native, numerics
 from lal_jax._core.native import build
 from tests.contract_cases import CASES
 
@@ -37,6 +38,19 @@ def no_waiting(monkeypatch):
     monkeypatch.setattr(peaks, "measure", lambda device: peaks.Peaks(1e9, 1e9, ""))
     monkeypatch.setattr(jax, "clear_caches", lambda: None)  # later tests would compile everything again
     monkeypatch.setattr(machine, "provide_kernels", lambda: None)
+
+
+@pytest.fixture
+def fresh_programs():
+    """A patch must reach the functions that were compiled before it, and none after it."""
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+def answer_of(case):
+    with lal.pure_xla():
+        return jax.device_get(jax.jit(case.call)(*case.arguments))
 
 
 def test_no_public_function_is_left_out():
@@ -77,6 +91,19 @@ def test_rounding_and_equal_infinities_are_no_difference():
     assert 0 < found.worst < 0.01
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("toward", [0.0, 2.0])
+def test_a_ratio_that_is_one_ulp_off_on_both_sides_fails_its_ties(toward, fresh_programs, monkeypatch):
+    exact_ratio = numerics.exact_ratio
+    monkeypatch.setattr(numerics, "exact_ratio", lambda *parts: jnp.nextafter(exact_ratio(*parts), toward))
+    with_no_ratio = {"ties of limit", "ties of rank"}
+    for case in ties.all_cases():
+        if case.jit and case.name not in with_no_ratio:
+            answer = answer_of(case)
+            with pytest.raises(AssertionError, match="is false"):
+                agreement.compare(answer, answer)
+
+
 @pytest.mark.cpu_kernels
 @pytest.mark.parametrize("jit", [False, True])
 def test_failures_hide_no_row_and_set_the_status(jit, no_waiting, monkeypatch, capsys):
@@ -84,7 +111,7 @@ def test_failures_hide_no_row_and_set_the_status(jit, no_waiting, monkeypatch, c
         return {"exact": x + native.has_kernels()}
 
     calls = {"differs": differs, "raises": lambda x: x.missing, "fine": lambda x: {"exact": x + 1}}
-    made_up = [cases.Case(name, call, (ONE,), jit) for name, call in calls.items()]
+    made_up = [Case(name, call, (ONE,), jit) for name, call in calls.items()]
     monkeypatch.setattr(cases, "all_cases", lambda: made_up)
     assert command.main(["compare"]) == 1
     printed = capsys.readouterr().out
@@ -97,8 +124,8 @@ def test_failures_hide_no_row_and_set_the_status(jit, no_waiting, monkeypatch, c
 @pytest.mark.four_devices
 def test_work_that_left_its_device_fails(no_waiting):
     sides = [agreement.Side(str(device), device) for device in jax.devices()[1:3]]
-    stays = cases.Case("stays", lambda x: {"exact": x + 1}, (ONE,))
-    leaves = cases.Case("leaves", lambda x: {"exact": jax.device_put(x, jax.devices()[0])}, (ONE,), jit=False)
+    stays = Case("stays", lambda x: {"exact": x + 1}, (ONE,))
+    leaves = Case("leaves", lambda x: {"exact": jax.device_put(x, jax.devices()[0])}, (ONE,), jit=False)
     assert agreement.print_table([leaves, stays], *sides) == ["leaves"]
 
 
