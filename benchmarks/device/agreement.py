@@ -89,6 +89,7 @@ def compare(found, expected, atol=ATOL):
         else:
             shares = _shares_of_tolerance(ours, theirs, atol)
             _require(shares <= 1, f"{part} is beyond rounding", ours, theirs)
+            _require_sensitive(part, theirs, atol)
             n_rounded += ours.size
             worst = max(worst, shares.max(initial=0))
     return Agreement(n_exact, n_rounded, worst)
@@ -104,6 +105,13 @@ def _shares_of_tolerance(ours, theirs, atol):
     with np.errstate(invalid="ignore"):
         shares = np.abs(np.float64(ours) - theirs) / (atol + RTOL * np.abs(theirs))
     return np.where(_is_equal(ours, theirs), 0, shares)
+
+
+def _require_sensitive(part, reference, atol):
+    """Values that are all tiny, infinite or NaN would agree, and show nothing."""
+    shares = _shares_of_tolerance(1.01 * reference, reference, atol)
+    if not np.any(shares > 1):
+        raise AssertionError(f"{part} would pass if it were 1% off, so its case needs other data")
 
 
 def _require(holds, complaint, ours, theirs):

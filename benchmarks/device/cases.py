@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import lal_jax as lal
-from benchmarks.device import ties
-from benchmarks.device.case import Case, as_counts, new_key, with_and_without_jit
-from lal_jax import density, least_squares, resampling
+from benchmarks.device import large, results, ties
+from benchmarks.device.case import Case, as_counts, new_key
+from lal_jax import resampling
 from tests.contract_cases import CASES
 
 # The contract's cases whose floats are picked from the data, or computed with no rounding.
@@ -18,50 +18,19 @@ ORDER_STATISTICS = {
     "two_sided_limits", "weighted_limit",
 }  # fmt: skip
 
+# The contract's cases whose values lie under the tolerance. Each has a case of its name in `results`.
+TOO_SMALL = {"risk.certify"}
+
 
 def all_cases():
-    large = [call for case in _large_cases() for call in with_and_without_jit(case)]
-    return [*map(_from_contract, CASES), *large, *ties.all_cases(), *_jobs(), *_helpers()]
+    contract = [_from_contract(name) for name in CASES if name not in TOO_SMALL]
+    beyond_it = [*results.all_cases(), *large.all_cases(), *ties.all_cases()]
+    return [*contract, *beyond_it, *_jobs(), *_helpers()]
 
 
 def _from_contract(name):
     kind = "exact" if name in ORDER_STATISTICS else "rounded"
     return Case(name, lambda *arguments: {kind: CASES[name].call(*arguments)}, CASES[name].arguments)
-
-
-def _large_cases():
-    """The contract's 24 examples do not reach the forms for long rows or many dimensions."""
-    rng = np.random.default_rng(0)
-    losses = rng.standard_normal((4, 100_000), np.float32)
-    losses[0] = losses[0].round(1)
-    x = rng.standard_normal((5000, 20), np.float32)
-    y = x.sum(axis=1) + rng.standard_normal(5000, np.float32)
-    points, queries = rng.standard_normal((2, 1999, 2), np.float32)
-    whole_numbers = tuple(rng.integers(0, 8, (2, 499, 64)).astype(np.float32))  # their distances are exact
-
-    def limits(losses):
-        return {"exact": (lal.limit(losses, 0.05), lal.limit(losses, np.arange(1, 100) / 100))}
-
-    def curve(losses):
-        steps = lal.curve(losses)
-        return {"exact": steps.limit, "rounded": steps.alpha}
-
-    def fit(x, y):
-        fit = least_squares.fit(x, y)
-        return {"exact": (fit.rank, fit.trusted), "rounded": (fit.coef, fit.modified_costs, fit.limit(0.1))}
-
-    def kernel_p_values(points, queries):
-        return {"rounded": density.fit(points, 0.3).p_value(queries)}
-
-    def neighbour_counts(points, queries):
-        return {"exact": as_counts(density.fit_neighbors(points, 5).p_value(queries), 500)}
-
-    yield Case("limit, 4 x 100,000", limits, (losses,))
-    yield Case("curve, 4 x 100,000", curve, (losses,))
-    yield Case("least_squares.fit, 5,000 x 20", fit, (x, y))
-    # Among thousands of kernel sums a few lie within rounding of each other, which moves a count.
-    yield Case("density.p_value, 1,999 x 2", kernel_p_values, (points, queries), atol=2 / 2000)
-    yield Case("density.fit_neighbors, 499 x 64", neighbour_counts, whole_numbers)
 
 
 # The jobs' functions draw uniforms and take no matrix product: normal draws and TF32 differ by device.
@@ -95,7 +64,7 @@ def _study():
         return {"limit": limit, "covered": new <= limit}
 
     study = lal.study(new_key(), trial, lal.grid(n=lal.static([19, 59])), 2000)
-    return {"exact": study.values, "rounded": study.table()["mean"].to_numpy()}
+    return {"exact": study.values}
 
 
 def _errors(weights, x):
@@ -143,15 +112,19 @@ def _jobs():
     yield Case("watch, until it stops, no jit", _watch, (held_out,), jit=False)
 
 
+def _masks(folds):
+    """The host works out these folds' labels, and the device their masks."""
+    return jax.vmap(folds.masks)(jnp.arange(folds.count))
+
+
 def _helpers():
     """The public functions that take no data, and so have no case in the contract."""
     calls = {
         "random_grid": lambda: lal.random_grid(new_key(), 8, a=np.arange(100.0)),
         "join": lambda: lal.join(lal.grid(a=[1.0, 2.0]), lal.grid(a=[3.0])),
-        "table": lambda: lal.table(lal.grid(a=[1.0, 2.0]), b=jnp.arange(2.0)).to_numpy(),
         "resampling.k_fold": lambda: resampling.k_fold(new_key(), 50),
-        "resampling.leave_future_out": lambda: resampling.leave_future_out(50),
-        "resampling.leave_group_out": lambda: resampling.leave_group_out(jnp.arange(50) % 7),
+        "resampling.leave_future_out": lambda: _masks(resampling.leave_future_out(50)),
+        "resampling.leave_group_out": lambda: _masks(resampling.leave_group_out(jnp.arange(50) % 7)),
         "resampling.leave_one_out": lambda: resampling.leave_one_out(50),
         "resampling.random_splits": lambda: resampling.random_splits(new_key(), 50, n_test=10),
     }

@@ -20,6 +20,7 @@ from lal_jax._core.native import build
 from tests.contract_cases import CASES
 
 ROOT = Path(__file__).parents[2]
+PACKAGES = set(lal._SUBPACKAGES) - {"plot"}
 ONE = np.float32([1, 1])
 NEXT = np.nextafter(ONE, np.float32(2))
 
@@ -54,13 +55,22 @@ def answer_of(case):
 
 
 def test_no_public_function_is_left_out():
-    packages = set(lal._SUBPACKAGES) - {"plot"}
-    names = [*lal.__all__, *(f"{p}.{name}" for p in packages for name in getattr(lal, p).__all__)]
+    names = [*lal.__all__, *(f"{p}.{name}" for p in PACKAGES for name in getattr(lal, p).__all__)]
     within_other_cases = {"pure_xla", "static", "training.report", "training.latest"}
+    on_the_host = {"table"}
     compared = [case.name for case in cases.all_cases()]
-    assert {name for name in names if name.islower()} - within_other_cases <= set(compared)
+    assert {name for name in names if name.islower()} - within_other_cases - on_the_host <= set(compared)
     assert len(set(compared)) == len(compared)
     assert cases.ORDER_STATISTICS <= set(CASES) <= set(compared)
+
+
+def test_no_state_that_takes_losses_is_left_out():
+    members = {
+        f"{p}.{name}": getattr(getattr(lal, p), name) for p in PACKAGES for name in getattr(lal, p).__all__
+    }
+    states = {name for name, member in members.items() if hasattr(member, "update")}
+    assert "online.MeanSequence" in states
+    assert states <= {case.name for case in cases.all_cases()}
 
 
 @pytest.mark.parametrize(
@@ -84,9 +94,16 @@ def test_a_difference_is_found(kind, found, expected):
         agreement.compare({kind: found}, {kind: expected})
 
 
+@pytest.mark.parametrize("value", [0, 1e-8, np.inf, np.nan])
+def test_values_that_could_not_differ_are_refused(value):
+    answer = {"rounded": (ONE, ONE * np.float32(value))}
+    with pytest.raises(AssertionError, match="1% off"):
+        agreement.compare(answer, answer)
+
+
 def test_rounding_and_equal_infinities_are_no_difference():
     special = np.float32([np.inf, np.nan])
-    found = agreement.compare(*({"rounded": (x, special), "exact": special} for x in (ONE, NEXT)))
+    found = agreement.compare(*({"rounded": np.r_[x, special], "exact": special} for x in (ONE, NEXT)))
     assert (found.n_exact, found.n_rounded) == (2, 4)
     assert 0 < found.worst < 0.01
 
@@ -102,6 +119,20 @@ def test_a_ratio_that_is_one_ulp_off_on_both_sides_fails_its_ties(toward, fresh_
             answer = answer_of(case)
             with pytest.raises(AssertionError, match="is false"):
                 agreement.compare(answer, answer)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["density.p_value, 59 x 32", "density.fit_neighbors, 499 x 64"])
+def test_a_product_in_tf32_fails_the_wide_cases(name, fresh_programs, monkeypatch):
+    def in_tf32(a, b):
+        return matmul(*(jax.lax.reduce_precision(x, exponent_bits=8, mantissa_bits=10) for x in (a, b)))
+
+    (case,) = (case for case in cases.all_cases() if case.name == name)
+    expected, matmul = answer_of(case), numerics.matmul
+    monkeypatch.setattr(numerics, "matmul", in_tf32)
+    jax.clear_caches()
+    with pytest.raises(AssertionError, match="is not equal"):
+        agreement.compare(answer_of(case), expected)
 
 
 @pytest.mark.cpu_kernels
