@@ -240,7 +240,7 @@ def test_each_timed_row_agrees_with_its_peers(item):
 
 @pytest.mark.slow
 def test_the_command_runs():
-    printed = run("--only", "^(limit|study|tune|watch, .*|ties of conformal.*|Limits, .*)$")
+    printed = run("--only", "^(limit|study|tune|watch, .*|ties of conformal.p_.*|Limits, .*)$")
     assert "6 of 6 cases agree" in printed
     assert re.search(r"Limits.* lal_jax .*%.*\n.*`jax.numpy`", printed)
     assert ("no accelerator" in printed) == (jax.default_backend() == "cpu")
