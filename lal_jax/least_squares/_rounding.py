@@ -22,6 +22,7 @@ class Terms(NamedTuple):
 
     usual: jax.Array
     by_row: jax.Array
+    underflow: jax.Array  # the part of `usual` that stands for coefficients too small to keep their digits
 
 
 class Sizes(NamedTuple):
@@ -51,10 +52,10 @@ class Sizes(NamedTuple):
         root, info = math.sqrt(y.shape[1]), jnp.finfo(y.dtype)
         least_precise = jnp.where(self.y > 0, 2 * info.tiny / info.eps, 0)  # less loses digits to underflow
         fitted = jnp.sum(self.x * jnp.maximum(jnp.abs(slopes), least_precise))
+        underflow = jnp.sum(self.x * jnp.maximum(least_precise - jnp.abs(slopes), 0))
         fitted = jnp.where(jnp.isfinite(coef).all(), fitted, jnp.inf)
-        return Terms(
-            root * (self.y + fitted), root * jnp.max(jnp.abs(y) + self.relative * fitted, axis=1) / 2
-        )
+        by_row = root * jnp.max(jnp.abs(y) + self.relative * fitted, axis=1) / 2
+        return Terms(root * (self.y + fitted), by_row, root * underflow)
 
 
 def summing_error(y: jax.Array) -> float:
@@ -91,6 +92,7 @@ class Rounding(NamedTuple):
     residual: jax.Array  # the absolute error of each residual
     leverage: jax.Array  # the relative error of a leverage
     trusted: jax.Array
+    in_arithmetic: jax.Array  # the share of `residual` that is not for underflow
     fitted: jax.Array | float = 0.0  # the absolute error of a fitted value whose leverage is 1
 
     def in_xla(self, residuals: jax.Array, summand: jax.Array, roundings: float = math.inf) -> Rounding:
@@ -102,8 +104,10 @@ class Rounding(NamedTuple):
         """
         in_sums = jnp.finfo(residuals.dtype).eps / 2 * math.sqrt(residuals.size)
         fitted = (self.leverage + in_sums) * lax.stop_gradient(summand)
-        times = jnp.where(self.trusted, min(roundings, _MOST_ROUNDINGS), 1)  # an untrusted fit has that room
-        return Rounding(times * self.residual, self.leverage + summing_error(residuals), self.trusted, fitted)
+        further = (min(roundings, _MOST_ROUNDINGS) - 1) * self.in_arithmetic
+        times = 1 + jnp.where(self.trusted, further, 0)  # an untrusted fit has that room already
+        leverage = self.leverage + summing_error(residuals)
+        return self._replace(residual=times * self.residual, leverage=leverage, fitted=fitted)
 
     def widen(self, costs: jax.Array, margins: Margins) -> jax.Array:
         """costs + margins, raised by what rounding may have taken off: more, if they are not trusted."""
@@ -139,4 +143,5 @@ def rounding_of(
     precise_rows = jnp.sum(jnp.where(costs < jnp.inf, is_precise.astype(costs.dtype), jnp.nan))
     trusted = (2 * precise_rows >= count) & (4 * leverage_error * jnp.sqrt(mean_leverage) <= TOLERANCE)
     errors = jnp.maximum(info.eps * terms.by_row, jnp.where(trusted, 1, 8) * error)
-    return Rounding(errors, leverage_error, trusted)
+    in_arithmetic = 1 - terms.underflow / jnp.maximum(terms.usual, info.tiny)
+    return Rounding(errors, leverage_error, trusted, in_arithmetic)
