@@ -24,7 +24,9 @@ def test_a_missing_peer_is_named_and_the_others_are_timed(monkeypatch):
 
 
 @pytest.mark.exhaustive
-def test_every_group_builds_its_rows_with_no_peer():
+def test_every_group_builds_its_rows_with_no_peer(monkeypatch):
+    for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):  # the command refuses them
+        monkeypatch.delenv(name, raising=False)
     code = """
 import runpy, sys
 from benchmarks import optional

@@ -62,7 +62,8 @@ def tensor(x):
 
 
 def shuffled_index(x):
-    return np.random.default_rng(0).permutation(len(x))
+    """Even numbers, since rows labelled 2, 0, 1 would name the classes in another order."""
+    return 2 * np.random.default_rng(0).permutation(len(x))
 
 
 def labelled(x):
@@ -116,6 +117,7 @@ DIRECT = {
         lambda y, a, b: lal.conformal.summarize(y, lal.conformal.Interval(a, b)), (X, X / 4, X[::-1].copy())
     ),
     "training.monitor": Case(monitored, (X,)),
+    "watch": Case(lambda x: lal.training.report(lal.watch(0.0, 0.5).update(x, 1.0)).limits, (X,)),
 }
 
 
