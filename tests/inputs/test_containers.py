@@ -117,7 +117,7 @@ DIRECT = {
         lambda y, a, b: lal.conformal.summarize(y, lal.conformal.Interval(a, b)), (X, X / 4, X[::-1].copy())
     ),
     "training.monitor": Case(monitored, (X,)),
-    "watch": Case(lambda x: lal.training.report(lal.watch(0.0, 0.5).update(x, 1.0)).limits, (X,)),
+    "watch": Case(lambda x: lal.training.report(lal.watch(0.0, 0.5).update(x, 1.0)).best_limit, (X,)),
 }
 
 
