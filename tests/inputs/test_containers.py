@@ -62,8 +62,8 @@ def tensor(x):
 
 
 def shuffled_index(x):
-    """Even numbers, since rows labelled 2, 0, 1 would name the classes in another order."""
-    return 2 * np.random.default_rng(0).permutation(len(x))
+    """The labels of a short row name columns or classes, so they keep their order."""
+    return np.random.default_rng(0).permutation(len(x)) if len(x) > 3 else np.arange(len(x))
 
 
 def labelled(x):
