@@ -90,7 +90,9 @@ def _of_column(ordered: jax.Array, scott: float, needed: jax.Array | int) -> Flo
     is_new = starts == jnp.arange(n, dtype=starts.dtype)
     commonest = ordered[copies.argmax()]
     is_spike = copies > max(n // _MOST_SPIKES, 2)
-    (places,) = jnp.nonzero(is_spike & is_new, size=_MOST_SPIKES, fill_value=copies.argmax())
+    # On JAX 0.12.1, a traced `fill_value` does not lower under two `vmap`s.
+    (places,) = jnp.nonzero(is_spike & is_new, size=_MOST_SPIKES, fill_value=-1)
+    places = jnp.where(places < 0, copies.argmax(), places)
     others = n - is_spike.sum(dtype=jnp.int32)
 
     # Only values that repeat mark a grid, so a few stray ones do not make it look finer.
