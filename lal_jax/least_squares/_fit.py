@@ -32,6 +32,7 @@ from lal_jax.least_squares._rounding import (
     is_below,
     modified_gain,
     rounding_of,
+    tight_constant,
     tight_gain,
 )
 from lal_jax.least_squares._warnings import Call, limit_for_user, warn_unless_trusted
@@ -210,10 +211,7 @@ def _by_xla(problem: Problem, intercept: bool) -> _Arrays:
 
 
 def _rounding(solved: _Solution, problem: Problem) -> Rounding:
-    count = problem.n_used()
-    mean_leverage = solved.rank.astype(count.dtype) / (count * problem.y.shape[1])
-    terms = solved.sizes.terms(solved.coef, problem.y)
-    return rounding_of(solved.costs, terms, solved.leverage_error, mean_leverage, count)
+    return rounding_of(problem, solved.sizes, solved.coef, solved.costs, solved.leverage_error, solved.rank)
 
 
 def _with_margins(solved: _Solution, problem: Problem, rounding: Rounding) -> _Arrays:
@@ -237,7 +235,7 @@ def _margins(solved: _Solution, problem: Problem) -> tuple[Margins, Margins]:
     hat, leverage = jnp.where(has_tight[:, None, None], hat, 0), jnp.where(has_tight, leverage, 0)
 
     modified = 6 * blocks.solve(one - hat, right)
-    c = (3 + 2 * leverage / (1 - leverage))[:, None, None]
+    c = tight_constant(leverage)[:, None, None]
     square = jnp.square(hat) if hat.shape[-1] == 1 else numerics.matmul(hat, hat)
     tight = blocks.solve(2 * one - 3 * hat - c * square, blocks.apply((2 * c + 3) * one + c * hat, right))
     # The larger gain serves both, so that equal margins give equal costs.

@@ -172,10 +172,9 @@ def _reference(problem: Problem, penalty: jax.Array, intercept: bool) -> tuple[R
 
 
 def rounding_in(fitted: Projection, problem: Problem) -> Rounding:
-    costs, count = jnp.square(fitted.residuals[:, 0]), problem.n_used()
-    mean_leverage = jnp.square(fitted.basis.vectors[: len(costs)]).sum() / count
-    terms = fitted.sizes.terms(fitted.coef, problem.y)
-    return rounding_of(costs, terms, fitted.leverage_error(), mean_leverage, count)
+    costs = jnp.square(fitted.residuals[:, 0])
+    trace = jnp.square(fitted.basis.vectors[: len(costs)]).sum()
+    return rounding_of(problem, fitted.sizes, fitted.coef, costs, fitted.leverage_error(), trace)
 
 
 def interval_for_user(

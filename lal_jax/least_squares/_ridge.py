@@ -154,7 +154,7 @@ def _by_kernel(problem: Problem, penalties: jax.Array, tight: bool, intercept: b
         trace: jax.Array,
     ) -> _Rows:
         costs = jnp.square(residuals)
-        rounding = _rounding(problem, solved.sizes, coef, costs, error, trace)
+        rounding = rounding_of(problem, solved.sizes, coef, costs, error, trace)
         exact = as_margins(margins, gain=0.0)  # from float64, so no gain magnifies their rounding
         return _row(problem, solved.sizes, penalty, coef, costs, exact, rounding)
 
@@ -200,27 +200,12 @@ def _by_xla(problem: Problem, penalties: jax.Array, tight: bool, intercept: bool
             coef = jnp.concatenate([coef, y_mean - numerics.matmul(x_mean, coef)])
         costs, trace = jnp.square(residuals).sum(axis=1), jnp.sum(eigenvalues * inverse) + free
         drift = y_size * error**2 / jnp.finfo(x.dtype).eps
-        rounding = _rounding(given, sizes, coef, costs, error, trace, drift)
+        rounding = rounding_of(given, sizes, coef, costs, error, trace, drift)
         room = rounding.in_xla(residuals, penalised_summand(residuals, count, shrinkage))
         return _row(given, sizes, penalty, coef, costs, margins, room)
 
     size = programs.block_size(n * p * max(p, d * (p > 1 or tight)), cpu_elements=1 << 22)
     return programs.map_blocks(one_penalty, penalties, size)
-
-
-def _rounding(
-    problem: Problem,
-    sizes: Sizes,
-    coef: jax.Array,
-    costs: jax.Array,
-    leverage_error: jax.Array,
-    trace: jax.Array,
-    drift: jax.Array | float = 0.0,
-) -> Rounding:
-    """Of one penalty's fit. `drift` is what the decomposition's own rounding adds to a residual's terms."""
-    count, terms = problem.n_used(), sizes.terms(coef, problem.y)
-    terms = terms._replace(usual=terms.usual + drift)
-    return rounding_of(costs, terms, leverage_error, trace / (count * problem.y.shape[1]), count)
 
 
 def _row(

@@ -16,7 +16,7 @@ from jax import lax
 
 from lal_jax._core import numerics
 from lal_jax.least_squares import _small_matrices as blocks
-from lal_jax.least_squares._rounding import Margins, is_below, modified_gain, tight_gain
+from lal_jax.least_squares._rounding import Margins, is_below, modified_gain, tight_constant, tight_gain
 
 _MOST_STEPS = 30
 
@@ -74,7 +74,7 @@ def tight_margins(points: Points) -> Margins:
     leverage = points.floor + _leverage_above_floor(points)
     finite = points.is_below(leverage, math.sqrt(2) - 1)
     leverage = jnp.where(finite, leverage, 0)
-    c = 3 + 2 * leverage / (1 - leverage)
+    c = tight_constant(leverage)
     gap = jnp.sqrt(9 + 8 * c)
 
     def fraction(root: jax.Array) -> jax.Array:

@@ -82,9 +82,14 @@ def modified_gain(leverage: jax.Array) -> jax.Array:
     return 6 * leverage / (1 - leverage)
 
 
+def tight_constant(leverage: jax.Array) -> jax.Array:
+    """c in eq. (15), as `_fit` writes it."""
+    return 3 + 2 * leverage / (1 - leverage)
+
+
 def tight_gain(leverage: jax.Array) -> jax.Array:
     """h f(h) for eq. (15)."""
-    c = 3 + 2 * leverage / (1 - leverage)
+    c = tight_constant(leverage)
     return leverage * (2 * c + 3 + c * leverage) / (2 - leverage * (3 + c * leverage))
 
 
@@ -129,12 +134,24 @@ def penalised_summand(residuals: jax.Array, count: jax.Array, shrinkage: jax.Arr
 
 
 def rounding_of(
-    costs: jax.Array, terms: Terms, leverage_error: jax.Array, mean_leverage: jax.Array, count: jax.Array
+    problem: Problem,
+    sizes: Sizes,
+    coef: jax.Array,
+    costs: jax.Array,
+    leverage_error: jax.Array,
+    trace: jax.Array,
+    drift: jax.Array | float = 0.0,
 ) -> Rounding:
-    """Masked rows have cost 0."""
-    costs, terms, leverage_error, mean_leverage = lax.stop_gradient(
-        (costs, terms, leverage_error, mean_leverage)
-    )
+    """Of one fit, whose masked rows have cost 0.
+
+    Args:
+        trace: Of the hat matrix. Without a penalty it is the rank.
+        drift: What the decomposition's own rounding adds to a residual's terms.
+    """
+    costs, leverage_error, trace, drift = lax.stop_gradient((costs, leverage_error, trace, drift))
+    count, terms = problem.n_used(), sizes.terms(coef, problem.y)
+    terms = terms._replace(usual=terms.usual + drift)
+    mean_leverage = trace.astype(count.dtype) / (count * problem.y.shape[1])
     info = jnp.finfo(costs.dtype)
     error = info.eps / 2 * terms.usual
     underflow = jnp.where(terms.usual > 0, _FLUSHES * info.tiny / TOLERANCE, 0)
