@@ -9,6 +9,7 @@ import pytest
 
 import lal_jax as lal
 from lal_jax._core import inputs, programs
+from lal_jax._core.inputs import _wrapping
 from lal_jax._core.programs import _sharding
 from tests.contract_cases import CASES
 from tests.test_contract import QUICK, SLOW
@@ -153,6 +154,21 @@ def test_integers_that_wrap_round_are_found_on_the_device(reads, call):
         call(lambda x: x * x, counts)
     call(lambda x: x + 1, counts)
     assert reads == []
+
+
+@pytest.mark.parametrize("dtype", [np.int32, np.uint8, jnp.bfloat16, np.float32, np.complex64])
+def test_the_search_for_them_compares_in_no_type_that_a_tpu_lacks(reads, monkeypatch, dtype):
+    compared, allclose = [], jnp.allclose
+
+    def watched(a, b, **tolerances):
+        compared.extend([a.dtype, b.dtype])
+        return allclose(a, b, **tolerances)
+
+    monkeypatch.setattr(jnp, "allclose", watched)
+    values = np.arange(40)
+    own, same, other = (on_device(x.astype(dtype)) for x in (values, values, values + (values == 17)))
+    assert not _wrapping._differ(own, same, 1e-2) and _wrapping._differ(own, other, 1e-2)
+    assert set(compared) == {np.dtype(np.complex64 if dtype is np.complex64 else np.float32)}
 
 
 def test_a_list_of_arrays_is_stacked_on_the_device(reads):

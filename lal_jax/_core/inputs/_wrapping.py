@@ -106,11 +106,15 @@ def _differ(first: PyTree, second: PyTree, share: float) -> bool:
         size = xp.max(xp.abs(b), initial=0, where=xp.isfinite(b))
         return not xp.allclose(a, b, rtol=share, atol=1e-4 * size, equal_nan=True)
 
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
         return any(jax.tree.leaves(jax.tree.map(differs, first, second)))
 
 
 def _as_inexact(array: AnyArray) -> AnyArray:
+    """One that stays on its device gains no float64, which a TPU lacks."""
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
-    return fetched(array).astype(np.complex128 if array.dtype.kind == "c" else np.float64)
+    values = fetched(array)
+    if isinstance(values, np.ndarray):
+        return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64)
+    return values if values.dtype in (np.float64, np.complex64, np.complex128) else values.astype(np.float32)
