@@ -12,7 +12,7 @@ from jax.experimental import pallas as pl
 import lal_jax as lal
 from lal_jax._core import programs
 from lal_jax._core.programs import _machine, _platform
-from lal_jax._core.programs._functions import Program
+from lal_jax._core.programs._functions import Program, _without_source_lines
 from lal_jax._runs.engine._layout import layout_for
 
 X = np.ones((2048, 2048), np.float32)
@@ -59,6 +59,20 @@ def test_a_pallas_kernel_keeps_its_digest_in_another_place():
     exec(compile("\n\n" + inspect.getsource(by_pallas), "moved.py", "exec"), names)
     assert None is not program_of(names["by_pallas"], "tpu").digest == program_of(by_pallas, "tpu").digest
     assert jax.config.values["jax_traceback_in_locations_limit"] == usual
+
+
+def test_nothing_compiles_again_while_another_thread_takes_such_a_digest():
+    traces = []
+
+    @programs.Kernel
+    def doubled(x):
+        traces.append(x)
+        return 2 * x
+
+    doubled(np.ones(3))
+    with _without_source_lines():
+        doubled(np.ones(3))
+    assert len(traces) == 1
 
 
 @pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])

@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
 
-from lal_jax._core.programs._functions import Program, Traced
+from lal_jax._core.programs._functions import Program, Traced, jax_options
 from lal_jax._core.programs._platform import is_committed, is_pure_xla, is_staging
 
 P = ParamSpec("P")
@@ -94,7 +94,7 @@ class Kernel(Generic[P, R]):
             *((program.digest, jax.tree.structure(program.outputs)) for program in programs),
             jax.tree.structure(_replace_traced(lambda function: function.arrays, args)),
             *((jax.typeof(x), getattr(x, "sharding", None), is_committed(x)) for x in leaves),
-            (repr(jax.config.values), jax.sharding.get_mesh(), is_pure_xla()),
+            (jax_options(), jax.sharding.get_mesh(), is_pure_xla()),
         )
         entry = _entries.get(key)
         if entry is None or not all(old.is_intact() for old in entry.programs if old.borrows_arrays):

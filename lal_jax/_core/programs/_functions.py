@@ -23,6 +23,8 @@ from jax.sharding import AxisType
 from lal_jax._core import results
 from lal_jax._core.programs._platform import KERNEL_NAMES, exporting_for_here, platform_of
 
+_Allowed = Sequence[jax.export.DisabledSafetyCheck]
+
 _PLACE = r'(?:#\w+|unknown|"[^"]*"(?:\(#\w+\))?)'
 _LOCATIONS = re.compile(rf"^#loc.*\n| loc\((?:{_PLACE}|callsite\({_PLACE} at {_PLACE}\))\)", re.MULTILINE)
 # JAX refuses to export calls that later versions may lack, but this export is not kept.
@@ -36,6 +38,7 @@ _PURE_CALLS = [
 # The same holds for an accelerator's own libraries and kernels, which are known by how their names begin.
 _ACCELERATOR_CALL = re.compile(r'custom_call @"?((?:__cu|__gpu|__op|cu|hip|mosaic|triton)[\w$.]*)')
 _digests: dict[str, str] = {}  # by the module with its locations, since printing one takes longer
+_SOURCE_LINES = "jax_traceback_in_locations_limit"  # an option for all threads, with no context manager
 _changing_options = threading.RLock()
 
 
@@ -90,22 +93,28 @@ class Program:
         work = work or self._as_batch_of_one
         # Where a program lowers for all of this process's platforms, its digest holds on any of them.
         everywhere = sorted({"cpu", jax.export.default_export_platform(), self.platform})
-        exported = self._exported_for(work, everywhere, _PURE_CALLS)
+        exported = self._try_export(work, everywhere, _PURE_CALLS)
         if exported is not None or everywhere == ["cpu"]:
             return exported
         own_calls = map(
             jax.export.DisabledSafetyCheck.custom_call, _ACCELERATOR_CALL.findall(self.lowered(work))
         )
-        return self._exported_for(work, [self.platform], [*_PURE_CALLS, *own_calls])
+        return self._try_export(work, [self.platform], [*_PURE_CALLS, *own_calls])
 
-    def _exported_for(
-        self, work: Callable[..., object], platforms: list[str], allowed: list[jax.export.DisabledSafetyCheck]
+    def _try_export(
+        self, work: Callable[..., object], platforms: Sequence[str], allowed: _Allowed
     ) -> jax.export.Exported | None:
         try:
-            with self.standalone(work) as (jitted, examples), exporting_for_here():
-                return jax.export.export(jitted, platforms=platforms, disabled_checks=allowed)(*examples)
+            with exporting_for_here():
+                return self.export_for(work, platforms, allowed)
         except Exception:  # a fault of the function itself shows when it runs
             return None
+
+    def export_for(
+        self, work: Callable[..., object], platforms: Sequence[str], allowed: _Allowed = ()
+    ) -> jax.export.Exported:
+        with self.standalone(work) as (jitted, examples):
+            return jax.export.export(jitted, platforms=platforms, disabled_checks=allowed)(*examples)
 
     @functools.cached_property
     def exported(self) -> jax.export.Exported | None:
@@ -170,14 +179,18 @@ class Program:
 @contextlib.contextmanager
 def _without_source_lines() -> Iterator[None]:
     """A Pallas kernel lies encoded inside a module, where `_LOCATIONS` cannot find its files and lines."""
-    option = "jax_traceback_in_locations_limit"  # it has no context manager
     with _changing_options:
-        usual = jax.config.values[option]
-        jax.config.update(option, 0)
+        usual = jax.config.values[_SOURCE_LINES]
+        jax.config.update(_SOURCE_LINES, 0)
         try:
             yield
         finally:
-            jax.config.update(option, usual)
+            jax.config.update(_SOURCE_LINES, usual)
+
+
+def jax_options() -> str:
+    """All but the one that another thread may have changed to take a digest."""
+    return repr(jax.config.values | {_SOURCE_LINES: None})
 
 
 def _digest(exported: jax.export.Exported | None) -> str | None:

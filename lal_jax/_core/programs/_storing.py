@@ -41,17 +41,12 @@ def to_stored(function: Traced) -> tuple[bytes, list[Any]]:
     exported = program.exported
     if exported is None or program.is_intact():
         try:
-            exported = _exported_for(program, ("cpu", "cuda", "tpu"))
+            exported = program.export_for(program.run, ("cpu", "cuda", "tpu"))
         except Exception:  # it may lower only for the platform that has run it
-            exported = _exported_for(program, (program.platform,))
+            exported = program.export_for(program.run, (program.platform,))
     return bytes(exported.serialize()), [
         x if isinstance(x, jax.Array) else np.asarray(x) for x in function.arrays
     ]
-
-
-def _exported_for(program: Program, platforms: tuple[str, ...]) -> jax.export.Exported:
-    with program.standalone(program.run) as (jitted, examples):
-        return jax.export.export(jitted, platforms=platforms)(*examples)
 
 
 def from_stored(stored: bytes, arrays: list[Any]) -> Traced:
