@@ -92,7 +92,7 @@ def _membership(model: KernelModel | NeighborModel, alpha: float, which: Set) ->
 
 
 def _column_names(model: KernelModel | NeighborModel, unnamed: list[str]) -> list[str]:
-    columns = vars(model).get("_columns")  # as noted by inputs.remember_columns
+    columns = inputs.remembered_columns(model)
     if columns is None or columns == list(range(len(unnamed))):
         return unnamed
     return [as_typed(column) for column in columns]

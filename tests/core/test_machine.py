@@ -33,10 +33,10 @@ def test_the_least_limit_of_a_cgroup_and_those_above_it_counts(files, tmp_path):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    assert (_machine._host_memory(tmp_path), _machine._core_quotas(tmp_path)) == (40_000_000, [2])
+    assert (_machine._container_memory(tmp_path), _machine._core_quotas(tmp_path)) == (40_000_000, [2])
 
 
 def test_a_quota_bounds_the_cores_and_a_system_may_have_no_cgroups(tmp_path, monkeypatch):
-    assert _machine._core_quotas(tmp_path) == [] and _machine._host_memory(tmp_path) > 10**8
+    assert _machine._core_quotas(tmp_path) == [] and _machine._container_memory(tmp_path) > 10**8
     monkeypatch.setattr(_machine, "_core_quotas", lambda: [1])
     assert _machine.core_count() == 1

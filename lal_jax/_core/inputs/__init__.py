@@ -6,6 +6,7 @@ from lal_jax._core.inputs._alignment import (
     check_fitted_columns,
     remember_columns,
     remember_rows,
+    remembered_columns,
 )
 from lal_jax._core.inputs._arguments import as_argument, as_key, as_rows, as_shared, check_leaves_aligned
 from lal_jax._core.inputs._arrays import (

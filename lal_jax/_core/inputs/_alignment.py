@@ -67,6 +67,10 @@ def remember_columns(result: T, value: object, role: str = "") -> T:
     return result
 
 
+def remembered_columns(result: object, role: str = "") -> list[Any] | None:
+    return vars(result).get(f"_columns{role}")
+
+
 def remember_rows(result: T, value: object) -> T:
     """The same for the rows' labels, which `check_aligned` takes in place of the container."""
     if (labels := Labels.of(value)) is not None:
@@ -77,7 +81,7 @@ def remember_rows(result: T, value: object) -> T:
 def check_fitted_columns(
     result: object, value: object, name: str, role: str = "", *, alike: bool = True
 ) -> None:
-    if (fitted := vars(result).get(f"_columns{role}")) is not None:
+    if (fitted := remembered_columns(result, role)) is not None:
         columns = columns_of(value, of_one_row=len(fitted) > 1)
         _compare_columns("the fitted data", np.fromiter(fitted, object), name, columns, alike=alike)
 

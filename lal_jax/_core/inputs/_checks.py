@@ -7,7 +7,7 @@ import functools
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar, cast, get_args
 
 import jax
@@ -130,17 +130,16 @@ def require(
 
 
 def _passed(test: Callable[..., Any], where: AnyArray | None, *arrays: AnyArray) -> AnyArray:
-    if programs.array_module(where, arrays) is np:
-        with np.errstate(invalid="ignore"):
-            passed: AnyArray = np.asarray(test(*arrays), bool)
+    xp = programs.array_module(where, arrays)
+    with np.errstate(invalid="ignore"), contextlib.nullcontext() if xp is np else _promoting_as_numpy():
+        passed: AnyArray = xp.asarray(test(*arrays), bool)
         return passed if where is None else passed | ~where
-    with (
-        np.errstate(invalid="ignore"),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-    ):
-        passed = jnp.asarray(test(*arrays), bool)
-        return passed if where is None else passed | ~where
+
+
+@contextlib.contextmanager
+def _promoting_as_numpy() -> Iterator[None]:
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def _may_be_flushed(array: object) -> bool:

@@ -26,7 +26,7 @@ def device_memory(on_cpu: bool) -> int:
 
 def host_memory() -> int:
     """The bytes of the host, or of its container, job or process."""
-    return min([_host_memory(), *_process_limits()])
+    return min([_container_memory(), *_process_limits()])
 
 
 def _process_limits() -> list[int]:
@@ -40,7 +40,7 @@ def _process_limits() -> list[int]:
 
 
 @functools.cache
-def _host_memory(root: Path = Path("/")) -> int:
+def _container_memory(root: Path = Path("/")) -> int:
     limits = [
         int(x) for (x,) in _settings(root, "memory", ["memory.max"], ["memory.limit_in_bytes"]) if x != "max"
     ]
