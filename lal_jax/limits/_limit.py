@@ -6,11 +6,11 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from lal_jax._core import inputs, order, programs, ranks
-from lal_jax._core.inputs import AnyArray, ArrayLike, Axis, LabelsLike
+from lal_jax._core import inputs, programs, ranks
+from lal_jax._core.inputs import ArrayLike, Axis, LabelsLike
 from lal_jax._core.ranks import Curve
+from lal_jax.limits._thresholds import last_rank_within
 
 
 @inputs.reads_in_place
@@ -157,83 +157,9 @@ def exceedance(
     threshold, counts = inputs.with_ndim(threshold, ndim), sample.counts(ndim)
 
     exact = inputs.as_present(losses, "losses")[0]
-    k = _exact_rank_of(exact, axis, sample, threshold, counts)
+    k = last_rank_within(exact, axis, sample, threshold, counts)
     known = programs.array_module(k).abs(k)
     alpha = jnp.asarray(ranks.miscoverage_at(counts, known, beta, m, sample.losses.shape[-1]), float)
     return jnp.where(
         k < 0, jnp.nan, jnp.where(k > counts, alpha, jnp.maximum(alpha, jnp.finfo(alpha.dtype).tiny))
     )
-
-
-def _exact_rank_of(
-    exact: AnyArray, axis: Axis, sample: ranks.Sample, threshold: AnyArray, counts: AnyArray
-) -> AnyArray:
-    """As `_rank_of`, for the losses as they were given. Rounding would part one from an equal threshold."""
-    below = inputs.as_floats(threshold, "threshold", rounding="down")
-    is_float = jnp.issubdtype(threshold.dtype, jnp.floating)
-    if exact.dtype == sample.losses.dtype:
-        return _rank_of(sample, below, counts)
-    exact = inputs.examples_last(exact, inputs.as_axes(axis, exact.shape, "losses"), exact.shape)
-    # A device's floats need no host: a loss that was rounded up is at most one just when the loss itself is.
-    can_read = inputs.is_concrete(sample, threshold) and not (
-        is_float and programs.stays_on_device(threshold)
-    )
-    if isinstance(exact, np.ndarray) and can_read:
-        return _rank_on_host(exact, sample.mask, np.asarray(threshold), counts)
-    if exact.dtype.kind not in "iu" or exact.dtype.itemsize != sample.losses.dtype.itemsize:
-        return _rank_of(sample, below, counts)
-    with np.errstate(invalid="ignore"):
-        whole = programs.array_module(threshold).floor(threshold) if is_float else threshold
-        return _rank_of(sample, below, counts, (exact, whole.astype(exact.dtype)))
-
-
-@jax.jit
-def _rank_of(
-    sample: ranks.Sample,
-    threshold: jax.Array,
-    counts: jax.Array,
-    integers: tuple[jax.Array, jax.Array] | None = None,
-) -> jax.Array:
-    """The last rank whose limit is at most the threshold, or -1 where NaN leaves that open.
-
-    `integers` are the losses and the thresholds' floors, if a float cannot hold them.
-    """
-    dtype = jnp.promote_types(sample.losses.dtype, threshold.dtype)
-    losses = sample.filled().astype(dtype)
-    shape = losses.shape[:-1] + threshold.shape
-    if integers is None:
-        k = order.count_at_most(losses, threshold.astype(dtype).ravel()).reshape(shape)
-    else:
-        k = _count_integers_at_most(*integers, sample.used(), threshold).reshape(shape)
-        k = jnp.minimum(k, counts.astype(k.dtype))  # masked losses tie with the largest integer
-    threshold = inputs.with_ndim(threshold, k.ndim)
-    unknown = inputs.with_trailing(jnp.isnan(losses).any(axis=-1), k.ndim - losses.ndim + 1) | jnp.isnan(
-        threshold
-    )
-    return jnp.where(unknown, -1, jnp.where(threshold == jnp.inf, counts + 1, k))
-
-
-def _count_integers_at_most(
-    losses: jax.Array, floors: jax.Array, used: jax.typing.ArrayLike, threshold: jax.Array
-) -> jax.Array:
-    """A floor means nothing if its threshold lies outside the integers' range."""
-    info, signed = jnp.iinfo(losses.dtype), jnp.iinfo(f"int{8 * losses.dtype.itemsize}")
-    largest = losses.dtype.type(info.max)
-    losses = jnp.where(used, losses, largest)
-    floors = jnp.where(threshold >= float(info.max + 1), largest, floors).ravel()
-    if info.min == 0:  # only signed integers can be sorted
-        losses, floors = (x.astype(signed.dtype) ^ signed.min for x in (losses, floors))
-    is_below_all = inputs.with_ndim(threshold.ravel() < float(info.min), losses.ndim)
-    return jnp.where(is_below_all, 0, order.count_at_most(losses, floors))
-
-
-def _rank_on_host(
-    losses: AnyArray, mask: AnyArray | None, threshold: np.ndarray, counts: AnyArray
-) -> np.ndarray:
-    """As `_rank_of`, in the losses' own precision."""
-    ordered = np.sort(losses if mask is None else np.where(mask, losses, np.inf))
-    search = np.vectorize(
-        lambda row: row.searchsorted(threshold.ravel(), "right"), [int], signature="(n)->(l)"
-    )
-    k = search(ordered).reshape(losses.shape[:-1] + threshold.shape)
-    return np.where(threshold == np.inf, counts + 1, k)

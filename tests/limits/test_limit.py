@@ -122,15 +122,43 @@ def test_exceedance_compares_large_integers_as_they_are(wrap, dtype):
     assert wrap(lal.exceedance)(jnp.asarray(losses), np.inf) == 0
 
 
+WIDE_TYPES = [np.int64, np.uint64, np.float64]
+
+
+def near_the_ends(dtype):
+    """Neighbours where float64 has no room for them, and where the integers end."""
+    centres = [-(2**63), -(2**53), 0, 2**53, 1_700_000_000_000_000_000, 2**63, 2**64]
+    values = [centre + step for centre in centres for step in (-200, -2, -1, 0, 1, 3, 200)]
+    if dtype is np.float64:
+        return np.array([*values, -0.5, 0.5], dtype)
+    return np.array([x for x in values if np.iinfo(dtype).min <= x <= np.iinfo(dtype).max], dtype)
+
+
+@pytest.mark.parametrize("wide", [False, True], ids=["float32", "float64"])
+@pytest.mark.parametrize("threshold_type", WIDE_TYPES)
+@pytest.mark.parametrize("loss_type", WIDE_TYPES)
+def test_exceedance_compares_any_two_64_bit_types_as_python_does(loss_type, threshold_type, wide):
+    losses, thresholds = near_the_ends(loss_type), near_the_ends(threshold_type)
+    for where in (None, np.arange(len(losses)) % 3 > 0):
+        used = (losses if where is None else losses[where]).tolist()
+        above = [sum(loss > threshold for loss in used) for threshold in thresholds.tolist()]
+        with jax.enable_x64(wide):
+            places = [np.asarray, jnp.asarray] if wide else [np.asarray]
+            alphas = [np.asarray(lal.exceedance(place(losses), thresholds, where=where)) for place in places]
+        for alpha in alphas:
+            assert np.rint(alpha * (len(used) + 1) - 1).tolist() == above
+
+
 def test_closed_over_float64_values_are_compared_as_they_are_under_jit():
     assert jax.jit(lambda: lal.exceedance([0.1, 0.2, 0.3], 0.2))() == 0.5
 
 
 @pytest.mark.parametrize("dtype", [np.int32, np.uint32])
 @pytest.mark.parametrize("place", [np.asarray, jnp.asarray])
-def test_a_lower_limit_stays_below_the_largest_integer(place, dtype):
+def test_limits_of_the_largest_integer_are_the_floats_beside_it(place, dtype):
     largest = np.iinfo(dtype).max
     assert largest - 256 < float(lal.lower_limit(place(np.full(3, largest, dtype)), 0.5)) <= largest
+    assert float(lal.limit(place(np.full(3, largest, dtype)), 0.5)) == largest + 1
 
 
 def test_only_the_last_step_is_certain():

@@ -200,11 +200,12 @@ def as_floats(value: object, name: str, *, rounding: Rounding = "nearest", given
 
 def _is_on_wrong_side(rounded: AnyArray, exact: AnyArray, rounding: Rounding) -> AnyArray:
     back = rounded.astype(exact.dtype)
-    if rounding == "up":
-        return back < exact
-    if jnp.issubdtype(exact.dtype, jnp.integer):  # the largest round to a float that their type cannot hold
-        return (back > exact) | (rounded >= float(jnp.iinfo(exact.dtype).max + 1))
-    return back > exact
+    is_wrong = back < exact if rounding == "up" else back > exact
+    if not jnp.issubdtype(exact.dtype, jnp.integer):
+        return is_wrong
+    # The largest integers round up, to a float that their type cannot hold.
+    is_beyond = rounded >= float(jnp.iinfo(exact.dtype).max + 1)
+    return is_wrong & ~is_beyond if rounding == "up" else is_wrong | is_beyond
 
 
 def _narrow_on_host(
