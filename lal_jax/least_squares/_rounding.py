@@ -120,7 +120,8 @@ class Rounding(NamedTuple):
         gain = lax.stop_gradient(margins.gain)
         root = jnp.sqrt(lax.stop_gradient(total))
         root_error = (self.residual + self.fitted * jnp.sqrt(gain)) * jnp.sqrt(1 + gain)
-        extra = root_error * (2 * root + root_error) + jnp.where(self.trusted, 0, _FLUSHES * info.tiny)
+        is_exact = self.trusted & (self.residual == 0)  # as when y is all zeros
+        extra = root_error * (2 * root + root_error) + jnp.where(is_exact, 0, _FLUSHES * info.tiny)
         extra += self.leverage * jnp.where(self.trusted, 2 * margins.values, 16 * (total + extra))
         extra += (self.leverage + 2 * info.eps) * gain * margins.values
         in_range = (total < jnp.inf) & (extra < jnp.inf)

@@ -62,6 +62,25 @@ def test_fits_and_paths_of_awkward_data_are_never_below_the_exact_costs(both_pat
     assert np.median(excesses) < 1e-3  # what `trusted` allows
 
 
+@pytest.mark.parametrize("tight", [False, True])
+@pytest.mark.parametrize(
+    ("x_powers", "y_power"),
+    [([-60] * 3, 0), ([0, 0, -60], 0), ([-50] * 3, 0), ([0] * 3, -50), ([0] * 3, -53)],
+)
+def test_squares_that_underflow_lower_no_cost(both_paths, x_powers, y_power, tight):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        x = np.float32(rng.normal(size=(150, 3)))
+        y = np.float32(x.sum(axis=1) + rng.normal(size=150))
+        exact = literal_costs(x, y)[2 + tight] * 4.0**y_power
+        x, y = np.ldexp(x, x_powers), np.ldexp(y, y_power)
+        fit, path = lal.least_squares.fit(x, y), lal.least_squares.ridge_path(x, y, 0.0, tight=tight)
+        assert fit.trusted and path.trusted
+        for costs in (fit.tight_costs if tight else fit.modified_costs, path.modified_costs):
+            assert_never_below(costs, exact)
+            assert np.quantile(costs, 0.9) < np.quantile(exact, 0.9) * (1 + 1e-3)
+
+
 def test_a_tuned_fit_of_awkward_data_is_never_below_the_exact_costs():
     for seed in range(30):
         x, y = awkward_data(seed, (40, 3))
