@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from lal_jax._core import programs
+from lal_jax._core import inputs, programs
 from lal_jax._core.inputs import PyTree
 from lal_jax._runs import engine
 from lal_jax._runs.grids import Family
@@ -36,29 +36,37 @@ class Sharded(NamedTuple):
 
 def sharding_of(init: Callable[[Any], PyTree], family: Family) -> Sharded | None:
     """`init` really runs, since a trace drops the shardings of `zeros`, `zeros_like` and `device_put`."""
-    if jax.device_count() == 1 or _exceeds_the_hosts(init, family):
+    if jax.device_count() == 1:
         return None
+    size = _traced_size(init, family)
+    if size is not None and size > jax.process_count() * programs.host_memory():
+        return None  # such a state is refused later, and must not be made first
     try:
         flat = flatten(init(family.point_at(int(family.rows[0]))))
     except Exception as error:
         if engine.is_out_of_memory(error):
             raise
-        return None  # a fault of the function itself shows when it is traced
+        shows_later = size is None or isinstance(error, jax.errors.JaxRuntimeError)
+        if not shows_later:
+            inputs.warn(
+                "init fails outside jit, where tune looks for its shardings, so the model is trained "
+                f"unsharded. {type(error).__name__}: {error}"
+            )
+        return None
     split = {name: x.sharding for name, x in zip(flat.names, flat.arrays, strict=True) if _is_split(x)}
     return Sharded(_common_mesh(split), split) if split else None
 
 
-def _exceeds_the_hosts(init: Callable[[Any], PyTree], family: Family) -> bool:
-    """Such a state is refused later, and must not be made first."""
+def _traced_size(init: Callable[[Any], PyTree], family: Family) -> int | None:
+    """The bytes of a state, or None if `init` cannot be traced alone."""
 
     def arrays_of(point: PyTree) -> list[Any]:
         return flatten(init(family.points.point(point))).arrays
 
     try:
-        size = programs.size_in_bytes(jax.eval_shape(arrays_of, family.example()))
+        return programs.size_in_bytes(jax.eval_shape(arrays_of, family.example()))
     except Exception:
-        return False
-    return size > jax.process_count() * programs.host_memory()
+        return None
 
 
 def _common_mesh(split: dict[str, NamedSharding]) -> Any:

@@ -21,8 +21,9 @@ WEIGHTS = np.linspace(-1, 1, 24, dtype=np.float32).reshape(3, 8)
 OPTIONS = {"n_steps": 48, "rungs": {12: 2}}
 
 
-def columns_of(kind):
-    return NamedSharding(jax.make_mesh((4,), ("model",), (kind,)), PartitionSpec(None, "model"))
+def columns_of(kind, devices=4):
+    mesh = jax.make_mesh((devices,), ("model",), (kind,), devices=jax.devices()[:devices])
+    return NamedSharding(mesh, PartitionSpec(None, "model"))
 
 
 def errors(weights, x, y):
@@ -169,6 +170,29 @@ def test_a_model_that_fits_only_when_sharded(monkeypatch):
     with pytest.raises(ValueError, match=r"One point's state .* shard it"):
         tuned(GRID, functions=functions(lambda: jnp.asarray(WEIGHTS)), **OPTIONS)
     assert tuned(GRID, functions=functions(maker("device_put", columns_of(AUTO))), **OPTIONS).index == 3
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("kind", [AUTO, EXPLICIT])
+def test_it_resumes_on_fewer_devices_unless_it_was_edited(kind, tmp_path):
+    four, two = (functions(maker("device_put", columns_of(kind, count))) for count in (4, 2))
+    with pytest.raises(ValueError, match="ended after 30"):
+        tuned(GRID, batches(30), functions=four, checkpoint=tmp_path, **OPTIONS)
+
+    def twice(point, state, batch):
+        return two[1](point, two[1](point, state, batch), batch)
+
+    with pytest.raises(ValueError, match=r"gives other losses.* was 4, and is now 2"):
+        tuned(GRID, functions=(two[0], twice, two[2]), checkpoint=tmp_path, **OPTIONS)
+    with pytest.warns(lal.UsageWarning, match="training one point again, which agreed"):
+        best = tuned(GRID, functions=two, checkpoint=tmp_path, **OPTIONS)
+    check(best, columns_of(kind, 2))
+
+
+def test_a_sharding_that_only_a_trace_lets_pass_is_told():
+    uneven = NamedSharding(columns_of(AUTO).mesh, PartitionSpec("model"))
+    with pytest.warns(lal.UsageWarning, match="(?s)trained unsharded.*divi"):
+        tuned(GRID, functions=functions(lambda: jnp.zeros((3, 8), device=uneven)), **OPTIONS)
 
 
 def test_a_state_on_two_meshes_is_refused():

@@ -25,6 +25,7 @@ _ARGUMENTS = "the shapes of its arguments"
 _ARRAYS = "the arrays that the function closes over"
 _SHAPES = "their shapes"
 _NOT_EXPORTED = "not exported: "
+_SHARDS = "shards"  # among the versions, if a function spreads its own arrays over several devices
 
 
 class Caveat(NamedTuple):
@@ -109,9 +110,10 @@ class Identity(NamedTuple):
             reason = "Other versions of the libraries, or other devices, wrote it"
         else:
             return None
-        is_same_jax = stored["versions"] | {"lal_jax": None} == ours["versions"] | {"lal_jax": None}
-        is_other_program = is_same_jax and old[_PROGRAM] != new[_PROGRAM]
-        other_cause = _change_of_device(stored["versions"].get("platform"), ours["versions"]["platform"])
+        then, now = stored["versions"], ours["versions"]
+        not_of_jax = {"lal_jax": None, _SHARDS: None}
+        is_other_program = then | not_of_jax == now | not_of_jax and old[_PROGRAM] != new[_PROGRAM]
+        other_cause = _change_of_device(then.get("platform"), now["platform"]) or _change_of_shards(then, now)
         return Caveat(
             reason, suggests_an_edit=is_other_program or not has_same_arrays, other_cause=other_cause
         )
@@ -126,6 +128,16 @@ def _change_of_device(then: str | None, now: str) -> str:
     return (
         f"It was written on a {then}, and this is a {now}. An accelerator's matrix products keep fewer "
         f"digits by default, so the device may be the cause. If the function is unchanged, {way_on}"
+    )
+
+
+def _change_of_shards(then: dict[str, object], now: dict[str, object]) -> str:
+    before, after = then.get(_SHARDS, 1), now.get(_SHARDS, 1)
+    if before == after or then.get("lal_jax") != now["lal_jax"]:  # earlier releases did not count them
+        return ""
+    return (
+        f"The number of devices that the function shards its arrays over was {before}, and is now {after}. "
+        f"That changes rounding, so it may be the cause. If the function is unchanged, resume on {before}"
     )
 
 
@@ -178,7 +190,10 @@ def _named_leaves(tree: PyTree) -> list[tuple[str, object]]:
 def _versions(functions: list[programs.Traced]) -> dict[str, object]:
     """Each of these changes the program that the same function gives."""
     spread = [array for array in jax.tree.leaves(functions) if programs.is_spread(array)]
+    exports = [function.program.exported for function in functions]
+    shards = max((exported.nr_devices for exported in exports if exported), default=1)
     return {
+        **({_SHARDS: shards} if shards > 1 else {}),
         **{name: _version(name) for name in ("lal_jax", "jax", "flax", "optax")},
         "platform": jax.default_backend(),
         "kernels": native.has_kernels(),
