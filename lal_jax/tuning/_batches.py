@@ -221,7 +221,14 @@ class Batches(Source):
 
 
 def _is_repeatable(function: Callable[..., object]) -> bool:
-    first = programs.trace(function, np.int32(0))
+    try:
+        first = programs.trace(function, np.int32(0))
+    except (TypeError, IndexError) as error:
+        error.add_note(
+            "batches is a function, so it is compiled, and gets the step's index as a JAX array. "
+            "To run it as plain Python, pass map(batches, range(n_steps))."
+        )
+        raise
     second = programs.trace(function, np.int32(0))
     return engine.are_the_same(first, second)
 

@@ -70,7 +70,7 @@ def tune(
             functions, unless `compiled` is False.
         grid: The points, as `sweep` takes them. In a list of dicts, floats are vectorised.
         batches: Any iterable with at least `n_steps` batches, which is read once; or a function of the
-            step's index. Every point gets the same batches.
+            step's index, which is compiled with `step`. Every point gets the same batches.
         alpha: The chance that the limit fails: 0.05 for 95% confidence.
         n_steps: How long the survivors train.
         rungs: From a step to the number of points kept there. "auto" keeps a quarter after an eighth of the

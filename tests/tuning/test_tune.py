@@ -273,3 +273,15 @@ def test_bad_input_names_its_cause(options, message):
 def test_a_worthless_search_says_so(options, message):
     with pytest.warns(lal.UsageWarning, match=message):
         tuned(**options)
+
+
+@pytest.mark.parametrize("place", [np.asarray, jnp.asarray])
+def test_a_function_for_batches_that_cannot_be_compiled_is_named(place):
+    x, y = place(X), place(Y)
+
+    def batch_at(i):
+        return x[20 * i : 20 * i + 20], y[20 * i : 20 * i + 20]
+
+    with pytest.raises((TypeError, IndexError), match=r"pass map\(batches, range\(n_steps\)\)"):
+        tuned(source=batch_at, n_steps=16)
+    assert summary(tuned(source=map(batch_at, range(16)), n_steps=16)) == summary(tuned(n_steps=16))
