@@ -45,7 +45,8 @@ def warn_if_integers_wrap(
         names = sorted(set(map(str, kinds.values())))
         warn(
             f"Your function's arithmetic seems to overflow {' or '.join(names)} on these data, and so wraps "
-            "round. Pass floats, or convert them in the function."
+            "round. Pass floats, or convert them in the function. If it does convert them, they lose digits "
+            "there: subtract an offset first."
         )
 
 
