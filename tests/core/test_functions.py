@@ -252,10 +252,17 @@ def test_a_bootstrap_never_changes_with_later_events():
     power, (factor, weights, donated) = 0.5, start()
     expected = intervals(resampling.bootstrap(KEY, statistic, X, n_resamples=99))
     result = resampling.bootstrap(KEY, statistic, X, n_resamples=99)
-    power, factor[...], weights[0] = 3, 7, 7
+    stored = pickle.dumps(result)
+    power, weights[0] = 3, 7
     donated.delete()
     _compiling._entries.clear()
     np.testing.assert_array_equal(intervals(result), expected)
+
+    # A trace holds a view of a NumPy scalar array. After an edit the exported program runs, as for a pickle.
+    factor[...] = 7
+    _compiling._entries.clear()
+    np.testing.assert_array_equal(intervals(result), intervals(pickle.loads(stored)))
+    np.testing.assert_allclose(intervals(result), expected, rtol=1e-5)  # as a pickle is held to
 
 
 def test_only_bca_needs_the_statistic_on_fewer_rows():
