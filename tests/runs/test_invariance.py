@@ -99,8 +99,11 @@ def tune(is_small, **options):
             state | toys.step(point, state, batch) | {"half": -2 * state["half"], "is_odd": ~state["is_odd"]}
         )
 
-    points = lal.grid(rate=[0.01, 0.1] if is_small else [1e9, 0.1, 0.03, 0.01], decay=[0.0, 0.3])
-    best = toys.tuned(points, functions=(init, step, toys.losses), n_steps=41, **options)
+    # Products with powers of two are exact, whichever of them XLA fuses with a sum at this block size.
+    # Losses near 0 would magnify one ulp of the weights.
+    rates = [2**-7, 2**-3] if is_small else [2.0**30, 2**-3, 2**-5, 2**-7]
+    points, batches = lal.grid(rate=rates, decay=[0.0, 0.25]), toys.batches(size=16)
+    best = toys.tuned(points, batches, functions=(init, step, toys.losses), n_steps=41, **options)
     return (
         best.index,
         best.point,
