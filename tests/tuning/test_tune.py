@@ -285,3 +285,17 @@ def test_a_function_for_batches_that_cannot_be_compiled_is_named(place):
     with pytest.raises((TypeError, IndexError), match=r"pass map\(batches, range\(n_steps\)\)"):
         tuned(source=batch_at, n_steps=16)
     assert summary(tuned(source=map(batch_at, range(16)), n_steps=16)) == summary(tuned(n_steps=16))
+
+
+@pytest.mark.parametrize("flag", [True, np.True_, jnp.array(True)], ids=["python", "numpy", "jax"])
+def test_a_block_of_one_point_keeps_a_constant_boolean(flag):
+    def flagged(point):
+        return init(point) | {"is_new": flag, "is_trained": jnp.array(False)}
+
+    def flagging(point, state, batch):
+        return state | step(point, state, batch) | {"is_trained": jnp.array(True)}
+
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("devices",))
+    best = tuned(functions=(flagged, flagging, losses), n_steps=16, batch_size=1, mesh=mesh)
+    assert best.state["is_new"] and best.state["is_trained"]
+    np.testing.assert_allclose(best.state["w"], trained(best.point, batches(16))["w"], rtol=1e-5)

@@ -18,6 +18,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import AxisType
 
 from lal_jax._core import results
@@ -254,6 +255,8 @@ def trace(
         if debugged is not None:
             return debugged(*arguments)
         flat = jax.core.eval_jaxpr(jaxpr, [], *arrays, *jax.tree.leaves(arguments))
+        # A constant may come back as one of Python's numbers, which cannot be indexed.
+        flat = [jnp.asarray(x) if isinstance(x, int | float | complex) else x for x in flat]
         return jax.tree.unflatten(jax.tree.structure(outputs), flat)
 
     kinds = list(map(jax.typeof, arrays)), types
