@@ -189,9 +189,14 @@ def as_floats(value: object, name: str, *, rounding: Rounding = "nearest", given
         return array
     if isinstance(array, np.ndarray):
         return _narrow_on_host(array, dtype, name, rounding, value if given is None else given)
-    converted = array.astype(dtype)
     if rounding == "nearest" or not jnp.issubdtype(array.dtype, jnp.integer):
-        return converted
+        return array.astype(dtype)
+    return _integers_rounded(array, dtype, rounding)
+
+
+@jax.jit(static_argnames=("dtype", "rounding"))
+def _integers_rounded(array: jax.Array, dtype: np.dtype, rounding: Rounding) -> jax.Array:
+    converted = array.astype(dtype)
     toward = jnp.inf if rounding == "up" else -jnp.inf
     return jnp.where(
         _is_on_wrong_side(converted, array, rounding), jnp.nextafter(converted, toward), converted
