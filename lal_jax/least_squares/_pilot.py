@@ -80,7 +80,9 @@ def _leave_one_out(scaled: Problem, penalties: jax.Array, intercept: bool) -> tu
     x, y = problem.x[:, 0], problem.y[:, 0] / numerics.largest_magnitude(problem.y[:, 0], 0)
     spectrum = spectrum_of(x, y, problem.sizes()[0])
     is_kept = spectrum.eigenvalues > 0
-    vectors = spectrum.rotated * jnp.where(is_kept, lax.rsqrt(spectrum.eigenvalues) / spectrum.gains, 0)[None]
+    vectors = (
+        spectrum.rotated * jnp.where(is_kept, lax.rsqrt(spectrum.eigenvalues) / spectrum.stretches, 0)[None]
+    )
     targets = numerics.matmul(y, vectors)
 
     # Both are written as the plain fit's plus what the penalty adds, which keeps their digits near 0.

@@ -170,7 +170,7 @@ def _by_xla(problem: Problem, penalties: jax.Array, tight: bool, intercept: bool
         removed = given.length_of(x_mean)
     (n, p, d), (x_sizes, y_size), count = problem.x.shape, problem.sizes(), jnp.maximum(problem.n_used(), 1)
     x, sizes, free = problem.x.reshape(n * p, d), Sizes.of(given), p * intercept
-    factor, target, directions, eigenvalues, rotated, gains, noise, in_doubt = spectrum_of(
+    factor, target, directions, eigenvalues, rotated, stretches, noise, in_doubt = spectrum_of(
         x, problem.y.ravel(), x_sizes, removed
     )
     rotated = jnp.concatenate([rotated.reshape(n, p, -1), given.ones()[..., :free]], axis=2)
@@ -186,14 +186,14 @@ def _by_xla(problem: Problem, penalties: jax.Array, tight: bool, intercept: bool
             coef += numerics.matmul(directions, inverse * numerics.matmul(slope, directions))
         residuals = problem.y - numerics.matmul(coef, x.T).reshape(n, p)
         shrinkage = numerics.euclidean_norm(lax.stop_gradient(target - numerics.matmul(factor, coef)), 0)
-        weights = inverse / jnp.square(gains)  # of the columns of `rotated`
+        weights = inverse / jnp.square(stretches)  # of the columns of `rotated`
         error = jnp.sqrt(jnp.sum(noise * lax.stop_gradient(weights)))
         error = jnp.where(in_doubt & (penalty == 0), jnp.inf, error)
 
         whole = jnp.concatenate([weights, jnp.full(free, 1 / count)])
         shares = jnp.pad(penalty / count * inverse, (0, free))
         floor = jnp.where(is_deficient, 1 / count, shares.max())
-        pull = jnp.pad(penalty / count * numerics.matmul(coef, directions) * gains, (0, free))
+        pull = jnp.pad(penalty / count * numerics.matmul(coef, directions) * stretches, (0, free))
         points = Points(rotated, residuals, whole, shares, floor, pull, error)
         margins = tight_margins(points) if tight else modified_margins(points)
 

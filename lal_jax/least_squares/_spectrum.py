@@ -19,8 +19,8 @@ class Spectrum(NamedTuple):
     target: jax.Array  # U'y
     directions: jax.Array
     eigenvalues: jax.Array
-    rotated: jax.Array  # X directions, with each column times its gain
-    gains: jax.Array  # powers of two that bring short columns near length 1, so that no square underflows
+    rotated: jax.Array  # X directions, with each column times its stretch
+    stretches: jax.Array  # powers of two that bring short columns near length 1, so that no square underflows
     noise: jax.Array  # the squared rounding error in each column of `rotated`
     in_doubt: jax.Array  # whether the eigenvalues of 0 may be rounding's work
 
@@ -40,13 +40,15 @@ def spectrum_of(x: jax.Array, y: jax.Array, x_sizes: jax.Array, removed: jax.Arr
     directions = jnp.where(tiny, numerics.matmul(to_coef, scaled), directions)
     in_range = (singular == 0) | (jnp.abs(jnp.log2(singular)) < 0.45 * jnp.finfo(x.dtype).maxexp)
     eigenvalues = jnp.where(in_range, singular**2, jnp.nan)  # NaN makes the costs infinite and untrusted
-    gains = jnp.ldexp(jnp.ones_like(singular), jnp.maximum(-jnp.frexp(lax.stop_gradient(singular))[1], 0))
-    gains = jnp.where(in_range, gains, 1)
-    inherited = jnp.finfo(x.dtype).eps * jnp.linalg.norm(factor, axis=0)[:, None] * directions * gains[None]
-    missed = (numerics.matmul(factor, directions) - scaled) * gains[None]
+    stretches = jnp.ldexp(jnp.ones_like(singular), jnp.maximum(-jnp.frexp(lax.stop_gradient(singular))[1], 0))
+    stretches = jnp.where(in_range, stretches, 1)
+    inherited = (
+        jnp.finfo(x.dtype).eps * jnp.linalg.norm(factor, axis=0)[:, None] * directions * stretches[None]
+    )
+    missed = (numerics.matmul(factor, directions) - scaled) * stretches[None]
     noise = lax.stop_gradient(jnp.square(missed).sum(axis=0) + jnp.square(inherited).sum(axis=0))
-    rotated = numerics.matmul(vectors, scaled * gains[None])
-    return Spectrum(factor, target, directions, eigenvalues, rotated, gains, noise, condition == jnp.inf)
+    rotated = numerics.matmul(vectors, scaled * stretches[None])
+    return Spectrum(factor, target, directions, eigenvalues, rotated, stretches, noise, condition == jnp.inf)
 
 
 def _coordinates(columns: jax.Array, vectors: jax.Array) -> jax.Array:
